@@ -1,0 +1,94 @@
+"""Objectives and optima of L1 linear models in NumPy, which owe nothing to the solver under test.
+
+Weak duality turns any point into a lower bound on the optimum. So an optimum here is proved,
+whichever solver found it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import expit, logsumexp, softmax, xlogy
+
+import jaxscl
+
+
+class L1Problem(NamedTuple):
+    """mean(row loss) + strength·‖coef‖₁. Labels are ±1, 0…K − 1 or counts, by family."""
+
+    family: str
+    X: Any
+    y: np.ndarray
+    strength: float = 0.0
+    intercept: bool = False
+
+    def loss(self, dtype: Any = float) -> jaxscl.Loss:
+        build = getattr(jaxscl.losses, self.family)
+        return build(self.X.astype(dtype, copy=False), self.y, intercept=self.intercept)
+
+    def at_fraction(self, fraction: float) -> "L1Problem":
+        """The problem at this fraction of the least strength that makes all coefficients zero."""
+        targets = self._targets()
+        null = {"logistic": 0.5, "poisson": 1.0, "multinomial": 1 / targets.shape[-1]}[self.family]
+        mean = targets.mean(axis=0) if self.intercept else null
+        largest = np.abs(self.X.T @ (mean - targets)).max() / len(self.y)
+        return self._replace(strength=float(fraction * largest))
+
+    def objective(self, x: Any) -> float:
+        z = self._predictor(x)
+        if self.family == "logistic":
+            losses = np.logaddexp(0, -self.y * z)
+        elif self.family == "poisson":
+            losses = np.exp(z) - self.y * z
+        else:
+            losses = logsumexp(z, axis=1) - z[np.arange(len(z)), self.y]
+        return float(losses.mean() + self.strength * np.abs(self._split(x)[0]).sum())
+
+    def lower_bound(self, x: Any) -> float:
+        """The dual objective at the feasible dual point that x suggests."""
+        z, targets = self._predictor(x), self._targets()
+        link = {"logistic": expit, "poisson": np.exp, "multinomial": lambda z: softmax(z, axis=1)}
+        means = link[self.family](z)
+        if self.intercept:  # the dual point must have the targets' mean, and stay in range
+            variance = means if self.family == "poisson" else means * (1 - means)
+            means = means - variance * (means - targets).sum(axis=0) / variance.sum(axis=0)
+        pull = np.abs(self.X.T @ (means - targets)).max() / len(z)
+        means = targets + (means - targets) * min(1, self.strength / pull)
+        conjugate = xlogy(means, means).sum()
+        if self.family == "logistic":
+            conjugate += xlogy(1 - means, 1 - means).sum()
+        elif self.family == "poisson":
+            conjugate -= means.sum()
+        return float(-conjugate / len(z))
+
+    def proved(self, x: Any, within: float = 1e-8) -> float:
+        """The objective at x, once duality shows that it is the optimum."""
+        value = self.objective(x)
+        gap = (value - self.lower_bound(x)) / abs(value)
+        if not abs(gap) <= within:
+            raise RuntimeError(f"The reference solution has a relative duality gap of {gap:.1e}.")
+        return value
+
+    def optimum(self, within: float = 1e-8) -> float:
+        return self.proved(tight_solve(self.loss(), jaxscl.prox.l1(self.strength)), within)
+
+    def error(self, x: Any, optimum: float) -> float:
+        return (self.objective(x) - optimum) / abs(optimum)
+
+    def _split(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
+        coef, intercept = x if self.intercept else (x, 0.0)
+        return np.asarray(coef, float), np.asarray(intercept, float)
+
+    def _predictor(self, x: Any) -> np.ndarray:
+        coef, intercept = self._split(x)
+        return self.X @ coef + intercept
+
+    def _targets(self) -> np.ndarray:
+        if self.family == "multinomial":
+            return np.eye(self.y.max() + 1)[self.y]
+        return (self.y > 0).astype(float) if self.family == "logistic" else self.y
+
+
+@jax.jit  # a solve that stalls at this tolerance is no cause for a warning
+def tight_solve(loss: jaxscl.Loss, penalty: jaxscl.Penalty) -> Any:
+    return jaxscl.minimize(loss, penalty, tol=1e-13).x

@@ -1,0 +1,26 @@
+"""Minimises f + g in JAX: a smooth convex loss plus a penalty or constraint."""
+
+from jaxscl import losses, prox
+from jaxscl.linalg.trees import LinearParams
+from jaxscl.losses.base import Loss, self_concordant_like
+from jaxscl.prox.base import Penalty
+from jaxscl.solvers.api import minimize, prox_gradient, prox_newton, prox_quasi_newton
+from jaxscl.solvers.solution import ConvergenceWarning, Solution, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "LinearParams",
+    "Loss",
+    "Penalty",
+    "Solution",
+    "Status",
+    "losses",
+    "minimize",
+    "prox",
+    "prox_gradient",
+    "prox_newton",
+    "prox_quasi_newton",
+    "self_concordant_like",
+]

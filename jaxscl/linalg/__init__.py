@@ -1,0 +1,1 @@
+"""Arrays, pytrees and matrices. Nothing here knows of losses or penalties."""

@@ -1,0 +1,83 @@
+"""Pytrees of variables."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._tracing import Hoisted
+
+T = TypeVar("T")
+
+
+class LinearParams(NamedTuple):
+    """The variable of a linear model with an intercept. A bare penalty covers `coef` alone."""
+
+    coef: Any
+    intercept: Any
+
+
+def static(**options: Any) -> Any:
+    """A dataclass field that is part of a pytree's structure, and not a leaf."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def is_floating(leaf: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def cast_floats(tree: T, dtype: Any) -> T:
+    """Casts the floating leaves. A user's function keeps the types that it was traced with."""
+
+    def cast(leaf: Any) -> Any:
+        keep = isinstance(leaf, Hoisted) or not is_floating(leaf)
+        return leaf if keep else jnp.asarray(leaf, dtype)
+
+    return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Hoisted))
+
+
+def anywhere(*masks: Any) -> jax.Array:
+    """Whether any entry of any of the boolean pytrees is true."""
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(masks)), jnp.array(False))
+
+
+def shapes_of(tree: Any) -> Any:
+    """The tree's shapes and types without its values, with no weak types."""
+    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), tree)
+
+
+def unraveller(like: Any) -> Callable[[jax.Array], Any]:
+    """The inverse of `ravel`, for trees shaped like `like`. Each leaf gets its own type back."""
+    leaves, structure = jax.tree.flatten(shapes_of(like))
+    ends = np.cumsum([leaf.size for leaf in leaves])
+
+    def unravel(flat: jax.Array) -> Any:
+        pieces = zip(jnp.split(flat, ends[:-1]), leaves, strict=True)
+        return jax.tree.unflatten(
+            structure, [a.reshape(b.shape).astype(b.dtype) for a, b in pieces]
+        )
+
+    return unravel
+
+
+def ravel(tree: Any) -> jax.Array:
+    """All leaves in one vector, of the widest type among them."""
+    dtype = flat_dtype(tree)
+    return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)])
+
+
+def flat_dtype(tree: Any) -> Any:
+    return max((jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)), key=lambda t: t.itemsize)
+
+
+def size_of(tree: Any) -> int:
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))

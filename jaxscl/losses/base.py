@@ -1,0 +1,147 @@
+"""A smooth convex loss and its constant M_f."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._checks import require, require_finite, require_shape
+from jaxscl._tracing import hoist
+from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
+from jaxscl.losses.oracle import Oracle
+
+
+class Loss:
+    """A smooth convex function `fun(x, *args)` with |φ'''| ≤ M_f ‖u‖ φ'' along every line x + tu.
+
+    `M_f` and `args` are pytree leaves, so new data of the same shape compiles nothing. Without
+    `M_f`, the solvers estimate it on the way.
+
+    >>> loss = jaxscl.Loss(lambda x, c: jnp.sum(jnp.exp(x) - c * x), M_f=1.0, args=(2.0,))
+    >>> print(loss(jnp.zeros(3)))
+    3.0
+    """
+
+    # The attributes that hold arrays, and those that belong to the pytree's structure.
+    _leaves: ClassVar[tuple[str, ...]] = ("M_f", "args")
+    _statics: ClassVar[tuple[str, ...]] = ("fun",)
+
+    def __init__(self, fun: Callable[..., Any], M_f: Any = None, args: Any = ()) -> None:
+        if not callable(fun):
+            raise TypeError(
+                f"`loss` must be a function of the variable, but it is a {type(fun).__name__}. "
+                "Pass the function itself, or one of `jaxscl.losses`."
+            )
+        if not isinstance(args, tuple | list):
+            raise TypeError(
+                f"`args` must be a tuple, but it is a {type(args).__name__}. "
+                "For one argument write `args=(data,)`."
+            )
+        self.fun = fun
+        self.M_f = M_f if M_f is None else as_constant("M_f", M_f)
+        self.args = tuple(args)
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
+
+    def __call__(self, x: Any) -> jax.Array:
+        return self.fun(x, *self.args)
+
+    def __repr__(self) -> str:
+        return f"Loss({getattr(self.fun, '__name__', self.fun)}, M_f={self.M_f})"
+
+    def _zeros(self) -> Any:
+        """The variable at zero, or None if its shape is not known."""
+        return None
+
+    def _fit(self, like: Any) -> "Loss":
+        """This loss with every array that it uses as a leaf. Raises if `like` does not suit it."""
+        leaves, structure = jax.tree.flatten(self.args)
+        # Strings and Python integers, such as an axis or a count, stay part of the program.
+        is_data = [isinstance(a, float | np.ndarray | np.generic | jax.Array) for a in leaves]
+        data = [leaf for leaf, flag in zip(leaves, is_data, strict=True) if flag]
+
+        def fun(x: Any, data: list[Any]) -> Any:
+            given = iter(data)
+            merged = (next(given) if flag else a for a, flag in zip(leaves, is_data, strict=True))
+            return self.fun(x, *jax.tree.unflatten(structure, merged))
+
+        try:
+            hoisted, output = hoist(fun, shapes_of(like), data, owner=self.fun)
+        except (TypeError, ValueError) as error:
+            if type(error) not in (TypeError, ValueError):  # JAX's own kinds explain themselves
+                raise
+            raise type(error)(
+                f"`loss` cannot be evaluated at `x0`, which has shape "
+                f"{jax.tree.map(np.shape, like)}: {error} Check both against the data's shapes."
+            ) from error
+        if getattr(output, "shape", None) != () or not is_floating(output):
+            raise ValueError(
+                f"`loss` must return one floating-point number, but it returned {output}. "
+                "Take the sum or the mean of its terms."
+            )
+        return Loss(_apply, self.M_f, (hoisted, data))
+
+    def _oracle(self, like: Any) -> Oracle:
+        """The fitted loss as the solvers see it."""
+        unravel, dtype = unraveller(like), flat_dtype(like)
+        M_f = None if self.M_f is None else jnp.asarray(self.M_f, dtype)
+        return Oracle(lambda x: self(unravel(x)).astype(dtype), M_f)
+
+    def _require_finite_data(self) -> None:
+        """Names the data as the cause of a solve that met NaN, if they are."""
+        arrays = [a for a in jax.tree.leaves(self.args) if isinstance(a, np.ndarray | jax.Array)]
+        require_finite("args", [array for array in arrays if is_floating(array)])
+
+    def _is_invalid(self) -> jax.Array:
+        """The constructor's checks again, for numbers that it could not see."""
+        return jnp.asarray(self.M_f is not None and self.M_f < 0)
+
+
+def _apply(x: Any, hoisted: Callable[..., Any], data: list[Any]) -> jax.Array:
+    return hoisted(x, data)
+
+
+def _register(cls: type[Loss]) -> None:
+    def flatten(loss: Loss) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(loss, n) for n in cls._leaves], tuple(
+            getattr(loss, n) for n in cls._statics
+        )
+
+    def unflatten(statics: tuple[Any, ...], leaves: Any) -> Loss:
+        loss = object.__new__(cls)  # JAX passes placeholders, which `__init__` would refuse
+        vars(loss).update(zip(cls._statics + cls._leaves, (*statics, *leaves), strict=True))
+        return loss
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+
+_register(Loss)
+
+
+def as_loss(loss: Any) -> Loss:
+    return loss if isinstance(loss, Loss) else Loss(loss)
+
+
+def as_constant(name: str, value: Any) -> Any:
+    require_shape(name, value, (), "one number. Take the largest over the rows")
+    remedy = "Pass a bound on |φ'''| / (‖u‖ φ'')."
+    require(name, value, lambda m: (m >= 0) & (m < np.inf), "finite and zero or more", remedy)
+    return float(value) if isinstance(value, int) else value
+
+
+def self_concordant_like(M_f: Any) -> Callable[[Callable[[Any], Any]], Loss]:
+    """The decorator form of `Loss`: declares that |φ'''| ≤ M_f ‖u‖ φ'' along every line x + tu.
+
+    >>> @jaxscl.self_concordant_like(M_f=1.0)
+    ... def loss(x):
+    ...     return jnp.sum(jnp.exp(x) - 2 * x)
+    >>> print(jaxscl.minimize(loss, None, jnp.zeros(1)).x.round(3))
+    [0.693]
+    """
+    if callable(M_f):
+        raise TypeError("`M_f` is missing. Write `@jaxscl.self_concordant_like(M_f=...)`.")
+    return functools.partial(Loss, M_f=as_constant("M_f", M_f))

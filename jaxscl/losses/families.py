@@ -1,0 +1,145 @@
+"""The built-in linear models."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._checks import as_numbers, is_traced, require_finite
+from jaxscl.linalg.trees import static
+from jaxscl.losses.base import Loss
+from jaxscl.losses.linear import Family, LinearModel
+
+
+@jax.custom_jvp
+def _softplus(z: jax.Array) -> jax.Array:
+    """log(1 + exp(z)), with derivatives that share one exponential and stay exact in the tails."""
+    return jnp.maximum(z, 0) + jnp.log1p(jnp.exp(-jnp.abs(z)))
+
+
+@jax.custom_jvp
+def _sigmoid(z: jax.Array) -> jax.Array:
+    tail = jnp.exp(-jnp.abs(z))
+    return jnp.where(z >= 0, 1, tail) / (1 + tail)
+
+
+_softplus.defjvps(lambda dz, _, z: _sigmoid(z) * dz)
+_sigmoid.defjvps(lambda dz, value, z: value * _sigmoid(-z) * dz)
+
+
+class Logistic(Family):
+    targets = "labels 0/1 or ±1"
+    remedy = "Convert two classes with `y == positive_class`, or use `multinomial` for more."
+
+    def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        return _softplus(jnp.where(y > 0, -z, z))
+
+    def in_range(self, y: Any) -> Any:
+        return (y == 1) | (y == -1) | ((y == 0) & ~(y == -1).any())
+
+
+def logistic(
+    X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
+) -> Loss:
+    """Logistic regression: the weighted mean of log(1 + exp(∓z)), z = X·coef + intercept + offset.
+
+    Args:
+        X: The N × p data.
+        y: N labels, 0/1 or ±1.
+        intercept: Whether to fit one. The variable is then `LinearParams(coef, intercept)`.
+        sample_weight: N weights. An integer weight is the same as a repeated row.
+        offset: N numbers that are added to z.
+
+    >>> loss = jaxscl.losses.logistic([[1.0], [2.0], [-1.0]], [1, 0, 0])
+    >>> print(f"{loss.M_f} {loss(jnp.zeros(1)):.3f}")
+    2.0 0.693
+    """
+    return LinearModel(Logistic(), X, y, intercept, sample_weight, offset)
+
+
+class Multinomial(Family):
+    num_classes: int = static()
+    reference_class: bool = static()
+
+    M = math.sqrt(2)  # the range of u is at most √2 ‖u‖
+    targets = "labels 0, 1, …, K − 1"
+    remedy = "Convert others with `np.unique(y, return_inverse=True)[1]`."
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        return (self.num_classes - self.reference_class,)
+
+    def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        if self.reference_class:
+            z = jnp.pad(z, ((0, 0), (0, 1)))
+        is_label = y[:, None] == jnp.arange(self.num_classes, dtype=y.dtype)[None]
+        return -jnp.sum(jnp.where(is_label, jax.nn.log_softmax(z), 0), axis=1)
+
+    def in_range(self, y: Any) -> Any:
+        return (y >= 0) & (y < self.num_classes) & (y % 1 == 0)
+
+
+def multinomial(
+    X: Any,
+    y: Any,
+    *,
+    intercept: bool = False,
+    sample_weight: Any = None,
+    offset: Any = None,
+    num_classes: int | None = None,
+    reference_class: bool = False,
+) -> Loss:
+    """Multinomial regression: the weighted mean of log Σₖ exp(zₖ) − z_y, for labels 0, …, K − 1.
+
+    The coefficients have shape (p, K). With `reference_class=True` the last class has z = 0 and
+    they have shape (p, K − 1). `num_classes` is K; it is needed where `y` is traced. `offset` has
+    a column for each column of the coefficients. The other arguments are those of `logistic`.
+
+    >>> loss = jaxscl.losses.multinomial([[1.0], [2.0], [-1.0]], [0, 1, 2])
+    >>> print(f"{loss(jnp.zeros((1, 3))):.3f}")
+    1.099
+    """
+    y = as_numbers("y", y)
+    if num_classes is None:
+        if is_traced(y):
+            raise TypeError("`y` is traced, so its classes cannot be counted. Pass `num_classes=`.")
+        require_finite("y", y)
+        present = np.unique(y)
+        num_classes = max(int(present.max(initial=0)) + 1, 2)
+        if (
+            1 < len(present) < num_classes
+            and Multinomial(num_classes, False).in_range(present).all()
+        ):
+            raise ValueError(
+                f"`y` must be {Multinomial.targets}, but it holds only {len(present)} of the "
+                f"labels up to {num_classes - 1}. {Multinomial.remedy} To keep classes that have "
+                "no rows, pass `num_classes=`."
+            )
+    if not isinstance(num_classes, int | np.integer) or num_classes < 2:
+        raise ValueError(f"`num_classes` must be an integer from 2 up, but it is {num_classes!r}.")
+    family = Multinomial(int(num_classes), bool(reference_class))
+    return LinearModel(family, X, y, intercept, sample_weight, offset)
+
+
+class Poisson(Family):
+    targets = "zero or more"
+    remedy = "Pass counts or rates."
+
+    def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.exp(z) - y * z
+
+    def in_range(self, y: Any) -> Any:
+        return y >= 0
+
+
+def poisson(
+    X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
+) -> Loss:
+    """Poisson regression: the weighted mean of exp(z) − yz. The arguments are those of `logistic`.
+
+    >>> print(jaxscl.minimize(jaxscl.losses.poisson([[1.0], [1.0]], [1, 3])).x.round(3))
+    [0.693]
+    """
+    return LinearModel(Poisson(), X, y, intercept, sample_weight, offset)

@@ -1,0 +1,121 @@
+"""Linear models: a weighted mean of row losses of z = X·coef + intercept + offset."""
+
+import dataclasses
+from typing import Any, ClassVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._checks import as_numbers, require, require_finite, require_nonnegative, require_shape
+from jaxscl._tracing import full_precision
+from jaxscl.linalg.design import as_design
+from jaxscl.linalg.trees import LinearParams, anywhere, cast_floats, flat_dtype, static
+from jaxscl.losses.base import Loss
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Family:
+    """The loss of a row as a function of its predictor z. A pytree of its own parameters."""
+
+    M: ClassVar[float] = 1.0  # |φ'''| ≤ M ‖u‖ φ'' along z + tu, within a row
+    targets: ClassVar[str] = "finite"  # what `in_range` asks, in words
+    remedy: ClassVar[str] = ""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+    @property
+    def outputs(self) -> tuple[int, ...]:
+        """The shape of one row's predictor."""
+        return ()
+
+    def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        """The loss of each row."""
+        raise NotImplementedError
+
+    def in_range(self, y: Any) -> Any:
+        """Which targets are allowed. It must work on NumPy and on JAX arrays."""
+        return y == y
+
+
+class LinearModel(Loss):
+    _leaves = ("design", "y", "weights", "offset", "family")
+    _statics = ("has_intercept",)
+
+    def __init__(
+        self, family: Family, X: Any, y: Any, intercept: bool, sample_weight: Any, offset: Any
+    ) -> None:
+        self.family, self.has_intercept = family, bool(intercept)
+        self.design = as_design("X", X)
+        self.y = self._per_row("y", y)
+        require("y", self.y, family.in_range, family.targets, family.remedy)
+        self.weights = self.offset = None
+        if sample_weight is not None:
+            self.weights = self._per_row("sample_weight", sample_weight)
+            require_nonnegative("sample_weight", self.weights)
+            remedy = "Give some row a weight."
+            require("sample_weight", self.weights, np.any, "above zero somewhere", remedy)
+        if offset is not None:
+            self.offset = self._per_row("offset", offset, family.outputs)
+
+    def _per_row(self, name: str, values: Any, outputs: tuple[int, ...] = ()) -> jax.Array:
+        array, shape = as_numbers(name, values), (self.design.shape[0], *outputs)
+        if array.shape == (*shape, 1):
+            array = array[..., 0]
+        require_shape(name, array, shape, "an entry for each row of `X`")
+        require_finite(name, array)
+        return jnp.array(array, self.design.dtype)
+
+    @property
+    def M_f(self) -> jax.Array:  # type: ignore[override]
+        norms = self.design.squared_row_norms() + int(self.has_intercept)
+        if self.weights is not None:
+            norms = jnp.where(self.weights > 0, norms, 0)
+        return self.family.M * jnp.sqrt(norms.max())
+
+    def __call__(self, x: Any) -> jax.Array:
+        self._fit(x)
+        losses = self.family.losses(self._predictor(x), self.y)
+        return losses.mean() if self.weights is None else self.weights @ losses / self.weights.sum()
+
+    def __repr__(self) -> str:
+        rows, columns = self.design.shape
+        return f"{type(self.family).__name__}({rows} × {columns}, intercept={self.has_intercept})"
+
+    def _predictor(self, x: Any) -> jax.Array:
+        with full_precision():
+            z = self.design.times(x.coef if self.has_intercept else x)
+        if self.has_intercept:
+            z += jnp.asarray(x.intercept)[None]
+        if self.offset is not None:
+            z += self.offset
+        if self.weights is not None:  # a row without weight must not overflow
+            z = jnp.where(self.weights.reshape(-1, *[1] * (z.ndim - 1)) > 0, z, 0)
+        return z
+
+    def _zeros(self) -> Any:
+        outputs, dtype = self.family.outputs, self.design.dtype
+        coef = np.zeros((self.design.shape[1], *outputs), dtype)
+        return LinearParams(coef, np.zeros(outputs, dtype)) if self.has_intercept else coef
+
+    def _fit(self, like: Any) -> Loss:
+        found, wanted = (jax.tree.map(np.shape, tree) for tree in (like, self._zeros()))
+        if found != wanted or isinstance(like, LinearParams) != self.has_intercept:
+            raise ValueError(
+                f"`x0` has shape {found}, but this loss takes a variable of shape {wanted}. "
+                "Leave `x0` out to start from zero."
+            )
+        return self
+
+    def _oracle(self, like: Any) -> Any:
+        return Loss._oracle(cast_floats(self, flat_dtype(like)), like)
+
+    def _require_finite_data(self) -> None:
+        """The constructor did."""
+
+    def _is_invalid(self) -> jax.Array:
+        faults = [~self.family.in_range(self.y) & jnp.isfinite(self.y)]
+        if self.weights is not None:
+            faults += [self.weights < 0, self.weights.sum() == 0]
+        return anywhere(faults)

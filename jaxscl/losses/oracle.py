@@ -1,0 +1,69 @@
+"""The questions that a solver asks of a loss, answered by autodiff."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.diagonal import Diagonal, estimate_diagonal
+
+Product = Callable[[jax.Array], jax.Array]
+
+
+def as_matrix(hessian: Product, like: jax.Array) -> jax.Array:
+    """The Hessian itself, a few rows at a time so that the loss's intermediates stay small."""
+    identity = jnp.eye(like.size, dtype=like.dtype)
+    if like.size <= 128:
+        return jax.vmap(hessian)(identity)
+    num_blocks = -(-like.size // 128)
+    blocks = jnp.pad(identity, ((0, -like.size % num_blocks), (0, 0)))
+    rows = jax.lax.map(jax.vmap(hessian), blocks.reshape(num_blocks, -1, like.size))
+    return rows.reshape(-1, like.size)[: like.size]
+
+
+class Point(NamedTuple):
+    """The loss at x. `cache` holds what a loss keeps from step to step, such as Ax."""
+
+    x: jax.Array
+    value: jax.Array
+    grad: jax.Array
+    cache: Any = None
+
+
+class Line(NamedTuple):
+    """The loss along x + αd."""
+
+    curvature: jax.Array  # λ² = dᵀ∇²f(x)d
+    reach: jax.Array  # r, with |φ'''| ≤ r φ''; zero if no M_f was declared
+    cache: Any = None
+
+
+class Oracle:
+    """A loss as a function of one flat vector. A subclass that knows more answers faster."""
+
+    def __init__(self, fun: Callable[[jax.Array], jax.Array], M_f: jax.Array | None) -> None:
+        self.value = fun
+        self.M_f = M_f
+
+    def at(self, x: jax.Array) -> tuple[Point, Product]:
+        """The loss at x, and the product with its Hessian there."""
+        (value, grad), tangent = jax.linearize(jax.value_and_grad(self.value), x)
+        return Point(x, value, grad), lambda d: tangent(d)[1]
+
+    def moved(
+        self, point: Point, line: Line, step_size: jax.Array, x: jax.Array
+    ) -> tuple[Point, Product]:
+        """As `at`, for an x that lies `step_size` along `line`."""
+        return self.at(x)
+
+    def along(
+        self, point: Point, hessian: Product, d: jax.Array, curvature: jax.Array | None
+    ) -> Line:
+        """The line through `point` along d. The caller passes `curvature` if it knows it."""
+        reach = jnp.zeros_like(point.value) if self.M_f is None else self.M_f * jnp.linalg.norm(d)
+        return Line(d @ hessian(d) if curvature is None else curvature, reach)
+
+    def diagonal(self, point: Point, hessian: Product, previous: jax.Array | None) -> Diagonal:
+        """The Hessian's diagonal, roughly. `previous` is the one from an earlier point."""
+        return estimate_diagonal(hessian, point.x, previous)

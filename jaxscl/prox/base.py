@@ -1,0 +1,223 @@
+"""What a penalty is, and how penalties are laid over a pytree of variables."""
+
+import dataclasses
+from typing import Any, ClassVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._checks import as_numbers, require_nonnegative
+from jaxscl.linalg.trees import (
+    LinearParams,
+    anywhere,
+    cast_floats,
+    is_floating,
+    ravel,
+    size_of,
+    static,
+    unraveller,
+)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Penalty:
+    """A convex function g with a cheap prox: a penalty or a constraint.
+
+    Build one with the functions of `jaxscl.prox`. It is a pytree whose strengths, bounds and
+    radii are leaves, so it can be passed through `jit`, `vmap` and `grad`.
+
+    >>> penalty = jaxscl.prox.l1(0.5) + jaxscl.prox.box(-1.0, 1.0)
+    >>> print(penalty.prox(jnp.array([3.0, 0.25, -1.0]), 1.0))
+    [ 1.   0.  -0.5]
+    """
+
+    # Whether `_prox` takes a step per coordinate, tied by `_tie`. If not, it gets a number.
+    _takes_array_step: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+    def __call__(self, x: Any) -> jax.Array:
+        """g(x), which is infinite outside a constraint set."""
+        x = _as_variable(x)
+        flat = ravel(x)
+        penalty = cast_floats(lay_out(self, x), flat.dtype)
+        value = penalty.value(flat)
+        if value is None:
+            raise TypeError("This penalty has no value. Pass `value=` to `jaxscl.prox.custom`.")
+        return jnp.where(penalty.contains(flat), value, jnp.inf)
+
+    def prox(self, v: Any, step: Any = 1.0) -> Any:
+        """The minimiser of g(z) + ‖z − v‖² / (2 step). A separable g takes a step per entry too."""
+        v = _as_variable(v)
+        flat = ravel(v)
+        penalty, step = cast_floats(lay_out(self, v), flat.dtype), as_parameter("step", step)
+        require_nonnegative("step", step)
+        if not penalty.is_separable and any(np.ndim(s) for s in jax.tree.leaves(step)):
+            raise ValueError("`step` must be one number, because this penalty is not separable.")
+        steps = jnp.broadcast_to(spread("step", step, v), flat.shape).astype(flat.dtype)
+        return unraveller(v)(penalty.prox(flat, steps))
+
+    def __add__(self, other: "Penalty") -> "Penalty":
+        from jaxscl.prox.sums import add  # sums are made of this class's subclasses
+
+        return add(self, other) if isinstance(other, Penalty) else NotImplemented
+
+    # A subclass defines the methods below. Once fitted, it sees its variables as a flat vector.
+
+    def _fit(self, like: Any) -> "Penalty":
+        """This penalty for the pytree `like`, flattened. Raises if their shapes disagree."""
+        return self
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def _value(self, x: jax.Array) -> jax.Array | None:
+        """g(x) at a feasible x, or None if it is not known."""
+        return jnp.zeros((), x.dtype)
+
+    def _contains(self, x: jax.Array) -> jax.Array:
+        """Whether x is feasible, up to rounding."""
+        return jnp.array(True)
+
+    def _is_separable(self) -> bool:
+        return False
+
+    def _tie(self, diagonal: jax.Array) -> jax.Array:
+        """The least diagonal metric above `diagonal` in which the prox is still exact."""
+        return diagonal if self._is_separable() else jnp.full_like(diagonal, diagonal.max())
+
+    def _is_invalid(self) -> jax.Array:
+        """The constructor's checks again, for numbers that it could not see."""
+        return jnp.array(False)
+
+
+def as_parameter(name: str, value: Any) -> Any:
+    """A penalty's number, array or pytree of them, with floating leaves."""
+
+    def is_array_like(node: Any) -> bool:
+        return node is None or (isinstance(node, list) and _is_rectangular(node))
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, int | float):
+            return float(leaf)
+        if leaf is None:
+            raise TypeError(f"`{name}` must be a number or an array, but it is None.")
+        array = as_numbers(name, leaf)
+        if isinstance(array, np.ndarray):
+            return array.astype(float)  # a copy, which later edits by the caller cannot reach
+        return array if is_floating(array) else array.astype(float)
+
+    return jax.tree.map(convert, value, is_leaf=is_array_like)
+
+
+def _is_rectangular(items: list[Any]) -> bool:
+    return all(
+        _is_rectangular(item) if isinstance(item, list) else np.isscalar(item) for item in items
+    )
+
+
+def _as_variable(x: Any) -> Any:
+    return jax.tree.map(lambda a: a if is_floating(a) else jnp.asarray(a, float), x)
+
+
+def spread(name: str, parameter: Any, like: Any) -> Any:
+    """`parameter` as one number, or as one number for each entry of the flattened `like`."""
+    leaves = jax.tree.leaves(like)
+    if jax.tree_util.all_leaves([parameter]):
+        if np.shape(parameter) == () or (np.shape(parameter), len(leaves)) == ((size_of(like),), 1):
+            return parameter
+        if isinstance(like, list) and np.shape(parameter) == (len(like),):
+            parameter = list(parameter)
+    elif isinstance(parameter, tuple) and jax.tree_util.all_leaves([like]):
+        parameter = jnp.asarray(parameter)
+    try:
+        parts = jax.tree.leaves(jax.tree.broadcast(parameter, like))
+        entries = [jnp.broadcast_to(a, np.shape(b)) for a, b in zip(parts, leaves, strict=True)]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"`{name}` has shape {jax.tree.map(np.shape, parameter)}, but the variable has shape "
+            f"{jax.tree.map(np.shape, like)}. Pass one number, or one for each coordinate."
+        ) from None
+    return jnp.concatenate([entry.ravel() for entry in entries])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FlatPenalty:
+    """Fitted penalties on consecutive blocks of one flat vector: g as the solvers see it."""
+
+    parts: tuple[Penalty, ...]
+    sizes: tuple[int, ...] = static()
+
+    @property
+    def is_separable(self) -> bool:
+        return all(part._is_separable() for part in self.parts)
+
+    def blocks(self, *vectors: jax.Array) -> list[tuple[Any, ...]]:
+        """Each part, with its slice of each vector."""
+        ends = np.cumsum(self.sizes)
+        return [
+            (part, *(vector[end - size : end] for vector in vectors))
+            for part, size, end in zip(self.parts, self.sizes, ends, strict=True)
+        ]
+
+    def prox(self, v: jax.Array, steps: jax.Array) -> jax.Array:
+        """The prox with a step for each coordinate, which must be tied as `tie` would."""
+        return jnp.concatenate(
+            [
+                part._prox(block, step if part._takes_array_step else step[0])
+                for part, block, step in self.blocks(v, steps)
+            ]
+        )
+
+    def value(self, x: jax.Array) -> jax.Array | None:
+        values = [part._value(block) for part, block in self.blocks(x)]
+        return None if any(value is None for value in values) else sum(values[1:], values[0])
+
+    def contains(self, x: jax.Array) -> jax.Array:
+        return ~anywhere([~part._contains(block) for part, block in self.blocks(x)])
+
+    def tie(self, diagonal: jax.Array) -> jax.Array:
+        return jnp.concatenate([part._tie(block) for part, block in self.blocks(diagonal)])
+
+    def is_invalid(self) -> jax.Array:
+        return anywhere([part._is_invalid() for part in self.parts])
+
+
+def lay_out(penalties: Any, like: Any) -> FlatPenalty:
+    """Fits a penalty, a bare prox, None, or a pytree of these, to the variable `like`."""
+    fitted = [(part._fit(block), size_of(block)) for part, block in _pair(penalties, like)]
+    parts, sizes = zip(*fitted, strict=True)
+    return FlatPenalty(parts, sizes)
+
+
+def _pair(penalties: Any, like: Any) -> list[tuple[Penalty, Any]]:
+    # These two modules subclass Penalty.
+    from jaxscl.prox.separable import Separable
+    from jaxscl.prox.user import custom
+
+    if size_of(like) == 0:
+        return []
+    if penalties is None:
+        return [(Separable(), like)]
+    if callable(penalties):
+        if isinstance(like, LinearParams):
+            return _pair(LinearParams(penalties, None), like)
+        return [(penalties if isinstance(penalties, Penalty) else custom(penalties), like)]
+    if jax.tree_util.all_leaves([penalties]):
+        raise TypeError(
+            f"`prox` must be a penalty, a function prox(v, step), None or a pytree of these, but "
+            f"it holds a {type(penalties).__name__}. For an L1 penalty, pass `jaxscl.prox.l1(0.1)`."
+        )
+    structure: Any
+    children, structure = jax.tree.flatten(penalties, is_leaf=lambda node: node is not penalties)
+    try:
+        blocks = structure.flatten_up_to(like)
+    except ValueError:
+        raise ValueError(
+            f"`prox` has the structure {structure}, which is not a prefix of the variable's, "
+            f"{jax.tree.structure(like)}. Give each part a penalty, or None."
+        ) from None
+    return [pair for args in zip(children, blocks, strict=True) for pair in _pair(*args)]

@@ -1,0 +1,177 @@
+"""Penalties that act on each coordinate alone: L1, ridge, a box, and their sums."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._checks import is_traced, require, require_nonnegative
+from jaxscl.linalg.trees import anywhere
+from jaxscl.prox.base import FlatPenalty, Penalty, as_parameter, spread
+
+
+class Separable(Penalty):
+    """Σ l1·|x| + ½ l2·x² subject to lower ≤ x ≤ upper. A term that is None is absent."""
+
+    l1: Any = None
+    l2: Any = None
+    lower: Any = None
+    upper: Any = None
+
+    _takes_array_step = True
+
+    def _fit(self, like: Any) -> "Separable":
+        names = ("strength", "strength", "lower", "upper")
+        terms = zip(names, (self.l1, self.l2, self.lower, self.upper), strict=True)
+        fitted = Separable(*(t if t is None else spread(name, t, like) for name, t in terms))
+        require_ordered(fitted.lower, fitted.upper)
+        return fitted
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        if self.l1 is not None:
+            v = soft_threshold(v, step, self.l1)
+        if self.l2 is not None:
+            finite, strength = _split_infinite(self.l2)
+            v = jnp.where(finite, v / (1 + step * strength), 0)
+        if self.lower is not None:
+            # Unlike `clip`, this gives a tie wholly to the bound.
+            v = jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
+        return v
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        value = jnp.zeros((), x.dtype)
+        if self.l1 is not None:
+            value += jnp.sum(_split_infinite(self.l1)[1] * x * jnp.sign(x))
+        if self.l2 is not None:
+            value += jnp.sum(_split_infinite(self.l2)[1] * x**2) / 2
+        return value
+
+    def _contains(self, x: jax.Array) -> jax.Array:
+        outside = [jnp.isinf(s) & (x != 0) for s in (self.l1, self.l2) if s is not None]
+        if self.lower is not None:
+            outside += [x < self.lower, x > self.upper]
+        return ~anywhere(outside)
+
+    def curvature(self) -> Any:
+        return 0.0 if self.l2 is None else _split_infinite(self.l2)[1]
+
+    def least_slope(self, x: jax.Array, grad: jax.Array) -> jax.Array:
+        """The element of grad + ∂g(x) that is nearest to zero."""
+        left = right = grad if self.l2 is None else grad + self.curvature() * x
+        if self.l1 is not None:
+            left = left + jnp.where(x > 0, self.l1, -self.l1)
+            right = right + jnp.where(x < 0, -self.l1, self.l1)
+        if self.lower is not None:
+            left = jnp.where(x <= self.lower, -jnp.inf, left)
+            right = jnp.where(x >= self.upper, jnp.inf, right)
+        slope = jnp.maximum(left, 0) + jnp.minimum(right, 0)
+        return slope if self.l2 is None else jnp.where(jnp.isinf(self.l2), 0, slope)
+
+    def face(self, x: jax.Array, slope: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The box around x in which g is smooth. At a kink it opens downhill, if at all."""
+        lower = jnp.full_like(x, -jnp.inf if self.lower is None else self.lower)
+        upper = jnp.full_like(x, jnp.inf if self.upper is None else self.upper)
+        if self.l1 is not None:
+            side = jnp.where(x == 0, -slope, x)
+            lower = jnp.where((side >= 0) & (self.l1 > 0), jnp.maximum(lower, 0), lower)
+            upper = jnp.where((side <= 0) & (self.l1 > 0), jnp.minimum(upper, 0), upper)
+        if self.lower is not None:
+            is_held = (slope == 0) & ((x == self.lower) | (x == self.upper))
+            lower, upper = jnp.where(is_held, x, lower), jnp.where(is_held, x, upper)
+        return lower, upper
+
+    def _is_separable(self) -> bool:
+        return True
+
+    def _is_invalid(self) -> jax.Array:
+        strengths = [s for s in (self.l1, self.l2) if s is not None]
+        faults = [s < 0 for s in strengths]
+        if self.lower is not None:
+            faults += [self.lower > self.upper, self.lower == jnp.inf, self.upper == -jnp.inf]
+            faults += [jnp.isinf(s) & ((self.lower > 0) | (self.upper < 0)) for s in strengths]
+        return anywhere(faults)
+
+
+def as_separable(penalty: FlatPenalty) -> Separable | None:
+    """All blocks as one `Separable`, or None if some block is of another kind."""
+    if not all(isinstance(part, Separable) for part in penalty.parts):
+        return None
+
+    def join(name: str, absent: float) -> Any:
+        terms = [getattr(part, name) for part in penalty.parts]
+        present = [term for term in terms if term is not None]
+        if not present or len(terms) == 1:
+            return terms[0]
+        blocks = zip(terms, penalty.sizes, strict=True)
+        dtype = jnp.result_type(present[0])
+        return jnp.concatenate([jnp.full(n, absent if t is None else t, dtype) for t, n in blocks])
+
+    return Separable(join("l1", 0), join("l2", 0), join("lower", -np.inf), join("upper", np.inf))
+
+
+def _split_infinite(strength: Any) -> tuple[jax.Array, jax.Array]:
+    """An infinite strength is the constraint x = 0. Keeping it out of products avoids 0 · inf."""
+    finite = ~jnp.isinf(strength)
+    return finite, jnp.where(finite, strength, 0)
+
+
+def soft_threshold(v: jax.Array, step: jax.Array, strength: Any) -> jax.Array:
+    finite, strength = _split_infinite(strength)
+    # A coordinate with no penalty has no kink, so its derivative passes at zero too.
+    shrunk_to_zero = (jnp.abs(v) <= step * strength) & (strength > 0)
+    return jnp.where(shrunk_to_zero | ~finite, 0, v - jnp.sign(v) * step * strength)
+
+
+def require_ordered(lower: Any, upper: Any) -> None:
+    if lower is None or is_traced((lower, upper)) or not jax.tree_util.all_leaves([lower, upper]):
+        return
+    try:
+        lower, upper = np.broadcast_arrays(lower, upper)
+    except ValueError:
+        raise ValueError(
+            f"`lower` has shape {np.shape(lower)} and `upper` has shape {np.shape(upper)}. "
+            "Give them one shape, or make one of them a number."
+        ) from None
+    remedy = "The box is empty: swap or widen the bounds."
+    require("lower", lower, lambda a: a <= upper, "at most `upper`", remedy)
+
+
+def as_strength(strength: Any, name: str = "strength") -> Any:
+    strength = as_parameter(name, strength)
+    require_nonnegative(name, strength)
+    return strength
+
+
+def l1(strength: Any) -> Penalty:
+    """The lasso penalty Σ strength·|x|.
+
+    `strength` is a number, a weight for each coordinate, or a pytree that matches the variable.
+    A weight of 0 leaves its coordinate free, and a weight of inf holds it at zero.
+
+    >>> print(jaxscl.prox.l1(1.0).prox(jnp.array([3.0, -0.5])))
+    [2. 0.]
+    """
+    return Separable(l1=as_strength(strength))
+
+
+def box(lower: Any, upper: Any) -> Penalty:
+    """The constraint lower ≤ x ≤ upper. Bounds are numbers or arrays, and may be infinite.
+
+    >>> print(jaxscl.prox.box(0.0, 1.0).prox(jnp.array([3.0, 0.5])))
+    [1.  0.5]
+    """
+    lower, upper = as_parameter("lower", lower), as_parameter("upper", upper)
+    require("lower", lower, lambda a: a < np.inf, "a number or -inf", "Use -inf for no bound.")
+    require("upper", upper, lambda a: a > -np.inf, "a number or inf", "Use inf for no bound.")
+    require_ordered(lower, upper)
+    return Separable(lower=lower, upper=upper)
+
+
+def nonnegative() -> Penalty:
+    """The constraint x ≥ 0.
+
+    >>> print(jaxscl.prox.nonnegative().prox(jnp.array([3.0, -0.5])))
+    [3. 0.]
+    """
+    return box(0.0, np.inf)

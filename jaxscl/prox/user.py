@@ -1,0 +1,89 @@
+"""Penalties made from a user's own functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscl._tracing import Hoisted, hoist
+from jaxscl.linalg.trees import flat_dtype, ravel, shapes_of, size_of, static, unraveller
+from jaxscl.prox.base import Penalty
+
+
+class Custom(Penalty):
+    user_prox: Callable[..., Any] = static()
+    user_value: Callable[..., Any] | None = static()
+    separable: bool = static()
+
+    def _is_separable(self) -> bool:
+        return self.separable
+
+    def _fit(self, like: Any) -> Penalty:
+        unravel, shapes = unraveller(like), jax.tree.map(np.shape, like)
+        flat = jax.ShapeDtypeStruct((size_of(like),), flat_dtype(like))
+
+        def prox(v: jax.Array, steps: jax.Array) -> jax.Array:
+            result = self.user_prox(unravel(v), unravel(steps) if self.separable else steps[0])
+            if jax.tree.map(np.shape, shapes_of(result)) != shapes:
+                raise ValueError(
+                    f"`prox` returned shape {jax.tree.map(np.shape, result)} for a variable of "
+                    f"shape {shapes}. It must return a point shaped like its first argument."
+                )
+            return ravel(result)
+
+        def value(x: jax.Array) -> Any:
+            result = self.user_value(unravel(x))  # type: ignore[misc]
+            if np.shape(result) != ():
+                raise ValueError(
+                    f"`value` returned shape {np.shape(result)}, but it must return one number. "
+                    "Sum it over the coordinates."
+                )
+            return result
+
+        return FittedCustom(
+            hoist(prox, flat, flat, owner=self.user_prox)[0],
+            None if self.user_value is None else hoist(value, flat, owner=self.user_value)[0],
+            self.separable,
+        )
+
+
+class FittedCustom(Penalty):
+    flat_prox: Hoisted
+    flat_value: Hoisted | None
+    separable: bool = static()
+
+    _takes_array_step = True
+
+    def _is_separable(self) -> bool:
+        return self.separable
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        return self.flat_prox(v, step).astype(v.dtype)
+
+    def _value(self, x: jax.Array) -> jax.Array | None:
+        if self.flat_value is None:
+            return None
+        return jax.numpy.asarray(self.flat_value(x), x.dtype)
+
+
+def custom(
+    prox: Callable[[Any, Any], Any],
+    value: Callable[[Any], Any] | None = None,
+    separable: bool = False,
+) -> Penalty:
+    """A penalty g from its prox: `prox(v, step)` minimises g(z) + ‖z − v‖² / (2 step).
+
+    `value(x)` is g(x); without it a solution's `value` is None. With `separable=True`, `prox`
+    acts on each coordinate alone and gets a `step` shaped like `v`, which lets the solvers adapt
+    to badly scaled variables. Both functions may close over values that are traced.
+
+    >>> half_square = jaxscl.prox.custom(lambda v, step: v / (1 + step), separable=True)
+    >>> print(half_square.prox(jnp.array([3.0, 1.0]), 1.0))
+    [1.5 0.5]
+    """
+    if not callable(prox):
+        raise TypeError(f"`prox` must be a function prox(v, step), but it is {prox!r}.")
+    if value is not None and not callable(value):
+        raise TypeError(f"`value` must be a function value(x) or None, but it is {value!r}.")
+    return Custom(prox, value, bool(separable))

@@ -1,0 +1,1 @@
+"""One loop and one step rule, with a metric for each solver."""

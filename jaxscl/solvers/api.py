@@ -1,0 +1,152 @@
+"""The four solvers."""
+
+from typing import Any, Literal
+
+from jaxscl.linalg.trees import size_of
+from jaxscl.losses.base import Loss
+from jaxscl.prox.base import FlatPenalty
+from jaxscl.solvers.gradient import Gradient
+from jaxscl.solvers.hybrid import Hybrid
+from jaxscl.solvers.metric import Metric
+from jaxscl.solvers.newton import Newton
+from jaxscl.solvers.quasi_newton import FullBFGS, LimitedBFGS
+from jaxscl.solvers.solution import Solution
+from jaxscl.solvers.solve import as_count, solve
+
+Step = Literal["auto", "paper"]
+
+_DEFAULT_MEMORY = 10
+_FULL_BFGS_UP_TO = 5_000  # coordinates: 200 MB for each copy of the matrix
+
+
+def minimize(
+    loss: Any,
+    prox: Any = None,
+    x0: Any = None,
+    *,
+    tol: Any = None,
+    max_steps: int | None = None,
+    step: Step = "auto",
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimises F = f + g by the method that is fastest for the problem's structure and shape.
+
+    Args:
+        loss: f: a `Loss`, or a bare function of x, whose M_f is then estimated on the way.
+        prox: g: a `Penalty`, a bare function `prox(v, step)`, None, or a pytree of these that is
+            a prefix of `x0`.
+        x0: The start: any pytree of floating arrays, inside the constraint set or not. A built-in
+            loss starts at zero without it.
+        tol: The bound on `Solution.residual`; it may be traced. The default aims at a relative
+            objective gap below 1e-8 in float64, and below 1e-4 in float32.
+        max_steps: The most steps to take. The default depends on the method.
+        step: "auto" tries a long step and keeps the analytic one as its floor. "paper" is the
+            rule of Tran-Dinh, Li and Cevher as published.
+        history: Whether to record each step in `Solution.history`.
+        progress: Whether to show a progress bar on stderr.
+
+    Returns:
+        A `Solution`. Outside JAX's transformations, a failure also issues `ConvergenceWarning`.
+
+    >>> loss = jaxscl.Loss(lambda x: jnp.sum(jnp.exp(x) - jnp.array([3.0, 1.2]) * x), M_f=1.0)
+    >>> solution = jaxscl.minimize(loss, jaxscl.prox.l1(1.0), jnp.zeros(2))
+    >>> print(solution.x.round(3), solution.converged)
+    [0.693 0.   ] True
+    """
+    return solve(_fastest_metric, loss, prox, x0, tol, max_steps, step, history, progress)
+
+
+def _fastest_metric(loss: Loss, penalty: FlatPenalty) -> Metric:
+    size, data = sum(penalty.sizes), size_of(loss)
+    if size <= 64 or (size <= 512 and data >= size**2):
+        return Hybrid(_DEFAULT_MEMORY, is_anchored=True)
+    if data >= 300 * size:
+        return Hybrid(_DEFAULT_MEMORY, is_anchored=False)
+    return Newton()
+
+
+def prox_gradient(
+    loss: Any,
+    prox: Any = None,
+    x0: Any = None,
+    *,
+    tol: Any = None,
+    max_steps: int | None = None,
+    step: Step = "auto",
+    history: bool = False,
+    progress: bool = False,
+    metric: Literal["diagonal", "scalar"] | None = None,
+) -> Solution:
+    """Proximal gradient: x ← x + α (prox(x − H⁻¹∇f) − x), with one prox a step.
+
+    H is a Barzilai-Borwein multiple of the Hessian's diagonal (`metric="diagonal"`) or of the
+    identity (`metric="scalar"`). The default is diagonal, or scalar with `step="paper"`. The
+    other arguments are those of `minimize`.
+
+    >>> solution = jaxscl.prox_gradient(lambda x: jnp.cosh(x - 2), jaxscl.prox.box(0, 1), 0.0)
+    >>> print(solution.x)
+    1.0
+    """
+    if metric not in (None, "diagonal", "scalar"):
+        raise ValueError(f'`metric` must be "diagonal" or "scalar", but it is {metric!r}.')
+    follows_paper = step == "paper"
+    chosen = Gradient(follows_paper if metric is None else metric == "scalar", follows_paper)
+    return solve(lambda *_: chosen, loss, prox, x0, tol, max_steps, step, history, progress)
+
+
+def prox_newton(
+    loss: Any,
+    prox: Any = None,
+    x0: Any = None,
+    *,
+    tol: Any = None,
+    max_steps: int | None = None,
+    step: Step = "auto",
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Proximal Newton: steps towards the minimiser of ⟨∇f, d⟩ + ½ dᵀ∇²f d + g(x + d).
+
+    That subproblem is solved more exactly as the solution nears, and without forming the Hessian
+    where that would not pay. The arguments are those of `minimize`.
+
+    >>> print(jaxscl.prox_newton(lambda x: jnp.cosh(x - 2), None, 0.0).x.round(3))
+    2.0
+    """
+    chosen = Newton(follows_paper=step == "paper")
+    return solve(lambda *_: chosen, loss, prox, x0, tol, max_steps, step, history, progress)
+
+
+def prox_quasi_newton(
+    loss: Any,
+    prox: Any = None,
+    x0: Any = None,
+    *,
+    tol: Any = None,
+    max_steps: int | None = None,
+    step: Step = "auto",
+    history: bool = False,
+    progress: bool = False,
+    memory: int | Literal["full"] | None = _DEFAULT_MEMORY,
+) -> Solution:
+    """Proximal quasi-Newton: as `prox_newton`, with a BFGS model in place of the Hessian.
+
+    `memory` is the number of steps that L-BFGS remembers. With `memory="full"` or None it is
+    full BFGS, which holds a p × p matrix. The other arguments are those of `minimize`.
+
+    >>> print(jaxscl.prox_quasi_newton(lambda x: jnp.cosh(x - 2), None, 0.0).x.round(3))
+    2.0
+    """
+
+    def choose(loss: Loss, penalty: FlatPenalty) -> Metric:
+        if memory not in ("full", None):
+            return LimitedBFGS(as_count("memory", memory, least=1))
+        if (size := sum(penalty.sizes)) > _FULL_BFGS_UP_TO:
+            raise ValueError(
+                f"`memory={memory!r}` holds a p × p matrix and is limited to {_FULL_BFGS_UP_TO:,} "
+                f"coordinates, but there are {size:,}. Use L-BFGS, such as `memory=10`."
+            )
+        return FullBFGS()
+
+    return solve(choose, loss, prox, x0, tol, max_steps, step, history, progress)

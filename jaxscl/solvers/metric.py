@@ -1,0 +1,102 @@
+"""What the loop asks of a metric H: a target s for the step, and nothing else."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.losses.oracle import Line, Oracle, Point, Product
+from jaxscl.prox.base import FlatPenalty
+from jaxscl.solvers.step import analytic_step
+
+
+class Problem(NamedTuple):
+    loss: Oracle
+    penalty: FlatPenalty
+
+
+class Target(NamedTuple):
+    """A prox output s, with a subgradient of g there."""
+
+    x: jax.Array
+    subgradient: jax.Array
+
+
+class Query(NamedTuple):
+    """The state of the solve at the point where a direction is wanted."""
+
+    point: Point
+    hessian: Product
+    diagonal: jax.Array  # D, near the Hessian's diagonal and tied to suit the penalty
+    gradient_target: Target  # of the proximal gradient step with the metric's `step_sizes`
+    accuracy: jax.Array  # the factor by which an inner solve should cut its residual
+    num_steps: jax.Array
+    is_wanted: jax.Array  # if not, inner loops end at once, so as not to hold up a batch
+
+
+class Inner(NamedTuple):
+    """An approximate solution of the subproblem."""
+
+    target: Target
+    curvature: jax.Array  # ‖s − x‖²_H
+    num_steps: jax.Array  # each took one prox and one product with H
+
+
+class Proposal(NamedTuple):
+    target: Target
+    memory: Any
+    curvature: jax.Array | None = None  # dᵀ∇²f d, if it came for free
+    num_prox: Any = 0
+    num_hvp: Any = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """A metric's options. What it learns during a solve is its `memory`, a pytree."""
+
+    default_max_steps: ClassVar[int]
+    patience: ClassVar[int]  # steps without progress after which a solve has stalled
+
+    def prepare(self, hessian: Product, diagonal: jax.Array) -> tuple["Metric", int]:
+        """This metric with what it keeps of the Hessian at x0, and the products that took."""
+        return self, 0
+
+    def start(self, diagonal: jax.Array) -> Any:
+        """The memory before the first step."""
+        return ()
+
+    def learn(self, memory: Any, old: Point, new: Point, diagonal: jax.Array) -> Any:
+        """The memory after a step. A step of length zero must leave it as it is."""
+        return memory
+
+    def step_sizes(self, memory: Any, diagonal: jax.Array) -> jax.Array:
+        return 1 / diagonal
+
+    def propose(self, problem: Problem, memory: Any, query: Query) -> Proposal:
+        raise NotImplementedError
+
+    def published_step(
+        self, beta_squared: jax.Array, decrease: jax.Array, line: Line
+    ) -> tuple[jax.Array, jax.Array]:
+        """The paper's β² and α for this metric. `decrease` is Δ, which bounds a valid β²."""
+        beta_squared = jnp.clip(beta_squared, 0, decrease)
+        return beta_squared, jnp.minimum(analytic_step(beta_squared, line), 1)
+
+
+def prox_step(penalty: FlatPenalty, x: jax.Array, grad: jax.Array, steps: jax.Array) -> Target:
+    target = penalty.prox(x - steps * grad, steps)
+    return Target(target, (x - target) / steps - grad)
+
+
+def model_decrease(
+    penalty: FlatPenalty, x: jax.Array, grad: jax.Array, target: Target
+) -> jax.Array:
+    """Δ = g(x) − g(s) − ⟨∇f, s − x⟩, or a lower bound where g is unknown or drowned in rounding."""
+    d = target.x - x
+    bound = -(grad + target.subgradient) @ d
+    before, after = penalty.value(x), penalty.value(target.x)
+    if before is None or after is None:
+        return bound
+    noise = 8 * jnp.finfo(x.dtype).eps * (jnp.abs(before) + jnp.abs(grad) @ jnp.abs(x))
+    return jnp.fmax(bound, before - after - grad @ d - noise)

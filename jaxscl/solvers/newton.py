@@ -1,0 +1,49 @@
+"""Proximal Newton, the paper's Algorithm 2: H is the Hessian."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.losses.oracle import Line, as_matrix
+from jaxscl.solvers.metric import Metric, Problem, Proposal, Query
+from jaxscl.solvers.step import analytic_step
+from jaxscl.solvers.subproblem import solve_subproblem
+
+_FORM_HESSIAN_UP_TO = 16  # coordinates; beyond that a subproblem needs fewer products than that
+_FULL_STEP_REACH = math.log(4 / 3)  # up to this r, full steps converge quadratically
+_MAX_INNER_STEPS = 2_000
+
+
+def inner_budget(num_steps: jax.Array) -> jax.Array:
+    """Early models are poor and their supports wrong, so only later ones get a long solve."""
+    return jnp.minimum(20 + 2 * jnp.minimum(num_steps, 100) ** 2, _MAX_INNER_STEPS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton(Metric):
+    follows_paper: bool = False
+
+    default_max_steps = 500
+    patience = 4
+
+    def propose(self, problem: Problem, memory: Any, query: Query) -> Proposal:
+        size = query.point.x.size
+        is_formed = size <= _FORM_HESSIAN_UP_TO
+        product = as_matrix(query.hessian, query.point.x).__matmul__ if is_formed else query.hessian
+        budget = _MAX_INNER_STEPS if self.follows_paper else inner_budget(query.num_steps)
+        inner = solve_subproblem(problem.penalty, query, product, query.diagonal, budget)
+        num_hvp = size if is_formed else inner.num_steps
+        return Proposal(inner.target, memory, inner.curvature, inner.num_steps, num_hvp)
+
+    def published_step(
+        self, beta_squared: jax.Array, decrease: jax.Array, line: Line
+    ) -> tuple[jax.Array, jax.Array]:
+        # Here β = λ, so α = log(1 + r) / r. Only an inexact subproblem leaves Δ below λ².
+        beta_squared = jnp.where(
+            line.curvature > 0, jnp.minimum(line.curvature, decrease), decrease
+        )
+        damped = jnp.minimum(analytic_step(beta_squared, line), 1)
+        return beta_squared, jnp.where(line.reach <= _FULL_STEP_REACH, 1, damped)

@@ -1,0 +1,105 @@
+"""Proximal quasi-Newton: H comes from BFGS updates of a multiple of the diagonal D."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from jaxscl.linalg.trees import select
+from jaxscl.losses.oracle import Point, Product
+from jaxscl.solvers.metric import Metric, Problem, Proposal, Query
+from jaxscl.solvers.subproblem import solve_subproblem
+
+
+def _secant(old: Point, new: Point, diagonal: jax.Array) -> tuple[jax.Array, ...]:
+    """The step s and change of gradient y, scaled to sᵀy = 1, and whether they show curvature.
+
+    Last comes the factor by which H should shrink if they do not: a flat loss wants longer steps.
+    """
+    s, y = new.x - old.x, new.grad - old.grad
+    lengths = jnp.sqrt(s @ (diagonal * s)) * jnp.sqrt(y @ (y / diagonal))
+    usable = s @ y > jnp.finfo(s.dtype).eps ** 0.5 * lengths
+    root = jnp.sqrt(jnp.where(usable, s @ y, 1))
+    return s / root, y / root, usable, jnp.where(jnp.any(s != 0), 0.1, 1).astype(s.dtype)
+
+
+def _inner_budget(query: Query) -> jax.Array:
+    """A rough model is not worth an exact solve, until the solve has proved to be a hard one."""
+    return jnp.minimum(15 + query.num_steps // 2, 200)
+
+
+class Pairs(NamedTuple):
+    """The last secant pairs, oldest first. Rows not yet filled are zero."""
+
+    s: jax.Array
+    y: jax.Array
+    level: jax.Array  # H₀ is this multiple of the base matrix
+
+
+@dataclasses.dataclass(frozen=True)
+class LimitedBFGS(Metric):
+    size: int
+
+    default_max_steps = 5_000
+    patience = 20
+
+    def base(self, rows: jax.Array, diagonal: jax.Array) -> jax.Array:
+        """The product of each row with the matrix that the updates start from."""
+        return rows * diagonal[None]
+
+    def start(self, diagonal: jax.Array) -> Pairs:
+        empty = jnp.zeros((self.size, diagonal.size), diagonal.dtype)
+        return Pairs(empty, empty, jnp.ones((), diagonal.dtype))
+
+    def learn(self, memory: Pairs, old: Point, new: Point, diagonal: jax.Array) -> Pairs:
+        s, y, usable, shrink = _secant(old, new, diagonal)
+        level = 1 / (s @ self.base(s[None], diagonal)[0])
+        pairs = Pairs(jnp.vstack([memory.s[1:], s]), jnp.vstack([memory.y[1:], y]), level)
+        return select(usable, pairs, memory._replace(level=memory.level * shrink))
+
+    def product(self, memory: Pairs, diagonal: jax.Array) -> Product:
+        # The compact form of Byrd, Nocedal and Schnabel: H = H₀ + YᵀY − UᵀU, where U = C⁻¹W,
+        # W = S·H₀ + L·Y, CCᵀ = S·H₀·Sᵀ + LLᵀ, and L is the strict lower triangle of SYᵀ.
+        s, y, level = memory
+        lower = jnp.tril(s @ y.T, -1)
+        images = level * self.base(s, diagonal)
+        gram = images @ s.T + lower @ lower.T
+        weights = jnp.diag(gram)
+        jitter = jnp.where(weights > 0, 100 * jnp.finfo(s.dtype).eps * weights, 1)
+        factor = jnp.linalg.cholesky(gram + jnp.diag(jitter))
+        inverse = solve_triangular(factor, jnp.eye(self.size, dtype=s.dtype), lower=True)
+        rows = jnp.vstack([y, inverse @ (images + lower @ y)])
+        rows = jnp.where(jnp.isfinite(inverse[-1, -1]), rows, 0)
+        signs = jnp.repeat(jnp.array([1, -1], s.dtype), self.size)
+        return lambda d: level * self.base(d[None], diagonal)[0] + (signs * (rows @ d)) @ rows
+
+    def propose(self, problem: Problem, memory: Pairs, query: Query) -> Proposal:
+        product, diagonal = self.product(memory, query.diagonal), memory.level * query.diagonal
+        inner = solve_subproblem(problem.penalty, query, product, diagonal, _inner_budget(query))
+        return Proposal(inner.target, memory, num_prox=inner.num_steps)
+
+
+@dataclasses.dataclass(frozen=True)
+class FullBFGS(Metric):
+    default_max_steps = 5_000
+    patience = 20
+
+    def start(self, diagonal: jax.Array) -> jax.Array:
+        return jnp.diag(diagonal)
+
+    def learn(self, memory: jax.Array, old: Point, new: Point, diagonal: jax.Array) -> jax.Array:
+        s, y, usable, shrink = _secant(old, new, diagonal)
+        image = memory @ s
+        modelled = s @ image
+        # BFGS is slow to unlearn a curvature that is too large, so shrink all of H first.
+        kept = jnp.minimum(1, 1 / modelled) * (memory - jnp.outer(image, image / modelled))
+        updated = kept + jnp.outer(y, y)
+        is_sound = (modelled > 0) & jnp.all(jnp.diag(updated) > 0)
+        return jnp.where(usable, jnp.where(is_sound, updated, jnp.diag(diagonal)), shrink * memory)
+
+    def propose(self, problem: Problem, memory: jax.Array, query: Query) -> Proposal:
+        diagonal, budget = problem.penalty.tie(jnp.diag(memory)), _inner_budget(query)
+        inner = solve_subproblem(problem.penalty, query, lambda d: memory @ d, diagonal, budget)
+        return Proposal(inner.target, memory, num_prox=inner.num_steps)

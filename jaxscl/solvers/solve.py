@@ -1,0 +1,131 @@
+"""From a user's call to a compiled solve: checks, compilation and warnings."""
+
+import dataclasses
+import functools
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._checks import is_traced, require_finite, require_nonnegative, require_shape
+from jaxscl._tracing import full_precision
+from jaxscl.linalg.trees import (
+    anywhere,
+    cast_floats,
+    flat_dtype,
+    ravel,
+    size_of,
+    unraveller,
+)
+from jaxscl.losses.base import Loss, as_loss
+from jaxscl.prox.base import FlatPenalty, lay_out
+from jaxscl.solvers import loop
+from jaxscl.solvers.metric import Metric, Problem
+from jaxscl.solvers.solution import ConvergenceWarning, Solution, Status, describe_failure
+
+ChooseMetric = Callable[[Loss, FlatPenalty], Metric]
+
+
+def solve(
+    choose_metric: ChooseMetric,
+    loss: Any,
+    prox: Any,
+    x0: Any,
+    tol: Any,
+    max_steps: int | None,
+    step: str,
+    history: bool,
+    progress: bool,
+) -> Solution:
+    if step not in ("auto", "paper"):
+        raise ValueError(f'`step` must be "auto" or "paper", but it is {step!r}.')
+    if tol is not None:
+        require_shape("tol", tol, (), "one number. Use `vmap` for several")
+        require_nonnegative("tol", tol)
+    loss = as_loss(loss)
+    x0 = checked_start(loss, x0)
+    fitted, penalty = loss._fit(x0), lay_out(prox, x0)
+    metric = choose_metric(fitted, penalty)
+    max_steps = metric.default_max_steps if max_steps is None else as_count("max_steps", max_steps)
+    options = loop.Options(metric, max_steps, step == "paper", bool(history))
+    inputs = fitted, penalty, x0, tol
+    solution = _compiled(jax.tree.structure(inputs), options)(*inputs)
+    if not is_traced(solution):
+        _report(solution, loss)
+    return solution
+
+
+def as_count(name: str, value: Any, least: int = 0) -> int:
+    try:
+        count = operator.index(int(value) if isinstance(value, float) and value % 1 == 0 else value)
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must be a Python integer, but it is {value!r}. Under `jit`, make it static."
+        ) from None
+    if not least <= count < 2**29:
+        raise ValueError(f"`{name}` must be at least {least} and below 2**29, but it is {count}.")
+    return count
+
+
+def checked_start(loss: Loss, x0: Any, name: str = "x0") -> Any:
+    if x0 is None:
+        x0 = loss._zeros()
+        if x0 is None:
+            raise TypeError(
+                f"`{name}` is missing, and only a built-in loss knows the variable's shape. "
+                f"Pass a start, such as `{name}=jnp.zeros(p)`."
+            )
+        return x0
+    for leaf in jax.tree.leaves(x0):
+        dtype = getattr(leaf, "dtype", type(leaf))
+        if dtype not in (float, np.float32, np.float64):
+            raise TypeError(
+                f"`{name}` must hold float32 or float64 arrays, but it holds "
+                f"{getattr(dtype, '__name__', dtype)}. Use `jnp.asarray({name}, float)`."
+            )
+    if size_of(x0) == 0:
+        raise ValueError(f"`{name}` is empty. Pass a start with at least one coordinate.")
+    require_finite(name, x0)
+    return x0
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(structure: Any, options: loop.Options) -> Callable[..., Solution]:
+    """A `jit` for each structure, so that programs for losses long gone are freed with it."""
+
+    def jaxscl_solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any) -> Solution:
+        with full_precision():
+            return _solve(loss, penalty, x0, tol, options)
+
+    return jax.jit(jaxscl_solve)
+
+
+def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: loop.Options) -> Solution:
+    penalty, tol = cast_floats((penalty, tol), flat_dtype(x0))
+    start = ravel(x0)
+    numbers = jax.tree.leaves((penalty, tol))
+    status = loop.first_status(
+        loop.running(),
+        (loss._is_invalid() | penalty.is_invalid() | (tol is not None and tol < 0), Status.INVALID),
+        (anywhere(~jnp.isfinite(start), [jnp.isnan(a) for a in numbers]), Status.NONFINITE),
+    )
+    solution, _ = loop.run(Problem(loss._oracle(x0), penalty), start, tol, status, options)
+    return dataclasses.replace(solution, x=unraveller(x0)(solution.x))
+
+
+def _report(solution: Solution, loss: Loss) -> None:
+    if message := describe_failure(solution.status):
+        if np.any(np.asarray(solution.status) == Status.NONFINITE):
+            loss._require_finite_data()  # too slow to do before every solve
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    if np.any(np.asarray(solution.stats.M_f_exceeded)):
+        warnings.warn(
+            "The loss's curvature changed faster than the declared `M_f` allows. The solver made "
+            "up for it, but its guarantees need a larger `M_f`, or none.",
+            ConvergenceWarning,
+            stacklevel=4,
+        )

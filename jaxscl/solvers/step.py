@@ -1,0 +1,94 @@
+"""The step rule: how far to go from x towards s, along d = s − x.
+
+In the paper's symbols, `decrease` is β² (or the sharper Δ), `curvature` is λ² and `reach` is r.
+For every α in (0, 1],
+
+    F(x + αd) ≤ F(x) − α·decrease + curvature · (exp(αr) − αr − 1) / r².
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.losses.oracle import Line, Point
+
+
+def analytic_step(decrease: jax.Array, line: Line) -> jax.Array:
+    """The α at which the bound is least: log(1 + r·decrease / curvature) / r. It may exceed 1."""
+    tiny = jnp.finfo(decrease.dtype).tiny
+    ratio = jnp.minimum(decrease / jnp.maximum(line.curvature, tiny), tiny**-0.5)
+    stretch = line.reach * ratio
+    return ratio * jnp.where(stretch > 1e-20, jnp.log1p(stretch) / stretch, 1)
+
+
+def guaranteed_decrease(step_size: jax.Array, decrease: jax.Array, line: Line) -> jax.Array:
+    return step_size * decrease - _excess_bound(step_size, line.curvature, line.reach)
+
+
+def _excess_bound(step_size: jax.Array, curvature: jax.Array, reach: jax.Array) -> jax.Array:
+    """The most that f can rise above its tangent. With −r for r, it is the least."""
+    u = jnp.minimum(step_size * reach, jnp.log(jnp.finfo(reach.dtype).max) - 1)
+    series = 1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u / 720)))
+    growth = jnp.where(jnp.abs(u) < 0.02, series, (jnp.expm1(u) - u) / u / u)
+    return jnp.maximum(curvature, 0) * step_size**2 * growth
+
+
+def long_step(decrease: jax.Array, line: Line) -> jax.Array:
+    """The first trial of `step="auto"`: the analytic step as if r were zero."""
+    step_size = analytic_step(decrease, line._replace(reach=jnp.zeros_like(line.reach)))
+    # A full step keeps exact zeros, which is worth a little of the decrease.
+    return jnp.where(step_size > 0.6, 1, step_size)
+
+
+class Verdict(NamedTuple):
+    accepted: jax.Array
+    gain: jax.Array  # by how much F fell, at least
+    promised: jax.Array  # by how much it had to
+    retry: jax.Array  # the step size to try next, if this one was turned down
+    exceeds_M_f: jax.Array
+    is_not_convex: jax.Array
+
+
+def judge(
+    start: Point,
+    trial: Point,
+    d: jax.Array,
+    step_size: jax.Array,
+    decrease: jax.Array,
+    line: Line,
+    num_failures: jax.Array,
+) -> Verdict:
+    """Keeps a trial if F fell by half of what the analytic step guarantees, or more."""
+    eps = jnp.finfo(d.dtype).eps
+    # How far f rose above its tangent. By convexity that lies between 0 and `bend`, and it is
+    # half of `bend` on a parabola. Near the solution only `bend` is clear of rounding errors.
+    measured = trial.value - start.value - step_size * (start.grad @ d)
+    bend = step_size * ((trial.grad - start.grad) @ d)
+    magnitude = jnp.abs(start.value) + jnp.abs(start.grad) @ jnp.abs(start.x)
+    excess = jnp.where(jnp.abs(measured - bend / 2) <= 8 * eps * magnitude, bend / 2, measured)
+    gain = step_size * decrease - jnp.clip(excess, 0, jnp.maximum(bend, 0))
+
+    safe_step = jnp.minimum(analytic_step(decrease, line), 1)
+    guarantee = guaranteed_decrease(jnp.minimum(step_size, safe_step), decrease, line)
+    promised = jnp.maximum(guarantee / 2, step_size * decrease / 10)
+    promised = jnp.where(line.reach > 0, promised, step_size * decrease / 10)
+    is_finite = jnp.isfinite(measured) & jnp.isfinite(bend)
+
+    # A fault is reported only where it stands far above any rounding error.
+    margin = eps**0.5 * 4 * (magnitude + jnp.abs(trial.value)) + 0.01 * step_size * decrease
+    most = _excess_bound(step_size, line.curvature, line.reach)
+    least = _excess_bound(step_size, line.curvature, -line.reach)
+    exceeds_M_f = is_finite & ((measured > 1.01 * most + margin) | (measured < least - margin))
+    is_not_convex = is_finite & ((measured < -margin) | (measured > 1.01 * bend + margin))
+
+    # Retry with the r that explains this trial: (exp(αr) − 1) / (αr) = bend / (α²·curvature).
+    growth = jnp.log(jnp.maximum(bend / (step_size**2 * line.curvature), 1))
+    local_reach = (growth + jnp.log1p(growth)) / step_size
+    retry = analytic_step(decrease, line._replace(reach=local_reach))
+    longest = step_size * jnp.where(is_finite, 0.5, 0.1) ** (num_failures + 1).astype(d.dtype)
+    retry = jnp.where(is_finite & (retry > 0), jnp.minimum(retry, longest), longest)
+    # The analytic step is the floor, unless it is the one that failed.
+    retry = jnp.where(safe_step < 0.99 * step_size, jnp.maximum(retry, safe_step), retry)
+    accepted = is_finite & (gain >= promised)
+    return Verdict(accepted, gain, promised, retry, exceeds_M_f, is_not_convex)

@@ -1,0 +1,103 @@
+"""When a point counts as a solution.
+
+The residual is √(error / (error + scale)), where both are in units of F:
+
+    error = eᵀD⁻¹e, for the gradient mapping e and the Hessian's diagonal D,
+    scale = Σ|x·∇f| + xᵀ∇²f x / 100.
+
+It depends on x alone, and not on the units of F or of any coordinate. At a solution the first
+term of `scale` is about the size of the penalty; the second serves where there is none.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.losses.oracle import Point, Product
+from jaxscl.solvers.metric import Problem, Target, model_decrease, prox_step
+
+
+def default_tol(dtype: Any) -> float:
+    return 1e-7 if jnp.finfo(dtype).bits >= 64 else 5e-5
+
+
+class Gauge(NamedTuple):
+    """What the residual needs to know of the Hessian. It is measured anew now and then."""
+
+    diagonal: jax.Array  # D, positive
+    alignment: jax.Array  # xᵀ∇²f x / xᵀDx
+
+
+def calibrate(point: Point, hessian: Product, entries: jax.Array) -> Gauge:
+    """The gauge at `point`, from the Hessian's diagonal `entries`, which may hold zeros."""
+    x, grad = point.x, point.grad
+    # A coordinate with no curvature takes the least that any has. If none has any, a step may
+    # be as long as x is, or 1.
+    entries = jnp.where(jnp.isfinite(entries), entries, 0)
+    least = jnp.min(jnp.where(entries > 0, entries, jnp.inf))
+    fallback = jnp.abs(grad).max() / jnp.maximum(jnp.abs(x).max(), 1)
+    least = jnp.where(
+        least < jnp.inf, least, jnp.where(jnp.isfinite(1 / fallback + fallback), fallback, 1)
+    )
+    diagonal = jnp.where(entries > 0, entries, least)
+    diagonal = jnp.maximum(diagonal, jnp.finfo(x.dtype).tiny ** 0.75)
+    length = x @ (diagonal * x)
+    alignment = jnp.abs(x @ hessian(x)) / length
+    return Gauge(diagonal, jnp.where(jnp.isfinite(alignment), alignment, 1))
+
+
+def scale_of(point: Point, gauge: Gauge) -> jax.Array:
+    x = point.x
+    return jnp.abs(x) @ jnp.abs(point.grad) + gauge.alignment * (x @ (gauge.diagonal * x)) / 100
+
+
+def bounded_diagonal(point: Point, gauge: Gauge) -> jax.Array:
+    """D, raised where the loss is so flat that a unit step would change it by far more than its
+    scale. Such a step would only run into a kink or a bound, and show nothing."""
+    scale = scale_of(point, gauge) + jnp.abs(point.value) * jnp.finfo(point.x.dtype).eps
+    floor = point.grad * (point.grad / jnp.where(scale > 0, scale, jnp.inf))
+    return jnp.maximum(gauge.diagonal, floor)
+
+
+def residual_of(point: Point, gauge: Gauge, target: Target, steps: jax.Array) -> jax.Array:
+    """The residual, from a proximal gradient step to `target` with these step sizes."""
+    x, eps = point.x, jnp.finfo(point.x.dtype).eps
+    d = target.x - x
+    # A step smaller than the spacing of floats cannot be seen, and so cannot be ruled out.
+    mapping = (jnp.abs(d) + eps / 4 * jnp.abs(x)) / steps
+    error = mapping @ (mapping / bounded_diagonal(point, gauge))
+    relative = jnp.sqrt(error / (error + scale_of(point, gauge)))
+    # A solution at the origin has no scale. There it is enough that the step, and what it would
+    # gain, are both down to rounding errors.
+    length = jnp.abs(mapping / gauge.diagonal).max()
+    gain = jnp.fmin(jnp.sqrt(error / jnp.abs(point.value)), length / eps)
+    absolute = jnp.maximum(length, gain) * (default_tol(x.dtype) / (8 * eps))
+    return jnp.where(error == 0, 0, jnp.minimum(relative, absolute))
+
+
+def measure_residual(problem: Problem, point: Point, gauge: Gauge) -> jax.Array:
+    """The residual from a step of its own, which no metric's state can bias."""
+    diagonal = bounded_diagonal(point, gauge)
+    # Shorten the step of a small coordinate, lest a kink cut it off and hide its pull.
+    kink = 100 * default_tol(point.x.dtype) ** 2 * scale_of(point, gauge) / point.x**2
+    steps = 1 / problem.penalty.tie(jnp.maximum(diagonal, jnp.fmin(kink, gauge.diagonal.max())))
+    return residual_of(point, gauge, prox_step(problem.penalty, point.x, point.grad, steps), steps)
+
+
+def recedes(problem: Problem, point: Point, gauge: Gauge, direction: jax.Array) -> jax.Array:
+    """Whether F is lower very far along `direction`, so that by convexity it falls all the way."""
+    x, far = point.x, 1e9
+    length = jnp.abs(direction).max()
+    distance = far * jnp.maximum(jnp.abs(x).max(), length)
+    ray = direction * (distance / jnp.where(length > 0, length, 1))
+    # The prox brings the far point back into the constraint set.
+    pull = jnp.abs(point.grad).max()
+    steps = jnp.full_like(
+        x, 1e-3 * distance / jnp.maximum(pull, gauge.diagonal.max() * distance / far)
+    )
+    target = prox_step(problem.penalty, x + ray, jnp.zeros_like(x), steps)
+    rise = problem.loss.value(target.x) - point.value
+    rise -= model_decrease(problem.penalty, x, jnp.zeros_like(x), target)
+    is_far = jnp.abs(target.x - x).max() > 1e-3 * distance
+    return is_far & jnp.isfinite(rise) & (rise < -8 * jnp.finfo(x.dtype).eps * jnp.abs(point.value))

@@ -1,0 +1,77 @@
+"""The subproblem min ⟨∇f, z − x⟩ + ½‖z − x‖²_H + g(z), for any prox, from products with H."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.trees import select
+from jaxscl.losses.oracle import Product
+from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.separable import as_separable
+from jaxscl.solvers.faces import solve_on_faces
+from jaxscl.solvers.gradient import Spectral, start_spectral, update_spectral
+from jaxscl.solvers.metric import Inner, Query, Target, model_decrease, prox_step
+
+
+class _Iterate(NamedTuple):
+    target: Target
+    grad: jax.Array
+    value: jax.Array  # of the model, which is zero at x
+
+
+class _State(NamedTuple):
+    current: _Iterate
+    best: _Iterate
+    spectral: Spectral
+    ceiling: jax.Array
+    num_steps: jax.Array
+    is_done: jax.Array
+
+
+def solve_subproblem(
+    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
+) -> Inner:
+    """Cuts the residual by `query.accuracy`. H is `product`, and its diagonal about `diagonal`."""
+    if (separable := as_separable(penalty)) is not None:
+        return solve_on_faces(separable, query, product, diagonal, max_steps)
+    return _solve_spectrally(penalty, query, product, diagonal, max_steps)
+
+
+def _solve_spectrally(
+    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
+) -> Inner:
+    """Spectral proximal gradient steps. The model may rise for a while, below a falling ceiling."""
+    x, grad = query.point.x, query.point.grad
+
+    def squared_residual(iterate: _Iterate) -> jax.Array:
+        return jnp.sum((iterate.grad + iterate.target.subgradient) ** 2 / diagonal)
+
+    start = _Iterate(Target(x, query.gradient_target.subgradient), grad, jnp.zeros((), x.dtype))
+    goal = query.accuracy**2 * squared_residual(start)
+
+    def advance(state: _State) -> _State:
+        z = state.current
+        target = prox_step(penalty, z.target.x, z.grad, 1 / (state.spectral.level * diagonal))
+        d = target.x - z.target.x
+        image = product(d)
+        decrease = model_decrease(penalty, z.target.x, z.grad, target)
+        trial = _Iterate(target, z.grad + image, z.value - decrease + d @ image / 2)
+        accepted = trial.value <= state.ceiling - 1e-4 * decrease
+        spectral = update_spectral(state.spectral, d, image, diagonal)
+        raised = jnp.maximum(spectral.level, 2 * state.spectral.level)
+        is_solved = accepted & (squared_residual(trial) <= goal)
+        return _State(
+            current=select(accepted, trial, z),
+            best=select(is_solved | (trial.value < state.best.value), trial, state.best),
+            spectral=spectral._replace(level=jnp.where(accepted, spectral.level, raised)),
+            ceiling=jnp.where(accepted, 0.9 * state.ceiling + 0.1 * trial.value, state.ceiling),
+            num_steps=state.num_steps + 1,
+            is_done=is_solved | ~(decrease > 0) | (d @ image < 0),
+        )
+
+    spectral = start_spectral(jnp.ones_like(start.value))
+    state = _State(start, start, spectral, start.value, jnp.int32(0), ~query.is_wanted)
+    state = jax.lax.while_loop(lambda s: ~s.is_done & (s.num_steps < max_steps), advance, state)
+    best = state.best
+    return Inner(best.target, (best.target.x - x) @ (best.grad - grad), state.num_steps)

@@ -1,6 +1,29 @@
 """Penalties and constraints: the g of f + g."""
 
-from jaxscl.prox.separable import box, l1, nonnegative
-from jaxscl.prox.user import custom
+from jaxscl.prox.balls import l1_ball, l2_ball, simplex
+from jaxscl.prox.groups import group_lasso
+from jaxscl.prox.linear import affine, halfspace
+from jaxscl.prox.low_rank import nuclear
+from jaxscl.prox.separable import box, elastic_net, l1, nonnegative, ridge
+from jaxscl.prox.sorted_l1 import slope
+from jaxscl.prox.user import custom, from_projection
+from jaxscl.prox.variation import total_variation
 
-__all__ = ["box", "custom", "l1", "nonnegative"]
+__all__ = [
+    "affine",
+    "box",
+    "custom",
+    "elastic_net",
+    "from_projection",
+    "group_lasso",
+    "halfspace",
+    "l1",
+    "l1_ball",
+    "l2_ball",
+    "nonnegative",
+    "nuclear",
+    "ridge",
+    "simplex",
+    "slope",
+    "total_variation",
+]

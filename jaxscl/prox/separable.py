@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import is_traced, require, require_nonnegative
-from jaxscl.linalg.trees import anywhere
+from jaxscl._checks import is_traced, require, require_nonnegative, require_shape
+from jaxscl.linalg.trees import anywhere, flat_dtype
+from jaxscl.prox._shared import as_array
 from jaxscl.prox.base import FlatPenalty, Penalty, as_parameter, spread
 
 
@@ -32,7 +33,7 @@ class Separable(Penalty):
         if self.l1 is not None:
             v = soft_threshold(v, step, self.l1)
         if self.l2 is not None:
-            finite, strength = _split_infinite(self.l2)
+            finite, strength = split_infinite(self.l2)
             v = jnp.where(finite, v / (1 + step * strength), 0)
         if self.lower is not None:
             # Unlike `clip`, this gives a tie wholly to the bound.
@@ -42,9 +43,9 @@ class Separable(Penalty):
     def _value(self, x: jax.Array) -> jax.Array:
         value = jnp.zeros((), x.dtype)
         if self.l1 is not None:
-            value += jnp.sum(_split_infinite(self.l1)[1] * x * jnp.sign(x))
+            value += jnp.sum(split_infinite(self.l1)[1] * x * jnp.sign(x))
         if self.l2 is not None:
-            value += jnp.sum(_split_infinite(self.l2)[1] * x**2) / 2
+            value += jnp.sum(split_infinite(self.l2)[1] * x**2) / 2
         return value
 
     def _contains(self, x: jax.Array) -> jax.Array:
@@ -54,7 +55,7 @@ class Separable(Penalty):
         return ~anywhere(outside)
 
     def curvature(self) -> Any:
-        return 0.0 if self.l2 is None else _split_infinite(self.l2)[1]
+        return 0.0 if self.l2 is None else split_infinite(self.l2)[1]
 
     def least_slope(self, x: jax.Array, grad: jax.Array) -> jax.Array:
         """The element of grad + ∂g(x) that is nearest to zero."""
@@ -110,14 +111,14 @@ def as_separable(penalty: FlatPenalty) -> Separable | None:
     return Separable(join("l1", 0), join("l2", 0), join("lower", -np.inf), join("upper", np.inf))
 
 
-def _split_infinite(strength: Any) -> tuple[jax.Array, jax.Array]:
+def split_infinite(strength: Any) -> tuple[jax.Array, jax.Array]:
     """An infinite strength is the constraint x = 0. Keeping it out of products avoids 0 · inf."""
     finite = ~jnp.isinf(strength)
     return finite, jnp.where(finite, strength, 0)
 
 
 def soft_threshold(v: jax.Array, step: jax.Array, strength: Any) -> jax.Array:
-    finite, strength = _split_infinite(strength)
+    finite, strength = split_infinite(strength)
     # A coordinate with no penalty has no kink, so its derivative passes at zero too.
     shrunk_to_zero = (jnp.abs(v) <= step * strength) & (strength > 0)
     return jnp.where(shrunk_to_zero | ~finite, 0, v - jnp.sign(v) * step * strength)
@@ -153,6 +154,44 @@ def l1(strength: Any) -> Penalty:
     [2. 0.]
     """
     return Separable(l1=as_strength(strength))
+
+
+def ridge(strength: Any) -> Penalty:
+    """The ridge penalty ½ Σ strength·x². `strength` is as for `l1`.
+
+    >>> print(jaxscl.prox.ridge(1.0).prox(jnp.array([3.0, 1.0])))
+    [1.5 0.5]
+    """
+    return Separable(l2=as_strength(strength))
+
+
+def elastic_net(strength: Any, l1_ratio: Any) -> Penalty:
+    """Σ strength·(l1_ratio·|x| + ½ (1 − l1_ratio)·x²), as in scikit-learn.
+
+    `strength` is as for `l1`, and `l1_ratio` is one number from 0 to 1.
+
+    >>> print(jaxscl.prox.elastic_net(2.0, 0.5).prox(jnp.array([4.0, -0.5])))
+    [1.5 0. ]
+    """
+    strength, ratio = as_strength(strength), as_array("l1_ratio", l1_ratio)
+    require_shape("l1_ratio", ratio, (), "pass one number")
+    remedy = "Use 1 for the lasso and 0 for ridge."
+    require("l1_ratio", ratio, lambda r: (r >= 0) & (r <= 1), "from 0 to 1", remedy)
+    return Separable(
+        l1=jax.tree.map(lambda s: weigh(s, ratio), strength),
+        l2=jax.tree.map(lambda s: weigh(s, 1 - ratio), strength),
+    )
+
+
+def weigh(strength: Any, weight: Any) -> Any:
+    """strength · weight. A weight of 0 or inf prevails, and a bad factor gives −1."""
+    xp: Any = np
+    if is_traced((strength, weight)):
+        xp, dtype = jnp, flat_dtype((strength, weight))
+        strength, weight = jnp.asarray(strength, dtype), jnp.asarray(weight, dtype)
+    is_infinite = xp.isinf(weight) | (xp.isinf(strength) & (weight > 0))
+    product = xp.where(xp.isinf(strength), 0, strength) * xp.where(xp.isinf(weight), 0, weight)
+    return xp.where((strength >= 0) & (weight >= 0), xp.where(is_infinite, np.inf, product), -1)
 
 
 def box(lower: Any, upper: Any) -> Penalty:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxscl._tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, shapes_of, size_of, static, unraveller
+from jaxscl.prox._shared import norm, rounding
 from jaxscl.prox.base import Penalty
 
 
@@ -20,6 +21,9 @@ class Custom(Penalty):
         return self.separable
 
     def _fit(self, like: Any) -> Penalty:
+        return self.flatten(like, owner=self.user_prox)
+
+    def flatten(self, like: Any, owner: Callable[..., Any]) -> "FittedCustom":
         unravel, shapes = unraveller(like), jax.tree.map(np.shape, like)
         flat = jax.ShapeDtypeStruct((size_of(like),), flat_dtype(like))
 
@@ -42,7 +46,7 @@ class Custom(Penalty):
             return result
 
         return FittedCustom(
-            hoist(prox, flat, flat, owner=self.user_prox)[0],
+            hoist(prox, flat, flat, owner=owner)[0],
             None if self.user_value is None else hoist(value, flat, owner=self.user_value)[0],
             self.separable,
         )
@@ -67,6 +71,25 @@ class FittedCustom(Penalty):
         return jax.numpy.asarray(self.flat_value(x), x.dtype)
 
 
+class Projection(Penalty):
+    project: Callable[[Any], Any] = static()
+
+    def _fit(self, like: Any) -> Penalty:
+        custom = Custom(lambda v, step: self.project(v), None, False)
+        return FittedProjection(custom.flatten(like, owner=self.project).flat_prox)
+
+
+class FittedProjection(Penalty):
+    flat_prox: Hoisted
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        return self.flat_prox(v, jax.numpy.ones_like(v)).astype(v.dtype)
+
+    def _contains(self, x: jax.Array) -> jax.Array:
+        # The user's projection may lose digits, so half of them are enough.
+        return norm(self._prox(x, x) - x) <= rounding(x) ** 0.5 * norm(x)
+
+
 def custom(
     prox: Callable[[Any, Any], Any],
     value: Callable[[Any], Any] | None = None,
@@ -87,3 +110,19 @@ def custom(
     if value is not None and not callable(value):
         raise TypeError(f"`value` must be a function value(x) or None, but it is {value!r}.")
     return Custom(prox, value, bool(separable))
+
+
+def from_projection(project: Callable[[Any], Any]) -> Penalty:
+    """The constraint that x lies in a convex set, from the Euclidean projection `project(v)`.
+
+    It takes the functions of `optax.projections`. Bind their other arguments with a lambda or
+    `functools.partial`; these may be traced.
+
+    >>> import optax
+    >>> cube = jaxscl.prox.from_projection(optax.projections.projection_hypercube)
+    >>> print(cube.prox(jnp.array([3.0, 0.5])))
+    [1.  0.5]
+    """
+    if not callable(project):
+        raise TypeError(f"`project` must be a function project(v), but it is {project!r}.")
+    return Projection(project)

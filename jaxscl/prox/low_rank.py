@@ -1,0 +1,127 @@
+"""The nuclear norm.
+
+Singular vectors have no derivative where singular values repeat, though the prox and the norm do.
+So each is differentiated through a model in a fixed basis, which is right to second order.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import stop_gradient
+
+from jaxscl.linalg.trees import static
+from jaxscl.prox._shared import as_size, as_unit, is_bad_size, rounding, shape_of_array
+from jaxscl.prox.base import Penalty
+
+
+class Nuclear(Penalty):
+    strength: Any
+    shape: tuple[int, ...] = static(default=())
+
+    def _fit(self, like: Any) -> "Nuclear":
+        shape = shape_of_array(like)
+        if shape is None or len(shape) != 2:
+            raise ValueError(
+                "`nuclear` needs a variable that is one matrix, but it has shape "
+                f"{jax.tree.map(np.shape, like)}. Reshape it, or use a pytree of penalties."
+            )
+        return Nuclear(self.strength, shape)
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        matrix, cut = v.reshape(self.shape), step * self.strength
+        is_wide = self.shape[0] < self.shape[1]
+        return (_shrink(matrix.T, cut).T if is_wide else _shrink(matrix, cut)).ravel()
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        return self.strength * _norm(x.reshape(self.shape))
+
+    def _is_invalid(self) -> jax.Array:
+        return is_bad_size(self.strength)
+
+
+def _differentiated_as(model: Callable[..., jax.Array]) -> Callable[..., Callable[..., jax.Array]]:
+    def decorate(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+        precise = jax.default_matmul_precision("highest")
+        wrapped = jax.custom_jvp(precise(function))
+        wrapped.defjvp(lambda at, along: (wrapped(*at), jax.jvp(precise(model), at, along)[1]))
+        return wrapped
+
+    return decorate
+
+
+def _change(a: jax.Array) -> jax.Array:
+    """Zero, with the derivatives of a."""
+    return a - stop_gradient(a)
+
+
+def _svd(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    # LAPACK may never return from infinite input.
+    finite = jnp.isfinite(matrix)
+    u, s, vt = jnp.linalg.svd(stop_gradient(jnp.where(finite, matrix, 0)), full_matrices=False)
+    return u, jnp.where(finite.all(), s, jnp.nan), vt
+
+
+def _shrink_model(matrix: jax.Array, cut: jax.Array) -> jax.Array:
+    """The prox of a tall A is A·H, where H = I − cut·N and N = 1 / max(√(AᵀA), cut).
+
+    With the slack S = I − (AN)ᵀ(AN), N solves HS + SH = 0. In the basis of singular vectors that
+    equation's Jacobian is diagonal, and each Newton step makes one more derivative right.
+    """
+    u, s, vt = _svd(matrix)
+    unit, eps = as_unit(jnp.maximum(s[0], cut)), jnp.finfo(s.dtype).eps
+    s, cut = s / unit, cut / unit
+    fixed_cut = stop_gradient(cut)
+    s = jnp.where(fixed_cut < eps, jnp.maximum(s, 2 * eps), s)  # such a cut removes nothing
+    a = u * s[None, :] + _change(matrix) / unit @ vt.T
+    inverse = 1 / jnp.maximum(s, fixed_cut)
+    kept = jnp.maximum(s - fixed_cut, 0) * inverse
+    slack = jnp.where(kept > 0, 0, jnp.maximum(1 - (s * inverse) ** 2, eps))
+
+    def pairs(values: jax.Array) -> jax.Array:
+        return values[:, None] + values[None, :]
+
+    jacobian = fixed_cut * pairs(slack) + pairs(kept) * pairs(s**2 * inverse)
+    n = jnp.diag(inverse)
+    for _ in range(2):
+        an = a @ n
+        product = (jnp.diag(kept) - _change(cut * n)) @ (jnp.diag(slack) - _change(an.T @ an))
+        n += (product + product.T) / jacobian
+    return unit * (a @ (jnp.diag(kept) - _change(cut * n)) @ vt)
+
+
+@_differentiated_as(_shrink_model)
+def _shrink(matrix: jax.Array, cut: jax.Array) -> jax.Array:
+    u, s, vt = _svd(matrix)
+    # A cut that is lost in rounding leaves the entries as they are, zeros included.
+    is_lost = s[0] - cut == s[0]
+    return jnp.where(is_lost, matrix, (u * jnp.maximum(s - cut, 0)[None, :]) @ vt)
+
+
+def _norm_model(matrix: jax.Array) -> jax.Array:
+    """The norm's Taylor series among matrices of this rank, without its constant."""
+    u, s, vt = _svd(matrix)
+    is_kept = s > rounding(s) * s[0]
+    u, vt = jnp.where(is_kept[None, :], u, 0), jnp.where(is_kept[:, None], vt, 0)
+    s, change = jnp.where(is_kept, s, 1), _change(matrix)
+    inside = u.T @ change @ vt.T
+    left, right = change @ vt.T - u @ inside, u.T @ change - inside @ vt
+    turning = jnp.sum((inside - inside.T) ** 2 / (s[:, None] + s[None, :])) / 4
+    leaving = jnp.sum((jnp.sum(left**2, axis=0) + jnp.sum(right**2, axis=1)) / s) / 2
+    return jnp.trace(inside) + turning + leaving
+
+
+@_differentiated_as(_norm_model)
+def _norm(matrix: jax.Array) -> jax.Array:
+    return _svd(matrix)[1].sum()
+
+
+def nuclear(strength: Any) -> Penalty:
+    """strength·Σ σᵢ(x), the sum of a matrix's singular values, which favours low rank.
+
+    >>> print(jaxscl.prox.nuclear(0.5)(jnp.array([[3.0, 0.0], [0.0, -1.0]])).round(3))
+    2.0
+    """
+    return Nuclear(as_size("strength", strength))

@@ -204,3 +204,22 @@ def test_bad_shapes_and_sums_raise(build, message):
 def test_affine_takes_redundant_rows():
     penalty = prox.affine([[1, 1, 1, 1], [2, 2, 2, 2]], [1, 2])
     np.testing.assert_allclose(penalty.prox(V), V - V.mean() + 0.25)
+
+
+@every_case
+def test_jacobian_is_symmetric_and_between_zero_and_one_at_any_step(name):
+    case = PENALTY_CASES[name]
+    penalty, v = case.build(case.parameters), np.random.default_rng(4).normal(size=case.shape)
+    jacobian = jax.jit(jax.jacrev(penalty.prox))
+    for scale, step in [(1, 1.0), (1, 1e-230), (1, 1e12), (1e12, 1e12)]:
+        matrix = np.reshape(jacobian(scale * v, step), (12, 12))
+        np.testing.assert_allclose(matrix, matrix.T, atol=1e-12, equal_nan=False)
+        assert np.abs(np.linalg.eigvalsh(matrix) - 0.5).max() <= 0.5 + 1e-12
+
+
+def test_total_variation_has_no_jumps_made_of_rounding():
+    rng = np.random.default_rng(0)
+    v, strengths = 0.1 * rng.integers(-3, 4, (2000, 7)), 0.05 * rng.integers(1, 6, 2000)
+    x = jax.jit(jax.vmap(lambda v, s: prox.total_variation(s).prox(v)))(v, strengths)
+    jumps = np.abs(np.diff(x))
+    assert jumps[jumps > 0].min() > 1e-4

@@ -14,18 +14,17 @@ class Simplex(Penalty):
     total: Any
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        # The support is found by rank: a compiler may round two copies of v differently.
+        negated, order = jax.lax.sort((-v, jnp.arange(len(v), dtype=jnp.int32)), num_keys=1)
         # A shift changes nothing, and this one keeps a huge v from drowning the total.
-        v = v - stop_gradient(v).max()
-        ranked = -jnp.sort(-stop_gradient(v))
-        is_kept = (
-            jnp.cumsum(ranked) - jnp.arange(1, len(v) + 1, dtype=v.dtype) * ranked < self.total
-        )
-        is_out = (v < jnp.where(is_kept, ranked, 0).min()) | (self.total == 0)
-        count = jnp.maximum(jnp.sum((~is_out).astype(v.dtype)), 1)
-        x = v + (self.total - jnp.where(is_out, 0, v).sum()) / count
-        # The rounding of that shift adds up over the support, so it is taken out again.
-        x += (self.total - jnp.where(is_out, 0, x).sum()) / count
-        return jnp.where(is_out | (x < 0), 0, x)
+        x = stop_gradient(negated[0]) - negated
+        is_kept = jnp.cumsum(x) - jnp.arange(1, len(v) + 1, dtype=v.dtype) * x < self.total
+        count = jnp.maximum(jnp.sum(is_kept.astype(v.dtype)), 1)
+        for _ in range(2):  # the second pass removes rounding, which adds up over the support
+            x += (self.total - jnp.where(is_kept, x, 0).sum()) / count
+        x = jnp.where(~is_kept | (x < 0), 0, x)
+        x = jnp.zeros_like(v).at[order].set(x, unique_indices=True)
+        return jnp.where(jnp.isnan(v), v, x)
 
     def _contains(self, x: jax.Array) -> jax.Array:
         return jnp.all(x >= 0) & (jnp.abs(x.sum() - self.total) <= rounding(x) * self.total)

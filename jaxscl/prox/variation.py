@@ -46,10 +46,11 @@ def _jumps(v: jax.Array, cut: jax.Array) -> jax.Array:
     # From half this cut on the prox is constant, and a larger one would only cost digits.
     cut = jnp.minimum(cut, 2 * jnp.abs(jnp.cumsum(v - v.mean())).max())
     bounds = _bounds(v, cut)
+    reach = jnp.minimum(cut, jnp.abs(v).max())  # the size of the terms that cancel in a bound
 
     def back(following: jax.Array, bound: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = jnp.clip(following, bound[0], bound[1])
-        is_tie = jnp.abs(following - x) <= 4 * jnp.finfo(v.dtype).eps * jnp.abs(x)
+        is_tie = jnp.abs(following - x) <= 8 * jnp.finfo(v.dtype).eps * (jnp.abs(x) + reach)
         return jnp.where(is_tie, following, x), jnp.where(is_tie, 0, jnp.sign(following - x))
 
     return jax.lax.scan(back, bounds[-1, 0], bounds[:-1], reverse=True)[1]

@@ -62,3 +62,12 @@ def require_shape(name: str, value: Any, shape: tuple[int, ...], meaning: str) -
         raise ValueError(
             f"`{name}` has shape {np.shape(value)}, but it needs shape {shape}: {meaning}."
         )
+
+
+def as_vector(name: str, values: Any, size: int, dtype: Any, meaning: str) -> jax.Array:
+    """A finite vector, from a vector, a column, one number, or None for zeros."""
+    array = as_numbers(name, 0.0 if values is None else values)
+    if array.shape not in ((), (size, 1)):
+        require_shape(name, array, (size,), f"an entry for each {meaning}")
+    require_finite(name, array)
+    return jnp.broadcast_to(jnp.array(array, dtype).ravel(), (size,))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import os
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core
+
+_LIBRARIES = (jax.__path__[0], os.path.dirname(__file__))
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
@@ -48,7 +51,7 @@ def hoist(fun: Callable[..., Any], *examples: Any, owner: Any) -> tuple[Hoisted,
     with full_precision():
         closed, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
     jaxpr = closed.jaxpr.replace(consts=[]) if closed.jaxpr is closed else closed.jaxpr
-    program = _Program(_fingerprint(jaxpr, _Identity(owner)), jax.tree.structure(shape), jaxpr)
+    program = _Program(_fingerprint(jaxpr, _as_key(owner)), jax.tree.structure(shape), jaxpr)
     return Hoisted(list(closed.consts), program), shape
 
 
@@ -65,7 +68,15 @@ class _Identity:
         return isinstance(other, _Identity) and other.target is self.target
 
 
-def _fingerprint(jaxpr: Any, owner: _Identity) -> Hashable:
+def _as_key(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return value
+
+
+def _fingerprint(jaxpr: Any, owner: Hashable) -> Hashable:
     numbers: dict[Any, int] = {}
 
     def atom(var: Any) -> Hashable:
@@ -79,11 +90,11 @@ def _fingerprint(jaxpr: Any, owner: _Identity) -> Hashable:
             return consts, _fingerprint(getattr(value, "jaxpr", value), owner)
         if isinstance(value, tuple | list):
             return tuple(map(parameter, value))
-        if callable(value) or hasattr(value, "call_wrapped"):  # a derivative rule or a callback
-            # JAX's own rules hold no state, so their place in its source identifies them.
+        if inspect.isfunction(value) or hasattr(value, "call_wrapped"):  # a derivative rule
+            # JAX's rules and ours hold no state, so their place in the source identifies them.
             source = getattr(getattr(value, "debug_info", None), "func_src_info", "")
-            return source if f" at {jax.__path__[0]}{os.sep}" in source else owner
-        return value if isinstance(value, Hashable) else _Identity(value)
+            return source if any(f" at {root}{os.sep}" in source for root in _LIBRARIES) else owner
+        return _as_key(value)
 
     def equation(eqn: Any) -> Hashable:
         parameters = tuple((name, parameter(value)) for name, value in eqn.params.items())

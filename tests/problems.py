@@ -63,3 +63,10 @@ def third_derivative_ratio(loss, x, u):
     second = jax.grad(jax.grad(phi))
     length = jnp.sqrt(sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(u)))
     return jnp.abs(jax.grad(second)(0.0)) / (length * second(0.0))
+
+
+def finite_differences(function, at, step=1e-5):
+    """The Jacobian by central differences, with the inputs along the last axis."""
+    at = np.asarray(at)
+    shifts = step * np.eye(at.size)
+    return np.stack([(function(at + h) - function(at - h)) / (2 * step) for h in shifts], axis=-1)

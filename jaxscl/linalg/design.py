@@ -26,7 +26,10 @@ class Dense:
         return self.rows @ coef
 
     def squared_row_norms(self) -> jax.Array:
-        return jnp.sum(self.rows**2, axis=1)
+        return jnp.sum(jax.lax.stop_gradient(self.rows) ** 2, axis=1)
+
+    def norm(self) -> jax.Array:
+        return jnp.linalg.norm(jax.lax.stop_gradient(self.rows), 2)
 
 
 def as_design(name: str, matrix: Any) -> Dense:

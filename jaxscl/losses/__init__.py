@@ -1,6 +1,28 @@
 """Built-in losses, each with its M_f: the f of f + g."""
 
-from jaxscl.losses.families import logistic, multinomial, poisson
-from jaxscl.losses.functions import sum_exp
+from jaxscl.losses.classification import logistic, multinomial
+from jaxscl.losses.functions import log_sum_exp, quadratic, sum_exp
+from jaxscl.losses.regression import (
+    gamma,
+    linear_model,
+    log_cosh,
+    negative_binomial,
+    poisson,
+    pseudo_huber,
+    squared,
+)
 
-__all__ = ["logistic", "multinomial", "poisson", "sum_exp"]
+__all__ = [
+    "gamma",
+    "linear_model",
+    "log_cosh",
+    "log_sum_exp",
+    "logistic",
+    "multinomial",
+    "negative_binomial",
+    "poisson",
+    "pseudo_huber",
+    "quadratic",
+    "squared",
+    "sum_exp",
+]

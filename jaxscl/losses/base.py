@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import require, require_finite, require_shape
+from jaxscl._checks import is_traced, require, require_finite, require_shape
 from jaxscl._tracing import hoist
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
 from jaxscl.losses.oracle import Oracle
@@ -50,6 +50,21 @@ class Loss:
     def __call__(self, x: Any) -> jax.Array:
         return self.fun(x, *self.args)
 
+    def __add__(self, other: Any) -> "Loss":
+        """The sum with another loss or a number. It has the larger M_f."""
+        return _algebra().add(self, other)
+
+    def __mul__(self, factor: Any) -> "Loss":
+        """The multiple by a number that is not negative. It keeps M_f."""
+        return _algebra().scale(self, factor)
+
+    __radd__, __rmul__ = __add__, __mul__
+    __array_ufunc__ = None  # so that `numpy_number * loss` comes here too
+
+    def compose(self, A: Any, b: Any = None) -> "Loss":
+        """The loss x ↦ f(Ax + b). Its M_f is ‖A‖₂ times that of f."""
+        return _algebra().compose(self, A, b)
+
     def __repr__(self) -> str:
         return f"Loss({getattr(self.fun, '__name__', self.fun)}, M_f={self.M_f})"
 
@@ -69,8 +84,9 @@ class Loss:
             merged = (next(given) if flag else a for a, flag in zip(leaves, is_data, strict=True))
             return self.fun(x, *jax.tree.unflatten(structure, merged))
 
+        owner = self.fun, structure, *filter(callable, leaves)
         try:
-            hoisted, output = hoist(fun, shapes_of(like), data, owner=self.fun)
+            hoisted, output = hoist(fun, shapes_of(like), data, owner=owner)
         except (TypeError, ValueError) as error:
             if type(error) not in (TypeError, ValueError):  # JAX's own kinds explain themselves
                 raise
@@ -83,7 +99,10 @@ class Loss:
                 f"`loss` must return one floating-point number, but it returned {output}. "
                 "Take the sum or the mean of its terms."
             )
-        return Loss(_apply, self.M_f, (hoisted, data))
+        if not is_traced(self):
+            return _Fitted(_apply, self.M_f, (hoisted, data, False))
+        # A solution does not depend on M_f, whose own derivative may be NaN at a zero row.
+        return _Fitted(_apply, jax.lax.stop_gradient(self.M_f), (hoisted, data, self._is_invalid()))
 
     def _oracle(self, like: Any) -> Oracle:
         """The fitted loss as the solvers see it."""
@@ -101,7 +120,13 @@ class Loss:
         return jnp.asarray(self.M_f is not None and self.M_f < 0)
 
 
-def _apply(x: Any, hoisted: Callable[..., Any], data: list[Any]) -> jax.Array:
+def _algebra() -> Any:
+    from jaxscl.losses import algebra  # it subclasses Loss
+
+    return algebra
+
+
+def _apply(x: Any, hoisted: Callable[..., Any], data: list[Any], is_invalid: Any) -> jax.Array:
     return hoisted(x, data)
 
 
@@ -120,6 +145,11 @@ def _register(cls: type[Loss]) -> None:
 
 
 _register(Loss)
+
+
+class _Fitted(Loss):
+    def _is_invalid(self) -> jax.Array:
+        return jnp.asarray(self.args[-1])
 
 
 def as_loss(loss: Any) -> Loss:

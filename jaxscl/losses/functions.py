@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, require_finite, require_shape
+from jaxscl._checks import as_vector, require_shape
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.design import as_design
 from jaxscl.losses.base import Loss
@@ -28,14 +28,6 @@ class MatrixFunction(Loss):
         return self
 
 
-def _vector(name: str, values: Any, size: int, dtype: Any, meaning: str) -> jax.Array:
-    array = as_numbers(name, 0.0 if values is None else values)
-    if array.shape not in ((), (size, 1)):
-        require_shape(name, array, (size,), f"an entry for each {meaning}")
-    require_finite(name, array)
-    return jnp.broadcast_to(jnp.array(array, dtype).ravel(), (size,))
-
-
 def _sum_exp(x: jax.Array, A: Any, b: jax.Array, c: jax.Array) -> jax.Array:
     return jnp.sum(jnp.exp(A.times(x) + b)) + c @ x
 
@@ -47,6 +39,41 @@ def sum_exp(A: Any, b: Any, c: Any = None) -> Loss:
     [0.693]
     """
     A = as_design("A", A)
-    b = _vector("b", b, A.shape[0], A.dtype, "row of `A`")
-    c = _vector("c", c, A.shape[1], A.dtype, "column of `A`")
+    b = as_vector("b", b, A.shape[0], A.dtype, "row of `A`")
+    c = as_vector("c", c, A.shape[1], A.dtype, "column of `A`")
     return MatrixFunction(_sum_exp, jnp.sqrt(A.squared_row_norms().max()), (A, b, c))
+
+
+def _log_sum_exp(x: jax.Array, A: Any, b: jax.Array) -> jax.Array:
+    return jax.nn.logsumexp(A.times(x) + b)
+
+
+def log_sum_exp(A: Any, b: Any) -> Loss:
+    """log Σ exp(Ax + b). M_f is twice the largest row norm of A, which bounds the range of Au.
+
+    >>> print(jaxscl.minimize(jaxscl.losses.log_sum_exp([[1.0], [-1.0]], [0.0, 1.0])).x.round(3))
+    [0.5]
+    """
+    A = as_design("A", A)
+    b = as_vector("b", b, A.shape[0], A.dtype, "row of `A`")
+    return MatrixFunction(_log_sum_exp, 2 * jnp.sqrt(A.squared_row_norms().max()), (A, b))
+
+
+def _quadratic(x: jax.Array, Q: Any, c: jax.Array) -> jax.Array:
+    return x @ (Q.times(x) / 2 + c)
+
+
+def quadratic(Q: Any, c: Any = None) -> Loss:
+    """½ xᵀQx + cᵀx, for a positive semidefinite Q. M_f is 0.
+
+    >>> print(jaxscl.minimize(jaxscl.losses.quadratic([[2.0]], [-1.0])).x.round(3))
+    [0.5]
+    """
+    Q = as_design("Q", Q)
+    if Q.shape[0] != Q.shape[1]:
+        raise ValueError(
+            f"`Q` has shape {Q.shape}, but it must be square. For data, use `squared`."
+        )
+    return MatrixFunction(
+        _quadratic, 0.0, (Q, as_vector("c", c, Q.shape[0], Q.dtype, "row of `Q`"))
+    )

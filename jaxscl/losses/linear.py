@@ -18,7 +18,6 @@ from jaxscl.losses.base import Loss
 class Family:
     """The loss of a row as a function of its predictor z. A pytree of its own parameters."""
 
-    M: ClassVar[float] = 1.0  # |φ'''| ≤ M ‖u‖ φ'' along z + tu, within a row
     targets: ClassVar[str] = "finite"  # what `in_range` asks, in words
     remedy: ClassVar[str] = ""
 
@@ -29,6 +28,14 @@ class Family:
     def outputs(self) -> tuple[int, ...]:
         """The shape of one row's predictor."""
         return ()
+
+    def constant(self) -> Any:
+        """M, such that |φ'''| ≤ M ‖u‖ φ'' along z + tu within a row."""
+        return 1.0
+
+    def is_invalid(self) -> Any:
+        """Whether the family's own parameters are out of range."""
+        return False
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         """The loss of each row."""
@@ -72,7 +79,7 @@ class LinearModel(Loss):
         norms = self.design.squared_row_norms() + int(self.has_intercept)
         if self.weights is not None:
             norms = jnp.where(self.weights > 0, norms, 0)
-        return self.family.M * jnp.sqrt(norms.max())
+        return self.family.constant() * jnp.sqrt(norms.max())
 
     def __call__(self, x: Any) -> jax.Array:
         self._fit(x)
@@ -115,7 +122,7 @@ class LinearModel(Loss):
         """The constructor did."""
 
     def _is_invalid(self) -> jax.Array:
-        faults = [~self.family.in_range(self.y) & jnp.isfinite(self.y)]
+        faults = [~self.family.in_range(self.y) & jnp.isfinite(self.y), self.family.is_invalid()]
         if self.weights is not None:
             faults += [self.weights < 0, self.weights.sum() == 0]
         return anywhere(faults)

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.cg import Product
 from jaxscl.linalg.diagonal import Diagonal, estimate_diagonal
-
-Product = Callable[[jax.Array], jax.Array]
 
 
 def as_matrix(hessian: Product, like: jax.Array) -> jax.Array:

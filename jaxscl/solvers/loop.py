@@ -72,8 +72,11 @@ class Audited(NamedTuple):
 
 def run(
     problem: Problem, x0: jax.Array, tol: jax.Array | None, status: jax.Array, options: Options
-) -> tuple[Solution, stopping.Gauge]:
-    """Minimises from x0, unless `status` already holds a fault. The solution's x is flat."""
+) -> tuple[Solution, jax.Array]:
+    """Minimises from x0, unless `status` already holds a fault.
+
+    Returns the solution, with a flat x, and a step for each coordinate that is well scaled there.
+    """
     loop = _Loop(problem, options, tol, x0.dtype)
     state, gauge, residual = jax.lax.while_loop(
         lambda audited: audited.state.status == _RUNNING, loop.phase, loop.start(x0, status)
@@ -88,7 +91,7 @@ def run(
         stats=state.stats,
         history=state.history,
     )
-    return solution, gauge
+    return solution, 1 / problem.penalty.tie(stopping.bounded_diagonal(state.point, gauge))
 
 
 def first_status(status: jax.Array, *rules: tuple[Any, Status]) -> jax.Array:

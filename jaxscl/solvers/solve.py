@@ -18,12 +18,14 @@ from jaxscl.linalg.trees import (
     cast_floats,
     flat_dtype,
     ravel,
+    shapes_of,
     size_of,
     unraveller,
 )
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.prox.base import FlatPenalty, lay_out
 from jaxscl.solvers import loop
+from jaxscl.solvers.implicit import with_implicit_derivative
 from jaxscl.solvers.metric import Metric, Problem
 from jaxscl.solvers.solution import ConvergenceWarning, Solution, Status, describe_failure
 
@@ -105,15 +107,21 @@ def _compiled(structure: Any, options: loop.Options) -> Callable[..., Solution]:
 
 
 def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: loop.Options) -> Solution:
+    def pose(inputs: tuple[Loss, FlatPenalty]) -> Problem:
+        return Problem(inputs[0]._oracle(like), inputs[1])
+
+    def run(inputs: tuple[Loss, FlatPenalty], start: jax.Array, tol: Any) -> Any:
+        loss, penalty = inputs
+        is_invalid = loss._is_invalid() | penalty.is_invalid() | (tol is not None and tol < 0)
+        has_nan = anywhere(~jnp.isfinite(start), jax.tree.map(jnp.isnan, (penalty, tol)))
+        faults = (is_invalid, Status.INVALID), (has_nan, Status.NONFINITE)
+        return loop.run(
+            pose(inputs), start, tol, loop.first_status(loop.running(), *faults), options
+        )
+
+    like = shapes_of(x0)
     penalty, tol = cast_floats((penalty, tol), flat_dtype(x0))
-    start = ravel(x0)
-    numbers = jax.tree.leaves((penalty, tol))
-    status = loop.first_status(
-        loop.running(),
-        (loss._is_invalid() | penalty.is_invalid() | (tol is not None and tol < 0), Status.INVALID),
-        (anywhere(~jnp.isfinite(start), [jnp.isnan(a) for a in numbers]), Status.NONFINITE),
-    )
-    solution, _ = loop.run(Problem(loss._oracle(x0), penalty), start, tol, status, options)
+    solution, _ = with_implicit_derivative(run, pose)((loss, penalty), ravel(x0), tol)
     return dataclasses.replace(solution, x=unraveller(x0)(solution.x))
 
 

@@ -1,4 +1,4 @@
-"""The built-in linear models."""
+"""Linear models for classes."""
 
 import math
 from typing import Any
@@ -14,7 +14,7 @@ from jaxscl.losses.linear import Family, LinearModel
 
 
 @jax.custom_jvp
-def _softplus(z: jax.Array) -> jax.Array:
+def softplus(z: jax.Array) -> jax.Array:
     """log(1 + exp(z)), with derivatives that share one exponential and stay exact in the tails."""
     return jnp.maximum(z, 0) + jnp.log1p(jnp.exp(-jnp.abs(z)))
 
@@ -25,7 +25,7 @@ def _sigmoid(z: jax.Array) -> jax.Array:
     return jnp.where(z >= 0, 1, tail) / (1 + tail)
 
 
-_softplus.defjvps(lambda dz, _, z: _sigmoid(z) * dz)
+softplus.defjvps(lambda dz, _, z: _sigmoid(z) * dz)
 _sigmoid.defjvps(lambda dz, value, z: value * _sigmoid(-z) * dz)
 
 
@@ -34,7 +34,7 @@ class Logistic(Family):
     remedy = "Convert two classes with `y == positive_class`, or use `multinomial` for more."
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        return _softplus(jnp.where(y > 0, -z, z))
+        return softplus(jnp.where(y > 0, -z, z))
 
     def in_range(self, y: Any) -> Any:
         return (y == 1) | (y == -1) | ((y == 0) & ~(y == -1).any())
@@ -63,9 +63,11 @@ class Multinomial(Family):
     num_classes: int = static()
     reference_class: bool = static()
 
-    M = math.sqrt(2)  # the range of u is at most √2 ‖u‖
     targets = "labels 0, 1, …, K − 1"
     remedy = "Convert others with `np.unique(y, return_inverse=True)[1]`."
+
+    def constant(self) -> Any:
+        return math.sqrt(2)  # φ''' is at most the range of u times φ'', and that is at most √2 ‖u‖
 
     @property
     def outputs(self) -> tuple[int, ...]:
@@ -121,25 +123,3 @@ def multinomial(
         raise ValueError(f"`num_classes` must be an integer from 2 up, but it is {num_classes!r}.")
     family = Multinomial(int(num_classes), bool(reference_class))
     return LinearModel(family, X, y, intercept, sample_weight, offset)
-
-
-class Poisson(Family):
-    targets = "zero or more"
-    remedy = "Pass counts or rates."
-
-    def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.exp(z) - y * z
-
-    def in_range(self, y: Any) -> Any:
-        return y >= 0
-
-
-def poisson(
-    X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
-) -> Loss:
-    """Poisson regression: the weighted mean of exp(z) − yz. The arguments are those of `logistic`.
-
-    >>> print(jaxscl.minimize(jaxscl.losses.poisson([[1.0], [1.0]], [1, 3])).x.round(3))
-    [0.693]
-    """
-    return LinearModel(Poisson(), X, y, intercept, sample_weight, offset)

@@ -1,0 +1,151 @@
+"""Derivatives of a solution, from its optimality condition.
+
+A solution is a fixed point x = prox(x − T∇f(x), T) for any diagonal step T that suits the penalty.
+With J the prox's Jacobian and H the Hessian, its change dx solves
+
+    (I − J + JTH) dx = b,
+
+where b is the change of the right side while x is held still. Putting dx = b + Jw gives
+
+    (J(I − J)T⁻¹ + JHJ) w = J(T⁻¹ − H) b,
+
+which is symmetric and positive semidefinite. For an L1 penalty it is the Hessian on the support.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jaxscl._tracing import full_precision
+from jaxscl.linalg.cg import conjugate_gradients
+from jaxscl.linalg.trees import is_floating
+from jaxscl.solvers.metric import Problem, prox_step
+from jaxscl.solvers.solution import Solution
+from jaxscl.solvers.stopping import default_tol
+
+# From the problem's inputs, a flat start and a tolerance: a flat solution and the step T.
+Solve = Callable[[Any, jax.Array, Any], tuple[Solution, jax.Array]]
+
+
+def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem]) -> Solve:
+    """Makes `solve` differentiable in its inputs, which `pose` turns into a problem."""
+    differentiable = jax.custom_jvp(solve)
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        inputs, _, tol = primals
+        solution, steps = result = differentiable(*primals)
+        zero_solution, zero_steps = jax.tree.map(_zero_tangent, result)
+        leaves, structure = jax.tree.flatten(inputs)
+        moving = {
+            index: tangent
+            for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
+            if not isinstance(tangent, SymbolicZero) and is_floating(leaves[index])
+        }
+        if not moving:
+            return result, (zero_solution, zero_steps)
+
+        def pose_at(moved: dict[int, Any]) -> Problem:
+            return pose(jax.tree.unflatten(structure, [moved.get(*it) for it in enumerate(leaves)]))
+
+        with full_precision():
+            at = {index: leaves[index] for index in moving}
+            dx, dvalue = _tangents(pose_at, at, moving, solution, steps, tol)
+        return result, (dataclasses.replace(zero_solution, x=dx, value=dvalue), zero_steps)
+
+    differentiable.defjvp(rule, symbolic_zeros=True)
+    return differentiable
+
+
+def _zero_tangent(array: jax.Array) -> Any:
+    return jnp.zeros_like(array) if is_floating(array) else np.zeros(array.shape, jax.dtypes.float0)
+
+
+def _tangents(
+    pose: Callable[[Any], Problem],
+    inputs: Any,
+    changes: Any,
+    solution: Solution,
+    steps: jax.Array,
+    tol: Any,
+) -> tuple[jax.Array, jax.Array | None]:
+    x, failed = solution.x, ~solution.converged
+    steps = jax.lax.stop_gradient(steps)
+    spoilt = _nan_if_failed(failed, changes, x)
+    # Transposed, this keeps the NaNs inside a failed member away from inputs that a batch shares.
+    changes = jax.tree.map(lambda change: jnp.where(failed, 0, change), changes)
+
+    def fixed_point_map(inputs: Any) -> jax.Array:
+        loss, penalty = pose(inputs)
+        return prox_step(penalty, x, loss.at(x)[0].grad, steps).x
+
+    def objective(x: jax.Array, inputs: Any) -> jax.Array:
+        loss, penalty = pose(inputs)
+        return loss.value(x) + cast(jax.Array, penalty.value(x))
+
+    pushed = jax.jvp(fixed_point_map, (inputs,), (changes,))[1]
+    dx = _solve_linearised(pose(inputs), x, steps, pushed, failed, tol)
+    if solution.value is None:
+        return dx + spoilt[1:], None
+    return dx + spoilt[1:], jax.jvp(objective, (x, inputs), (dx, changes))[1] + spoilt[0]
+
+
+def _solve_linearised(
+    problem: Problem, x: jax.Array, steps: jax.Array, rhs: jax.Array, failed: jax.Array, tol: Any
+) -> jax.Array:
+    point, hessian = problem.loss.at(x)
+    _, jacobian = jax.linearize(lambda v: problem.penalty.prox(v, steps), x - steps * point.grad)
+    eps = jnp.finfo(x.dtype).eps
+    goal = default_tol(x.dtype) / 1000 if tol is None else jax.lax.stop_gradient(tol) / 10
+    goal = jnp.clip(jnp.asarray(goal, x.dtype), 2 * eps, 1e-3)
+
+    def symmetric(w: jax.Array) -> jax.Array:
+        free = jacobian(w)
+        return jacobian((w - free) / steps + hessian(free))
+
+    def solve_symmetric(rhs: jax.Array) -> jax.Array:
+        size = jnp.abs(rhs).max()  # divided out, so that squares do not underflow
+        rhs = jnp.where(failed | (size == 0), 0, rhs / size)
+        free = jacobian(rhs)
+        # Where J cancels most of the right side, its rounding errors cannot be solved for.
+        floor = 8 * eps * jnp.sqrt((rhs @ (steps * rhs)) / (free @ (steps * free)))
+        target = jnp.fmax(goal, jnp.minimum(floor, 1))
+        w, error = conjugate_gradients(
+            symmetric, free, lambda r: steps * r, target, max_steps=min(100 + 20 * x.size, 20_000)
+        )
+        # With no solution, the minimiser is not unique or jumps, and it has no derivative.
+        is_solved = error <= jnp.maximum(10 * target, eps**0.5)
+        return jnp.where(is_solved, jacobian(w) * size, jnp.nan)
+
+    def solve(_: Any, b: jax.Array) -> jax.Array:
+        return b + solve_symmetric(b / steps - hessian(b))
+
+    def solve_transposed(_: Any, c: jax.Array) -> jax.Array:
+        free = solve_symmetric(c)
+        return c + free / steps - hessian(free)
+
+    def operator(dx: jax.Array) -> jax.Array:
+        return dx - jacobian(dx - steps * hessian(dx))
+
+    return jax.lax.custom_linear_solve(operator, rhs, solve, solve_transposed)
+
+
+def _nan_if_failed(failed: jax.Array, changes: Any, x: jax.Array) -> jax.Array:
+    """A term for the value and for each coordinate: zero, or NaN after a failed solve.
+
+    In reverse mode it gives NaN only if the result was used, so a batch can mask its failures.
+    """
+
+    def forwards(_: Any, total: jax.Array) -> jax.Array:
+        return jnp.where(failed, jnp.nan, jnp.zeros_like(total))
+
+    def backwards(_: Any, cotangent: jax.Array) -> jax.Array:
+        return jnp.where(failed & jnp.any(cotangent != 0), jnp.nan, jnp.zeros_like(cotangent))
+
+    total = sum(jnp.sum(change).astype(x.dtype) for change in jax.tree.leaves(changes))
+    terms = jnp.broadcast_to(total, (x.size + 1,))
+    return jax.lax.custom_linear_solve(lambda v: v, terms, forwards, backwards)

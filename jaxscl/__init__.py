@@ -6,6 +6,8 @@ from jaxscl.losses.base import Loss, self_concordant_like
 from jaxscl.prox.base import Penalty
 from jaxscl.solvers.api import minimize, prox_gradient, prox_newton, prox_quasi_newton
 from jaxscl.solvers.solution import ConvergenceWarning, Solution, Status
+from jaxscl.tuning.largest import lambda_max
+from jaxscl.tuning.paths import path
 
 __version__ = "0.1.0"
 
@@ -16,8 +18,10 @@ __all__ = [
     "Penalty",
     "Solution",
     "Status",
+    "lambda_max",
     "losses",
     "minimize",
+    "path",
     "prox",
     "prox_gradient",
     "prox_newton",

@@ -36,7 +36,7 @@ def estimate_diagonal(
     count = _FIRST_PROBES if previous is None else _LATER_PROBES
     # Changes that the probes' noise could explain are not made, so well-scaled data keeps D = cI.
     slack = 0.3 if previous is None else 1.0
-    signs = _signs(count, like)
+    signs = fixed_signs(count, like)
 
     def improve(carry: tuple[Diagonal, jax.Array]) -> tuple[Diagonal, jax.Array]:
         (entries, indefinite, num_products), _ = carry
@@ -67,7 +67,7 @@ def estimate_diagonal(
     return jax.lax.while_loop(is_unsettled, improve, start)[0]
 
 
-def _signs(count: int, like: jax.Array) -> jax.Array:
+def fixed_signs(count: int, like: jax.Array) -> jax.Array:
     """Fixed pseudo-random signs. A hash compiles and runs far faster than `jax.random`."""
     bits = jnp.arange(1, count * like.size + 1, dtype=jnp.uint32)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxscl._checks import as_numbers, as_vector, require, require_finite, require_shape
 from jaxscl._tracing import full_precision
-from jaxscl.linalg.design import as_design
+from jaxscl.linalg.convert import as_design
 from jaxscl.losses.base import Loss, as_loss
 
 

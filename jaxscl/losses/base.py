@@ -104,11 +104,15 @@ class Loss:
         # A solution does not depend on M_f, whose own derivative may be NaN at a zero row.
         return _Fitted(_apply, jax.lax.stop_gradient(self.M_f), (hoisted, data, self._is_invalid()))
 
-    def _oracle(self, like: Any) -> Oracle:
-        """The fitted loss as the solvers see it."""
+    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+        """The fitted loss as the solvers see it.
+
+        It `centres` its columns only if no penalty covers the intercept. If the method
+        `is_published`, it keeps to the user's coordinates and to r = M_f‖d‖.
+        """
         unravel, dtype = unraveller(like), flat_dtype(like)
         M_f = None if self.M_f is None else jnp.asarray(self.M_f, dtype)
-        return Oracle(lambda x: self(unravel(x)).astype(dtype), M_f)
+        return Oracle(lambda x: self(unravel(x)).astype(dtype), M_f, like)
 
     def _require_finite_data(self) -> None:
         """Names the data as the cause of a solve that met NaN, if they are."""
@@ -150,6 +154,9 @@ _register(Loss)
 class _Fitted(Loss):
     def _is_invalid(self) -> jax.Array:
         return jnp.asarray(self.args[-1])
+
+    def _fit(self, like: Any) -> Loss:
+        return self
 
 
 def as_loss(loss: Any) -> Loss:

@@ -73,11 +73,23 @@ class Multinomial(Family):
     def outputs(self) -> tuple[int, ...]:
         return (self.num_classes - self.reference_class,)
 
+    def _all_classes(self, z: jax.Array) -> jax.Array:
+        return jnp.pad(z, ((0, 1), (0, 0))) if self.reference_class else z
+
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        if self.reference_class:
-            z = jnp.pad(z, ((0, 0), (0, 1)))
-        is_label = y[:, None] == jnp.arange(self.num_classes, dtype=y.dtype)[None]
-        return -jnp.sum(jnp.where(is_label, jax.nn.log_softmax(z), 0), axis=1)
+        is_label = y[None] == jnp.arange(self.num_classes, dtype=y.dtype)[:, None]
+        logs = jax.nn.log_softmax(self._all_classes(z), axis=0)
+        return -jnp.sum(jnp.where(is_label, logs, 0), axis=0)
+
+    def curvature(self, z: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        probabilities = jax.nn.softmax(self._all_classes(z), axis=0)[: len(z)]
+        return probabilities, probabilities
+
+    def reach(self, u: jax.Array) -> jax.Array:
+        return jnp.ptp(self._all_classes(u), axis=0)
+
+    def pin_intercept(self, intercept: jax.Array) -> jax.Array:
+        return intercept if self.reference_class else intercept - intercept.mean()
 
     def in_range(self, y: Any) -> Any:
         return (y >= 0) & (y < self.num_classes) & (y % 1 == 0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxscl._checks import as_vector, require_shape
 from jaxscl._tracing import full_precision
-from jaxscl.linalg.design import as_design
+from jaxscl.linalg.convert import as_design
 from jaxscl.losses.base import Loss
 
 

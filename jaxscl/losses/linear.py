@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxscl._checks import as_numbers, require, require_finite, require_nonnegative, require_shape
 from jaxscl._tracing import full_precision
-from jaxscl.linalg.design import as_design
-from jaxscl.linalg.trees import LinearParams, anywhere, cast_floats, flat_dtype, static
+from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.trees import LinearParams, anywhere, cast_floats, flat_dtype, ravel, static
 from jaxscl.losses.base import Loss
+from jaxscl.losses.linear_oracle import LinearOracle, Predictor
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -38,8 +39,21 @@ class Family:
         return False
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        """The loss of each row."""
+        """The loss of each row. Rows run along the last axis of z."""
         raise NotImplementedError
+
+    def curvature(self, z: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+        """Each row's Hessian in z as (h, q), which stands for diag(h) − hqᵀ."""
+        slopes = jax.grad(lambda z: self.losses(z, y).sum())
+        return jax.jvp(slopes, (z,), (jnp.ones_like(z),))[1], None
+
+    def reach(self, u: jax.Array) -> jax.Array:
+        """For each row an r with |φ'''| ≤ r φ'' along z + tu."""
+        return self.constant() * jnp.abs(u)
+
+    def pin_intercept(self, intercept: jax.Array) -> jax.Array:
+        """The one to report, if several intercepts give the same loss."""
+        return intercept
 
     def in_range(self, y: Any) -> Any:
         """Which targets are allowed. It must work on NumPy and on JAX arrays."""
@@ -56,15 +70,16 @@ class LinearModel(Loss):
         self.family, self.has_intercept = family, bool(intercept)
         self.design = as_design("X", X)
         self.y = self._per_row("y", y)
-        require("y", self.y, family.in_range, family.targets, family.remedy)
+        require("y", as_numbers("y", y), family.in_range, family.targets, family.remedy)
         self.weights = self.offset = None
         if sample_weight is not None:
             self.weights = self._per_row("sample_weight", sample_weight)
-            require_nonnegative("sample_weight", self.weights)
+            sample_weight = as_numbers("sample_weight", sample_weight)
+            require_nonnegative("sample_weight", sample_weight)
             remedy = "Give some row a weight."
-            require("sample_weight", self.weights, np.any, "above zero somewhere", remedy)
+            require("sample_weight", sample_weight, np.any, "above zero somewhere", remedy)
         if offset is not None:
-            self.offset = self._per_row("offset", offset, family.outputs)
+            self.offset = self._per_row("offset", offset, family.outputs).T
 
     def _per_row(self, name: str, values: Any, outputs: tuple[int, ...] = ()) -> jax.Array:
         array, shape = as_numbers(name, values), (self.design.shape[0], *outputs)
@@ -72,7 +87,7 @@ class LinearModel(Loss):
             array = array[..., 0]
         require_shape(name, array, shape, "an entry for each row of `X`")
         require_finite(name, array)
-        return jnp.array(array, self.design.dtype)
+        return jax.device_put(array.astype(self.design.dtype))
 
     @property
     def M_f(self) -> jax.Array:  # type: ignore[override]
@@ -83,23 +98,29 @@ class LinearModel(Loss):
 
     def __call__(self, x: Any) -> jax.Array:
         self._fit(x)
-        losses = self.family.losses(self._predictor(x), self.y)
-        return losses.mean() if self.weights is None else self.weights @ losses / self.weights.sum()
+        x = ravel(x)
+        dtype = max(x.dtype, self.design.dtype, key=lambda t: t.itemsize)
+        model = cast_floats(self, dtype)
+        with full_precision():
+            predictor = Predictor(model.design, self.family.outputs, self.has_intercept)
+            return model.mean_loss(predictor(x.astype(dtype)))
 
     def __repr__(self) -> str:
         rows, columns = self.design.shape
         return f"{type(self.family).__name__}({rows} × {columns}, intercept={self.has_intercept})"
 
-    def _predictor(self, x: Any) -> jax.Array:
-        with full_precision():
-            z = self.design.times(x.coef if self.has_intercept else x)
-        if self.has_intercept:
-            z += jnp.asarray(x.intercept)[None]
-        if self.offset is not None:
-            z += self.offset
-        if self.weights is not None:  # a row without weight must not overflow
-            z = jnp.where(self.weights.reshape(-1, *[1] * (z.ndim - 1)) > 0, z, 0)
-        return z
+    def inputs(self, image: jax.Array) -> jax.Array:
+        """What the row losses see of X·coef + intercept."""
+        z = image if self.offset is None else image + self.offset
+        if self.weights is None:
+            return z
+        return jnp.where(jnp.broadcast_to(self.weights, z.shape) > 0, z, 0)  # lest it overflow
+
+    def mean_loss(self, image: jax.Array) -> jax.Array:
+        losses = self.family.losses(self.inputs(image), self.y)
+        if self.weights is None:
+            return losses.mean()
+        return jnp.sum(self.weights * losses) / self.weights.sum()
 
     def _zeros(self) -> Any:
         outputs, dtype = self.family.outputs, self.design.dtype
@@ -115,8 +136,8 @@ class LinearModel(Loss):
             )
         return self
 
-    def _oracle(self, like: Any) -> Any:
-        return Loss._oracle(cast_floats(self, flat_dtype(like)), like)
+    def _oracle(self, like: Any, centres: bool, is_published: bool) -> LinearOracle:
+        return LinearOracle(cast_floats(self, flat_dtype(like)), like, centres, is_published)
 
     def _require_finite_data(self) -> None:
         """The constructor did."""

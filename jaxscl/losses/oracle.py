@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.cg import Product
 from jaxscl.linalg.diagonal import Diagonal, estimate_diagonal
+from jaxscl.linalg.trees import ravel, unraveller
 
 
 def as_matrix(hessian: Product, like: jax.Array) -> jax.Array:
@@ -31,24 +32,36 @@ class Point(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The loss along x + αd."""
+    """The loss along x + αd. Where it is passed as `known`, a field may be None."""
 
-    curvature: jax.Array  # λ² = dᵀ∇²f(x)d
-    reach: jax.Array  # r, with |φ'''| ≤ r φ''; zero if no M_f was declared
+    curvature: Any  # λ² = dᵀ∇²f(x)d
+    reach: Any = None  # r, with |φ'''| ≤ r φ''; zero if no M_f was declared
     cache: Any = None
 
 
 class Oracle:
     """A loss as a function of one flat vector. A subclass that knows more answers faster."""
 
-    def __init__(self, fun: Callable[[jax.Array], jax.Array], M_f: jax.Array | None) -> None:
-        self.value = fun
-        self.M_f = M_f
+    def __init__(
+        self, fun: Callable[[jax.Array], jax.Array], M_f: jax.Array | None, like: Any
+    ) -> None:
+        self.value, self.M_f, self.like = fun, M_f, like
+        self.has_constant = M_f is not None
+
+    def flatten(self, x: Any) -> jax.Array:
+        return ravel(x)
+
+    def unflatten(self, flat: jax.Array) -> Any:
+        return unraveller(self.like)(flat)
 
     def at(self, x: jax.Array) -> tuple[Point, Product]:
-        """The loss at x, and the product with its Hessian there."""
+        """The loss at x, and the product with its Hessian there. Both can be differentiated."""
         (value, grad), tangent = jax.linearize(jax.value_and_grad(self.value), x)
         return Point(x, value, grad), lambda d: tangent(d)[1]
+
+    def start(self, x: jax.Array) -> tuple[Point, Product]:
+        """As `at`, for an x that is often zero."""
+        return self.at(x)
 
     def moved(
         self, point: Point, line: Line, step_size: jax.Array, x: jax.Array
@@ -56,12 +69,16 @@ class Oracle:
         """As `at`, for an x that lies `step_size` along `line`."""
         return self.at(x)
 
+    def revisit(self, point: Point, is_stale: jax.Array) -> tuple[Point, Product]:
+        """As `at`, for a point whose other fields still hold unless it `is_stale`."""
+        return self.at(point.x)
+
     def along(
-        self, point: Point, hessian: Product, d: jax.Array, curvature: jax.Array | None
+        self, point: Point, hessian: Product, d: jax.Array, known: Line | None = None
     ) -> Line:
-        """The line through `point` along d. The caller passes `curvature` if it knows it."""
+        """The line through `point` along d, of which the caller may have `known` a part."""
         reach = jnp.zeros_like(point.value) if self.M_f is None else self.M_f * jnp.linalg.norm(d)
-        return Line(d @ hessian(d) if curvature is None else curvature, reach)
+        return Line(d @ hessian(d) if known is None else known.curvature, reach)
 
     def diagonal(self, point: Point, hessian: Product, previous: jax.Array | None) -> Diagonal:
         """The Hessian's diagonal, roughly. `previous` is the one from an earlier point."""

@@ -88,6 +88,14 @@ class Penalty:
         """The least diagonal metric above `diagonal` in which the prox is still exact."""
         return diagonal if self._is_separable() else jnp.full_like(diagonal, diagonal.max())
 
+    def _can_take(self) -> bool:
+        """Whether `_take` exists, so that the penalty suits a working set."""
+        return False
+
+    def _take(self, coordinates: jax.Array) -> "Penalty":
+        """The penalty on these coordinates alone, while all others are zero."""
+        raise NotImplementedError
+
     def _is_invalid(self) -> jax.Array:
         """The constructor's checks again, for numbers that it could not see."""
         return jnp.array(False)
@@ -188,6 +196,8 @@ class FlatPenalty:
 
 def lay_out(penalties: Any, like: Any) -> FlatPenalty:
     """Fits a penalty, a bare prox, None, or a pytree of these, to the variable `like`."""
+    if isinstance(penalties, FlatPenalty):
+        return penalties
     fitted = [(part._fit(block), size_of(block)) for part, block in _pair(penalties, like)]
     parts, sizes = zip(*fitted, strict=True)
     return FlatPenalty(parts, sizes)

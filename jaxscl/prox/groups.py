@@ -52,6 +52,18 @@ class GroupLasso(Penalty):
     def _tie(self, diagonal: jax.Array) -> jax.Array:
         return self._largest(diagonal)[self.labels]
 
+    def _can_take(self) -> bool:
+        return True
+
+    def _take(self, coordinates: jax.Array) -> "GroupLasso":
+        labels = self.labels[coordinates]
+        if len(self.strengths) <= len(labels):
+            return GroupLasso(labels, self.strengths)
+        # Name each group after its first place here, so that no vector stays as long as before.
+        places = jnp.arange(len(labels), dtype=labels.dtype)
+        first = jax.ops.segment_min(places, labels, len(self.strengths))
+        return GroupLasso(first[labels], self.strengths[labels])
+
     def _is_invalid(self) -> jax.Array:
         return ~jnp.all(self.strengths >= 0)
 

@@ -82,6 +82,12 @@ class Separable(Penalty):
             lower, upper = jnp.where(is_held, x, lower), jnp.where(is_held, x, upper)
         return lower, upper
 
+    def _can_take(self) -> bool:
+        return self.l1 is not None or self.lower is not None  # otherwise nothing stays at zero
+
+    def _take(self, coordinates: jax.Array) -> "Separable":
+        return jax.tree.map(lambda term: term[coordinates] if term.ndim else term, self)
+
     def _is_separable(self) -> bool:
         return True
 

@@ -65,6 +65,12 @@ class Composite(Penalty):
     def _tie(self, diagonal: jax.Array) -> jax.Array:
         return self.core._tie(diagonal)
 
+    def _can_take(self) -> bool:
+        return self.core._can_take()
+
+    def _take(self, coordinates: jax.Array) -> "Composite":
+        return Composite(self.core._take(coordinates), self.simple._take(coordinates))
+
     def _is_invalid(self) -> jax.Array:
         return self.core._is_invalid() | self.simple._is_invalid()
 

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from jaxscl.linalg.trees import size_of
 from jaxscl.losses.base import Loss
+from jaxscl.losses.linear import LinearModel
 from jaxscl.prox.base import FlatPenalty
 from jaxscl.solvers.gradient import Gradient
 from jaxscl.solvers.hybrid import Hybrid
@@ -12,6 +13,7 @@ from jaxscl.solvers.newton import Newton
 from jaxscl.solvers.quasi_newton import FullBFGS, LimitedBFGS
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import as_count, solve
+from jaxscl.solvers.working_set import WorkingSet
 
 Step = Literal["auto", "paper"]
 
@@ -58,6 +60,8 @@ def minimize(
 
 
 def _fastest_metric(loss: Loss, penalty: FlatPenalty) -> Metric:
+    if isinstance(loss, LinearModel):
+        return WorkingSet()
     size, data = sum(penalty.sizes), size_of(loss)
     if size <= 64 or (size <= 512 and data >= size**2):
         return Hybrid(_DEFAULT_MEMORY, is_anchored=True)
@@ -114,8 +118,12 @@ def prox_newton(
     >>> print(jaxscl.prox_newton(lambda x: jnp.cosh(x - 2), None, 0.0).x.round(3))
     2.0
     """
-    chosen = Newton(follows_paper=step == "paper")
-    return solve(lambda *_: chosen, loss, prox, x0, tol, max_steps, step, history, progress)
+
+    def choose(loss: Loss, penalty: FlatPenalty) -> Metric:
+        is_linear = isinstance(loss, LinearModel) and step != "paper"
+        return WorkingSet() if is_linear else Newton(follows_paper=step == "paper")
+
+    return solve(choose, loss, prox, x0, tol, max_steps, step, history, progress)
 
 
 def prox_quasi_newton(

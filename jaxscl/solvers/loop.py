@@ -121,14 +121,15 @@ class _Loop:
 
     def start(self, x0: jax.Array, status: jax.Array) -> Audited:
         # The curvature is measured before the penalty enters, so a sweep does it only once.
-        point, hessian = self.loss.at(x0)
+        point, hessian = self.loss.start(x0)
+        point = point._replace(grad=jnp.zeros_like(x0))  # the first turn computes it anyway
         diagonal = self.loss.diagonal(point, hessian, None)
-        gauge = stopping.calibrate(point, hessian, diagonal.entries)
+        gauge = stopping.calibrate(self.loss, point, hessian, diagonal.entries)
         self.metric, num_hvp = self.metric.prepare(hessian, gauge.diagonal)
         zero, count = jnp.zeros_like(point.value), jnp.int32(0)
         # A prox with next to no step brings x0 into the constraint set.
         feasible = self.penalty.prox(x0, jnp.full_like(x0, jnp.finfo(x0.dtype).tiny ** 0.75))
-        line = self.loss.along(point, hessian, feasible - x0, zero)
+        line = self.loss.along(point, hessian, feasible - x0, Line(zero))
         rows = jnp.full(self.options.max_steps, jnp.nan, x0.dtype)
         state = State(
             point=point,
@@ -138,7 +139,7 @@ class _Loop:
             progress=Progress(zero + 1, zero + 1, count, jnp.array(False)),
             num_steps=count,
             status=first_status(status, (diagonal.is_indefinite, Status.NOT_CONVEX)),
-            stats=Stats(count + 1, count + 1, diagonal.num_products + num_hvp, jnp.array(False)),
+            stats=Stats(count + 1, count, diagonal.num_products + num_hvp, jnp.array(False)),
             history=History(*[rows] * 5) if self.options.keeps_history else None,
         )
         return Audited(state, gauge, zero + 1)
@@ -190,7 +191,7 @@ class _Loop:
             accuracy = jnp.maximum(jnp.minimum(1e-4, residual), 0.01 * goal / residual)
         num_steps = state.num_steps + trial.is_step.astype(jnp.int32)
         is_wanted = accepted & ~looks_converged & is_live
-        query = Query(point, hessian, diagonal, target, accuracy, num_steps, is_wanted)
+        query = Query(point, hessian, diagonal, target, residual, accuracy, num_steps, is_wanted)
         following, memory, stats = self._plan(query, memory, _count(state.stats, prox=1, grad=1))
 
         is_gain = verdict.gain > self.eps * stopping.scale_of(point, gauge)
@@ -204,7 +205,7 @@ class _Loop:
         is_finite = jnp.isfinite(following.decrease + sum(following.line[:2]) + point.value)
         d = following.target - x
         bends_down = following.line.curvature < -(self.eps**0.4) * (d @ (diagonal * d))
-        exceeded = trial.is_step & verdict.exceeds_M_f & (self.loss.M_f is not None)
+        exceeded = trial.is_step & verdict.exceeds_M_f & self.loss.has_constant
         retry = trial._replace(
             step_size=verdict.retry, num_failures=trial.num_failures + 1, num_prox=jnp.int32(1)
         )
@@ -233,7 +234,7 @@ class _Loop:
         point = query.point
         proposal = self.metric.propose(self.problem, memory, query)
         d = proposal.target.x - point.x
-        line = self.loss.along(point, query.hessian, d, proposal.curvature)
+        line = self.loss.along(point, query.hessian, d, proposal.known)
         decrease = jnp.maximum(
             model_decrease(self.penalty, point.x, point.grad, proposal.target), 0
         )
@@ -251,7 +252,7 @@ class _Loop:
             jnp.int32(1) + proposal.num_prox,
             jnp.array(True),
         )
-        num_hvp = proposal.num_hvp + int(proposal.curvature is None)
+        num_hvp = proposal.num_hvp + int(proposal.known is None)
         return trial, proposal.memory, _count(stats, prox=proposal.num_prox, hvp=num_hvp)
 
     def audit(self, before: Audited, state: State) -> Audited:
@@ -264,10 +265,14 @@ class _Loop:
         is_last = state.num_steps >= self.options.max_steps
         may_end = state.progress.looks_converged | is_stuck | is_last
         polishes = may_end & ~state.is_prox_output & (state.status == _RUNNING)
-        point, hessian = self.loss.at(jnp.where(polishes, polished, point.x))
+        # What a loss carries along gathers rounding errors over many steps, or from a far start.
+        has_shrunk = jnp.abs(before.state.point.x).max() > 4 * jnp.abs(point.x).max()
+        is_stale = polishes | has_shrunk | (state.num_steps > 16)
+        point = point._replace(x=jnp.where(polishes, polished, point.x))
+        point, hessian = self.loss.revisit(point, is_stale)
 
         diagonal = self.loss.diagonal(point, hessian, gauge.diagonal)
-        gauge = stopping.calibrate(point, hessian, diagonal.entries)
+        gauge = stopping.calibrate(self.loss, point, hessian, diagonal.entries)
         residual = stopping.measure_residual(self.problem, point, gauge)
         is_prox_output = state.is_prox_output | polishes
         has_stalled = is_stuck & (residual > before.residual / 2)
@@ -320,7 +325,7 @@ class _Loop:
             return None
         trial, penalty = state.trial, self.penalty.value(state.point.x)
         guarantee = verdict.promised
-        if self.options.follows_paper and self.loss.M_f is not None:
+        if self.options.follows_paper and self.loss.has_constant:
             bound = step.guaranteed_decrease(trial.step_size, trial.decrease, trial.line)
             guarantee = jnp.where(verdict.exceeds_M_f | (trial.num_failures > 0), guarantee, bound)
         row = History(

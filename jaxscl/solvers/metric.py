@@ -30,6 +30,7 @@ class Query(NamedTuple):
     hessian: Product
     diagonal: jax.Array  # D, near the Hessian's diagonal and tied to suit the penalty
     gradient_target: Target  # of the proximal gradient step with the metric's `step_sizes`
+    residual: jax.Array
     accuracy: jax.Array  # the factor by which an inner solve should cut its residual
     num_steps: jax.Array
     is_wanted: jax.Array  # if not, inner loops end at once, so as not to hold up a batch
@@ -46,7 +47,7 @@ class Inner(NamedTuple):
 class Proposal(NamedTuple):
     target: Target
     memory: Any
-    curvature: jax.Array | None = None  # dᵀ∇²f d, if it came for free
+    known: Line | None = None  # what came for free of the loss along s − x
     num_prox: Any = 0
     num_hvp: Any = 0
 

@@ -36,7 +36,7 @@ class Newton(Metric):
         budget = _MAX_INNER_STEPS if self.follows_paper else inner_budget(query.num_steps)
         inner = solve_subproblem(problem.penalty, query, product, query.diagonal, budget)
         num_hvp = size if is_formed else inner.num_steps
-        return Proposal(inner.target, memory, inner.curvature, inner.num_steps, num_hvp)
+        return Proposal(inner.target, memory, Line(inner.curvature), inner.num_steps, num_hvp)
 
     def published_step(
         self, beta_squared: jax.Array, decrease: jax.Array, line: Line

@@ -14,16 +14,16 @@ import numpy as np
 from jaxscl._checks import is_traced, require_finite, require_nonnegative, require_shape
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.trees import (
+    LinearParams,
     anywhere,
     cast_floats,
     flat_dtype,
-    ravel,
     shapes_of,
     size_of,
-    unraveller,
 )
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.prox.base import FlatPenalty, lay_out
+from jaxscl.prox.separable import Separable
 from jaxscl.solvers import loop
 from jaxscl.solvers.implicit import with_implicit_derivative
 from jaxscl.solvers.metric import Metric, Problem
@@ -56,8 +56,7 @@ def solve(
     options = loop.Options(metric, max_steps, step == "paper", bool(history))
     inputs = fitted, penalty, x0, tol
     solution = _compiled(jax.tree.structure(inputs), options)(*inputs)
-    if not is_traced(solution):
-        _report(solution, loss)
+    report(solution, loss, stacklevel=4)
     return solution
 
 
@@ -108,7 +107,7 @@ def _compiled(structure: Any, options: loop.Options) -> Callable[..., Solution]:
 
 def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: loop.Options) -> Solution:
     def pose(inputs: tuple[Loss, FlatPenalty]) -> Problem:
-        return Problem(inputs[0]._oracle(like), inputs[1])
+        return Problem(inputs[0]._oracle(like, centres, options.follows_paper), inputs[1])
 
     def run(inputs: tuple[Loss, FlatPenalty], start: jax.Array, tol: Any) -> Any:
         loss, penalty = inputs
@@ -120,20 +119,31 @@ def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: loop.Op
         )
 
     like = shapes_of(x0)
+    centres = isinstance(x0, LinearParams) and _is_free(penalty, size_of(x0.intercept))
     penalty, tol = cast_floats((penalty, tol), flat_dtype(x0))
-    solution, _ = with_implicit_derivative(run, pose)((loss, penalty), ravel(x0), tol)
-    return dataclasses.replace(solution, x=unraveller(x0)(solution.x))
+    oracle = pose((loss, penalty)).loss
+    solution, _ = with_implicit_derivative(run, pose)((loss, penalty), oracle.flatten(x0), tol)
+    return dataclasses.replace(solution, x=oracle.unflatten(solution.x))
 
 
-def _report(solution: Solution, loss: Loss) -> None:
+def _is_free(penalty: FlatPenalty, count: int) -> bool:
+    """Whether the last `count` coordinates bear no penalty."""
+    last = penalty.parts[-1]
+    return isinstance(last, Separable) and not jax.tree.leaves(last) and penalty.sizes[-1] >= count
+
+
+def report(solution: Solution, loss: Loss, stacklevel: int) -> None:
+    """Warns of failures, unless they are hidden by a transformation."""
+    if is_traced(solution):
+        return
     if message := describe_failure(solution.status):
         if np.any(np.asarray(solution.status) == Status.NONFINITE):
             loss._require_finite_data()  # too slow to do before every solve
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
     if np.any(np.asarray(solution.stats.M_f_exceeded)):
         warnings.warn(
             "The loss's curvature changed faster than the declared `M_f` allows. The solver made "
             "up for it, but its guarantees need a larger `M_f`, or none.",
             ConvergenceWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )

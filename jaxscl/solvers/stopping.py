@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.losses.oracle import Point, Product
+from jaxscl.losses.oracle import Line, Oracle, Point, Product
 from jaxscl.solvers.metric import Problem, Target, model_decrease, prox_step
 
 
@@ -29,7 +29,7 @@ class Gauge(NamedTuple):
     alignment: jax.Array  # xᵀ∇²f x / xᵀDx
 
 
-def calibrate(point: Point, hessian: Product, entries: jax.Array) -> Gauge:
+def calibrate(loss: Oracle, point: Point, hessian: Product, entries: jax.Array) -> Gauge:
     """The gauge at `point`, from the Hessian's diagonal `entries`, which may hold zeros."""
     x, grad = point.x, point.grad
     # A coordinate with no curvature takes the least that any has. If none has any, a step may
@@ -43,7 +43,8 @@ def calibrate(point: Point, hessian: Product, entries: jax.Array) -> Gauge:
     diagonal = jnp.where(entries > 0, entries, least)
     diagonal = jnp.maximum(diagonal, jnp.finfo(x.dtype).tiny ** 0.75)
     length = x @ (diagonal * x)
-    alignment = jnp.abs(x @ hessian(x)) / length
+    known = None if point.cache is None else Line(None, None, point.cache)
+    alignment = jnp.abs(loss.along(point, hessian, x, known).curvature) / length
     return Gauge(diagonal, jnp.where(jnp.isfinite(alignment), alignment, 1))
 
 

@@ -1,0 +1,108 @@
+"""A dense data matrix."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.design import Design, fold, sketch_length
+
+_CACHED = 2**16  # entries that stay in a core's cache
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dense(Design):
+    columns: jax.Array  # Sᵀ, so that a working set is a few contiguous rows
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.columns.shape[-1], self.shift.shape[-1]
+
+    def _times(self, coef: jax.Array) -> jax.Array:
+        return coef @ self.columns
+
+    def _transposed_times(self, rows: jax.Array) -> jax.Array:
+        return (self.columns @ rows.T).T  # XLA is many times slower with the operands swapped
+
+    def _entries(self) -> jax.Array:
+        return jax.lax.stop_gradient(self.columns + self.shift[:, None])
+
+    def weighted_squares(self, weights: jax.Array) -> jax.Array:
+        num_rows, size = self.shape
+        block = min(size, max(_CACHED // num_rows, 1))
+
+        def visit(index: Any, total: jax.Array) -> jax.Array:
+            columns, shift = (
+                jax.lax.dynamic_slice_in_dim(a, index * block, block)
+                for a in (self.columns, self.shift)
+            )
+            squares = (columns + shift[:, None]) ** 2 @ weights.T
+            return jax.lax.dynamic_update_slice_in_dim(total, squares, index * block, 0)
+
+        total = jnp.zeros((size, *weights.shape[:-1]), self.dtype)
+        return jax.lax.fori_loop(0, -(-size // block), visit, total).T
+
+    def squared_row_norms(self) -> jax.Array:
+        return jnp.sum(self._entries() ** 2, axis=0)
+
+    def norm(self) -> jax.Array:
+        return jnp.linalg.norm(self._entries(), 2)
+
+    def take(self, features: jax.Array, count: jax.Array) -> Design:
+        is_used = jnp.arange(len(features), dtype=jnp.int32) < count
+        shift, sums, squares = (
+            jnp.where(is_used, a[features], 0) for a in (self.shift, self.sums, self.squares)
+        )
+        return Chosen(shift, sums, squares, self.columns, features, is_used)
+
+    def has_cheap_gram(self, size: int) -> bool:
+        return size <= min(512, self.shape[0] / 2)
+
+    def _stretch(self, start: int, stop: int) -> jax.Array:
+        return self.columns[:, start:stop]
+
+    def _sketch(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
+        num_rows, length = self.shape[0], sketch_length(*self.shape)
+        sketch = fold(lambda a, b: self._stretch(a, b) * by_row[None, a:b], num_rows, length)
+        ones = fold(lambda a, b: by_row[a:b], num_rows, length)
+        return jnp.vstack([sketch * by_column[:, None], ones]).astype(jnp.float32)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chosen(Dense):
+    """Some columns of a dense matrix. They are copied out only if many products will follow."""
+
+    features: jax.Array
+    is_used: jax.Array
+
+    def _stretch(self, start: int, stop: int) -> jax.Array:
+        entries = self.columns[:, start:stop].at[self.features].get(mode="promise_in_bounds")
+        return jnp.where(self.is_used[:, None], entries, 0)
+
+    def gathered(self) -> Dense:
+        return Dense(self.shift, self.sums, self.squares, self._stretch(0, self.shape[0]))
+
+    def _times(self, coef: jax.Array) -> jax.Array:
+        if len(self.columns) > 4 * len(coef):
+            return self.gathered()._times(coef)
+        spread = jnp.zeros(len(self.columns), coef.dtype)
+        return spread.at[self.features].set(jnp.where(self.is_used, coef, 0)) @ self.columns
+
+
+@functools.partial(jax.jit, static_argnames=("dtype", "is_transposed"))
+def as_dense(matrix: jax.Array, dtype: Any, is_transposed: bool) -> Dense:
+    columns = (matrix if is_transposed else matrix.T).astype(dtype)
+    entries = jax.lax.stop_gradient(columns)
+    # Measured from its first entry, a constant column has exactly no spread.
+    first, count = entries[:, 0], entries.shape[1]
+    offset = jnp.mean(entries - first[:, None], axis=1)
+    spread = jnp.mean((entries - first[:, None] - offset[:, None]) ** 2, axis=1)
+    mean = first + offset
+    # A mean that dwarfs the spread is taken out, which is exact to rounding in each entry.
+    shift = jnp.where(mean**2 > spread, mean, 0)
+    sums, squares = count * (mean - shift), count * (spread + (mean - shift) ** 2)
+    return Dense(shift, sums, squares, columns - shift[:, None])

@@ -1,0 +1,231 @@
+"""A sparse data matrix, in a layout whose products compile to plain loops.
+
+Each column is cut into chunks of a few entries, and its last chunk is padded with zeros. So a long
+column costs no more padding than a short one. Products go through the chunks a block at a time,
+which keeps their temporaries small and lets a working set skip the other columns' chunks.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl.linalg.design import Design, fold, sketch_length
+from jaxscl.linalg.trees import static
+
+_BLOCK = 1024  # chunks
+_IN_BOUNDS: Any = {"mode": "promise_in_bounds"}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sparse(Design):
+    rows: jax.Array  # (chunks, width)
+    values: jax.Array  # (chunks, width)
+    owners: jax.Array  # the column of each chunk
+    starts: jax.Array  # the first chunk of each column, and the end of the last
+    num_rows: int = static()
+    # For a working set: the chunks to visit and their number. `owners` then follows this list.
+    chosen: jax.Array | None = None
+    num_chosen: jax.Array | None = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.num_rows, self.shift.shape[-1]
+
+    def _accumulate(self, add: Callable[..., jax.Array], total: jax.Array) -> jax.Array:
+        """Calls `add(total, rows, values, owners)` on each block."""
+        block = min(_BLOCK, len(self.owners))
+
+        def visit(index: Any, total: jax.Array) -> jax.Array:
+            def piece(array: jax.Array) -> jax.Array:
+                return jax.lax.dynamic_slice_in_dim(array, index * block, block)
+
+            if self.chosen is None:
+                return add(total, piece(self.rows), piece(self.values), piece(self.owners))
+            chunks = piece(self.chosen)
+            rows, values = (a.at[chunks].get(**_IN_BOUNDS) for a in (self.rows, self.values))
+            is_real = index * block + jnp.arange(block, dtype=jnp.int32) < self.num_chosen
+            return add(total, rows, jnp.where(is_real[:, None], values, 0), piece(self.owners))
+
+        if len(self.owners) == block:
+            return visit(0, total)
+        count = len(self.owners) if self.num_chosen is None else self.num_chosen
+        return jax.lax.fori_loop(0, -(-count // block), visit, total)
+
+    def _scatter(self, coef: jax.Array, entry: Callable[..., jax.Array]) -> jax.Array:
+        """The sum over each row of entry(value, coef)."""
+
+        def add(total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array) -> Any:
+            terms = entry(values, coef.at[owners].get(**_IN_BOUNDS)[:, None])
+            return total.at[rows].add(terms, **_IN_BOUNDS)
+
+        return self._accumulate(add, jnp.zeros(self.num_rows, self.dtype))
+
+    def _gather(self, vector: jax.Array, entry: Callable[..., jax.Array]) -> jax.Array:
+        """The sum over each column of entry(value, shift) · vector."""
+
+        def add(total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array) -> Any:
+            shift = self.shift.at[owners].get(**_IN_BOUNDS)
+            # Written out, this is one fused loop. As a `sum` along an axis it is far slower.
+            terms = [
+                entry(values[:, i], shift) * vector.at[rows[:, i]].get(**_IN_BOUNDS)
+                for i in range(rows.shape[1])
+            ]
+            return total.at[owners].add(sum(terms[1:], terms[0]), **_IN_BOUNDS)
+
+        return self._accumulate(add, jnp.zeros_like(self.shift))
+
+    def _times(self, coef: jax.Array) -> jax.Array:
+        return _each(lambda coef: self._scatter(coef, jnp.multiply), coef)
+
+    def _transposed_times(self, rows: jax.Array) -> jax.Array:
+        return _each(lambda rows: self._gather(rows, lambda value, _: value), rows)
+
+    def weighted_squares(self, weights: jax.Array) -> jax.Array:
+        def diagonal(weights: jax.Array) -> jax.Array:
+            shifted = self.shift**2 * weights.sum()
+            total = self._gather(weights, _square_beyond_shift) + shifted
+            return jnp.maximum(total, 4 * jnp.finfo(self.dtype).eps * shifted)
+
+        return _each(diagonal, weights)
+
+    def squared_row_norms(self) -> jax.Array:
+        norms = self._scatter(self.shift, _square_beyond_shift) + self.shift @ self.shift
+        return jax.lax.stop_gradient(jnp.maximum(norms, 0))
+
+    def norm(self) -> jax.Array:
+        # ‖S‖₂² ≤ ‖S‖₁ ‖S‖∞, and the shift adds a matrix of rank one.
+        by_row = self._scatter(self.shift, lambda value, _: jnp.abs(value))
+        by_column = self._gather(jnp.ones_like(by_row), lambda value, _: jnp.abs(value))
+        stored = jnp.sqrt(jnp.minimum(by_row.max() * by_column.max(), self.squares.sum()))
+        return jax.lax.stop_gradient(stored + jnp.sqrt(self.num_rows * self.shift @ self.shift))
+
+    def take(self, features: jax.Array, count: jax.Array) -> Design:
+        is_used = jnp.arange(len(features), dtype=jnp.int32) < count
+        starts = self.starts[features]
+        lengths = jnp.where(is_used, self.starts[features + 1] - starts, 0)
+        ends, block = jnp.cumsum(lengths), min(_BLOCK, len(self.owners))
+
+        def list_block(index: jax.Array, lists: jax.Array) -> jax.Array:
+            places = index * block + jnp.arange(block, dtype=jnp.int32)
+            slots = jnp.searchsorted(ends, places, side="right", method="scan_unrolled")
+            slots = jnp.minimum(slots, len(features) - 1)
+            chunks = jnp.minimum(places + (starts + lengths - ends)[slots], len(self.owners) - 1)
+            listed = jnp.stack([chunks, slots]).astype(jnp.uint32)
+            return jax.lax.dynamic_update_slice_in_dim(lists, listed, index * block, axis=1)
+
+        lists = jnp.zeros((2, len(self.owners)), jnp.uint32)
+        chosen, owners = jax.lax.fori_loop(0, -(-ends[-1] // block), list_block, lists)
+        shift, sums, squares = (
+            jnp.where(is_used, a[features], 0) for a in (self.shift, self.sums, self.squares)
+        )
+        return Sparse(
+            shift,
+            sums,
+            squares,
+            self.rows,
+            self.values,
+            owners,
+            starts,
+            self.num_rows,
+            chosen,
+            ends[-1],
+        )
+
+    def has_cheap_gram(self, size: int) -> bool:
+        return (
+            size**2 * sketch_length(self.num_rows, size) <= 500 * self.values.size and size <= 512
+        )
+
+    def _sketch(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
+        length = sketch_length(*self.shape)
+
+        def add(total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array) -> Any:
+            terms = values * by_row.at[rows].get(**_IN_BOUNDS)
+            terms *= by_column.at[owners].get(**_IN_BOUNDS)[:, None]
+            places = owners[:, None] * length + rows % length
+            return total.at[places].add(terms.astype(jnp.float32), **_IN_BOUNDS)
+
+        ones = fold(lambda a, b: by_row[a:b], self.num_rows, length).astype(jnp.float32)
+        return self._accumulate(add, jnp.pad(ones, (self.shape[1] * length, 0))).reshape(-1, length)
+
+
+def _square_beyond_shift(value: jax.Array, shift: jax.Array) -> jax.Array:
+    return value * (value + 2 * shift)  # (value + shift)² − shift²
+
+
+def _each(product: Callable[[jax.Array], jax.Array], vectors: jax.Array) -> jax.Array:
+    if vectors.ndim == 1:
+        return product(vectors)
+    return jax.vmap(product, in_axes=1)(vectors.T)  # so that each index moves a contiguous row
+
+
+def _padded_length(num_chunks: int) -> int:
+    """Whole blocks, or a round size below one, so that like matrices share a program."""
+    unit = _BLOCK if num_chunks > _BLOCK else 64
+    return max(-(-num_chunks // unit), 1) * unit
+
+
+def from_scipy(matrix: Any, dtype: Any) -> Sparse:
+    matrix = matrix.tocsc(copy=True).astype(dtype, copy=False)
+    matrix.sum_duplicates()
+    (num_rows, size), counts = matrix.shape, np.diff(matrix.indptr).astype(np.int64)
+    # A column with no gaps can lose a large mean, as in a dense matrix, and add no entry.
+    shift = np.zeros(size, dtype)
+    if len(full := np.flatnonzero(counts == num_rows)):
+        places = matrix.indptr[full, None] + np.arange(num_rows)
+        entries = matrix.data[places]
+        mean = entries[:, 0] + np.mean(entries - entries[:, :1], axis=1)
+        shift[full] = np.where(np.abs(mean) > entries.std(axis=1), mean, 0)
+        matrix.data[places] = entries - shift[full, None]
+
+    width = next(w for w in (8, 4, 2, 1) if (-counts % w).sum() <= 0.4 * matrix.nnz)
+    chunks = -(-counts // width)
+    length = _padded_length(chunks.sum())
+    rows, values = np.zeros(length * width, np.uint32), np.zeros(length * width, dtype)
+    padding = np.cumsum(chunks * width - counts) - (chunks * width - counts)
+    places = np.repeat(padding, counts) + np.arange(matrix.nnz)
+    rows[places], values[places] = matrix.indices, matrix.data
+    owners = np.full(length, size - 1, np.uint32)
+    owners[: chunks.sum()] = np.repeat(np.arange(size, dtype=np.uint32), chunks)
+    starts = np.append(0, np.cumsum(chunks)).astype(np.int32)
+    stored = Sparse(
+        shift,
+        shift,
+        shift,
+        rows.reshape(-1, width),
+        values.reshape(-1, width),
+        owners,
+        starts,
+        num_rows,
+    )
+    stored = jax.device_put(stored)
+    return dataclasses.replace(stored, **_statistics(stored))
+
+
+def from_traced(matrix: Any, dtype: Any) -> Sparse:
+    """From a BCOO whose entries cannot be seen, and so cannot be counted: chunks of one."""
+    num_rows, size = matrix.shape
+    matrix = matrix.T.sum_duplicates(nse=matrix.nse, remove_zeros=False)  # and sorts by column
+    columns, rows = matrix.indices.T
+    starts = jnp.searchsorted(columns, jnp.arange(size + 1, dtype=columns.dtype)).astype(jnp.int32)
+    padding = (0, _padded_length(matrix.nse) - matrix.nse)
+    rows, owners, values = (
+        jnp.pad(jnp.where((columns < size) & (rows < num_rows), a, 0), padding)
+        for a in (rows.astype(jnp.uint32), columns.astype(jnp.uint32), matrix.data.astype(dtype))
+    )
+    zeros = jnp.zeros(size, dtype)
+    stored = Sparse(zeros, zeros, zeros, rows[:, None], values[:, None], owners, starts, num_rows)
+    return dataclasses.replace(stored, **_statistics(jax.lax.stop_gradient(stored)))
+
+
+@jax.jit
+def _statistics(matrix: Sparse) -> dict[str, Any]:
+    return {
+        name: jnp.zeros_like(matrix.shift).at[matrix.owners].add(sum(matrix.values.T**power))
+        for name, power in (("sums", 1), ("squares", 2))
+    }

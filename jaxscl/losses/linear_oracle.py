@@ -1,0 +1,158 @@
+"""A linear model's answers to the solver. It keeps z = Ax, so a step takes two passes over A.
+
+With several outputs, z has shape (K, N) while the coefficients have shape (p, K).
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.batching import when
+from jaxscl.linalg.design import Design
+from jaxscl.linalg.diagonal import Diagonal
+from jaxscl.linalg.trees import static
+from jaxscl.losses.oracle import Line, Oracle, Point
+
+if TYPE_CHECKING:
+    from jaxscl.losses.linear import LinearModel
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Predictor:
+    """The linear map A from the flat variable, coefficients first, to z."""
+
+    design: Design
+    outputs: tuple[int, ...] = static()
+    has_intercept: bool = static()
+
+    def split(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        coef = x.reshape(-1, *self.outputs)
+        return coef[: self.design.shape[1]], coef[-1]
+
+    def join(self, by_feature: jax.Array, by_row: jax.Array) -> jax.Array:
+        """A flat vector from a figure for each feature, and for the intercept a sum over rows."""
+        flat = by_feature.T.ravel()
+        return jnp.append(flat, by_row.sum(axis=-1)) if self.has_intercept else flat
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        coef, intercept = self.split(x)
+        z = self.design.times(coef.T)
+        return z + intercept[..., None] if self.has_intercept else z
+
+    def transposed(self, rows: jax.Array) -> jax.Array:
+        return self.join(self.design.transposed_times(rows), rows)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LinearHessian:
+    """AᵀBA, where B has the block diag(weights) − weights·couplingᵀ for each row."""
+
+    predictor: Predictor
+    weights: jax.Array
+    coupling: jax.Array | None
+
+    def __call__(self, d: jax.Array) -> jax.Array:
+        return self.predictor.transposed(self.by_row(self.predictor(d)))
+
+    def by_row(self, image: jax.Array) -> jax.Array:
+        if self.coupling is not None:
+            image = image - jnp.sum(self.coupling * image, axis=0, keepdims=True)
+        return self.weights * image
+
+    def row_diagonal(self) -> jax.Array:
+        return self.weights if self.coupling is None else self.weights * (1 - self.coupling)
+
+    def diagonal(self) -> jax.Array:
+        rows = self.row_diagonal()
+        return self.predictor.join(self.predictor.design.weighted_squares(rows), rows)
+
+    def with_design(self, design: Design) -> "LinearHessian":
+        predictor = dataclasses.replace(self.predictor, design=design)
+        return dataclasses.replace(self, predictor=predictor)
+
+
+class LinearOracle(Oracle):
+    def __init__(self, model: "LinearModel", like: Any, centres: bool, is_published: bool) -> None:
+        super().__init__(self._value, model.M_f if is_published else None, like)
+        self.model, self.has_constant = model, True
+        weights = model.weights
+        self.weights = None if weights is None else weights / weights.sum()
+        # The intercept is solved for at the columns' mean, where it is free of the coefficients.
+        design, self.mean = model.design, None
+        if centres and model.has_intercept and not is_published:
+            design, self.mean = design.centred(self.weights)
+        self.predictor = Predictor(design, model.family.outputs, model.has_intercept)
+
+    def flatten(self, x: Any) -> jax.Array:
+        if self.mean is not None:
+            x = x._replace(intercept=x.intercept + self.mean @ x.coef)
+        return super().flatten(x)
+
+    def unflatten(self, flat: jax.Array) -> Any:
+        x = super().unflatten(flat)
+        if self.mean is None:
+            return x
+        intercept = self.model.family.pin_intercept(x.intercept - self.mean @ x.coef)
+        return x._replace(intercept=intercept.astype(x.intercept.dtype))
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        return self.model.mean_loss(self.predictor(x))
+
+    def at(self, x: jax.Array) -> tuple[Point, LinearHessian]:
+        return self._with_image(x, self.predictor(x))
+
+    def start(self, x: jax.Array) -> tuple[Point, LinearHessian]:
+        return self._with_image(x, self._image(x))
+
+    def moved(
+        self, point: Point, line: Line, step_size: jax.Array, x: jax.Array
+    ) -> tuple[Point, LinearHessian]:
+        return self._with_image(x, point.cache + step_size * line.cache)
+
+    def revisit(self, point: Point, is_stale: jax.Array) -> tuple[Point, LinearHessian]:
+        point = when(is_stale, lambda: self.at(point.x)[0], point)
+        return point, self._with_image(point.x, point.cache)[1]
+
+    def _image(self, x: jax.Array) -> jax.Array:
+        zeros = jnp.zeros((*self.predictor.outputs, self.predictor.design.shape[0]), x.dtype)
+        return when(jnp.any(x != 0), lambda: self.predictor(x), zeros)
+
+    def _with_image(self, x: jax.Array, image: jax.Array) -> tuple[Point, LinearHessian]:
+        value, slopes = jax.value_and_grad(self.model.mean_loss)(image)
+        weights, coupling = self.model.family.curvature(self.model.inputs(image), self.model.y)
+        weights = (
+            weights / len(self.model.y)
+            if self.weights is None
+            else weights * self._rows(self.weights)
+        )
+        point = Point(x, value, self.predictor.transposed(slopes), image)
+        return point, LinearHessian(self.predictor, weights, coupling)
+
+    def _rows(self, vector: jax.Array) -> jax.Array:
+        return vector.reshape(*[1] * len(self.predictor.outputs), -1)
+
+    def along(self, point: Point, hessian: Any, d: jax.Array, known: Line | None = None) -> Line:
+        image = self._image(d) if known is None or known.cache is None else known.cache
+        if self.M_f is not None:
+            reach = self.M_f * jnp.linalg.norm(d)
+        else:  # far below M_f‖d‖, and free of the columns' units
+            reach = self.model.family.reach(image)
+            reach = (
+                reach.max() if self.weights is None else jnp.where(self.weights > 0, reach, 0).max()
+            )
+        return Line(jnp.sum(image * hessian.by_row(image)), reach, image)
+
+    def diagonal(self, point: Point, hessian: Any, previous: jax.Array | None) -> Diagonal:
+        rows = hessian.row_diagonal()
+        if previous is None:  # at a start from zero all rows are alike, and no pass is needed
+            norms = self.predictor.design.squared_column_norms()
+            alike = self.predictor.join(jnp.tensordot(rows[..., 0], norms, 0), rows)
+            entries = when(jnp.any(rows != rows[..., :1]), hessian.diagonal, alike)
+        else:
+            entries = hessian.diagonal()
+        is_indefinite = rows.min() < -(jnp.finfo(rows.dtype).eps ** 0.4) * jnp.abs(rows).max()
+        return Diagonal(entries, is_indefinite & (entries.min() < 0), jnp.int32(0))

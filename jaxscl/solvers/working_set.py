@@ -1,0 +1,150 @@
+"""Newton for linear models, on the support and the features most eager to join it.
+
+This is only a metric: the loop still takes the gradient, and judges convergence, on all features.
+Shapes must be static, so the working set has one of a few sizes. Beyond the largest, and on
+accelerators, where whole products are cheap and small steps are not, it is all features.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+
+from jaxscl.linalg.dense import Dense
+from jaxscl.losses.linear_oracle import LinearHessian, Predictor
+from jaxscl.losses.oracle import Line, Point
+from jaxscl.prox.base import FlatPenalty
+from jaxscl.solvers.metric import Problem, Proposal, Query, Target
+from jaxscl.solvers.newton import Newton, inner_budget
+from jaxscl.solvers.subproblem import solve_subproblem
+
+_DENSE_SIZES = (23, 63, 191, 639)  # with the intercept, these fill whole vector registers
+_SPARSE_GRAM_SIZES, _SPARSE_SIZES = (95, 191), (2048,)
+_ROUGH_STEPS = 25  # after these, a solve is a hard one and gets exact products
+
+Step = tuple[Target, jax.Array, jax.Array]  # the target, A(s − x), and the inner steps taken
+
+
+@dataclasses.dataclass(frozen=True)
+class WorkingSet(Newton):
+    def propose(self, problem: Problem, memory: Any, query: Query) -> Proposal:
+        # Members of a batch take turns. Each then pays only for its own working set, and the
+        # batch never holds a copy of the data for each.
+        target, image, num_steps = jax.lax.platform_dependent(
+            problem.penalty, query, cpu=sequential_vmap(_on_working_set), default=on_all_features
+        )
+        return Proposal(target, memory, Line(None, None, image), num_steps, num_steps)
+
+
+def _uses_gram(predictor: Predictor, size: int) -> bool:
+    return not predictor.outputs and predictor.design.has_cheap_gram(size)
+
+
+def _sizes(predictor: Predictor) -> list[int]:
+    """The sizes of working set that are worth compiling."""
+    num_features = predictor.design.shape[1]
+    if isinstance(predictor.design, Dense):
+        sizes = [size for size in _DENSE_SIZES if 1.3 * size < num_features]
+        # Without a Gram matrix, the smallest saves too little.
+        return [size for size in sizes if size > _DENSE_SIZES[0] or _uses_gram(predictor, size)]
+    # Sparse products skip the slots not in use, so there a size only bounds the vectors.
+    small = [s for s in _SPARSE_GRAM_SIZES if _uses_gram(predictor, min(s, num_features))]
+    return sorted({min(size, num_features) for size in (*small, *_SPARSE_SIZES)})
+
+
+def on_all_features(penalty: FlatPenalty, query: Query, uses_gram: bool = False) -> Step:
+    hessian: Any = query.hessian
+    size, budget = query.point.x.size, inner_budget(query.num_steps)
+    if uses_gram:
+        matrix = hessian.predictor.design.gram(hessian.weights)[:size, :size]
+        product, diagonal, budget = matrix.__matmul__, jnp.diag(matrix), 2 * budget
+    else:
+        product, diagonal = hessian, hessian.diagonal()
+    diagonal = jnp.where(diagonal > 1e-10 * query.diagonal, diagonal, query.diagonal)
+    # Far from the solution, a little damping keeps a singular model from proposing wild steps.
+    damping = query.residual / 200 * diagonal
+    inner = solve_subproblem(
+        penalty, query, lambda d: product(d) + damping * d, penalty.tie(diagonal), budget
+    )
+    return inner.target, hessian.predictor(inner.target.x - query.point.x), inner.num_steps
+
+
+def _on_working_set(penalty: FlatPenalty, query: Query) -> Step:
+    hessian: Any = query.hessian
+    predictor = hessian.predictor
+    num_features = predictor.design.shape[1]
+    sizes = _sizes(predictor) if penalty.parts[0]._can_take() else []
+    scores, least, wanted = _rank(penalty, query, predictor)
+    branches = [functools.partial(_on_best, size, penalty, query, scores, wanted) for size in sizes]
+    kinds = [_uses_gram(predictor, size) for size in sizes]
+    if num_features not in sizes:
+        kinds.append(_uses_gram(predictor, num_features))
+        branches.append(functools.partial(on_all_features, penalty, query, kinds[-1]))
+    if kinds[-1]:
+        branches.append(functools.partial(on_all_features, penalty, query))
+    index = sum(((least > size).astype(jnp.int32) for size in sizes), jnp.int32(0))
+    index = jnp.where(query.num_steps >= _ROUGH_STEPS, jnp.maximum(index, sum(kinds)), index)
+
+    def stay() -> Step:
+        target = Target(query.point.x, query.gradient_target.subgradient)
+        return target, jnp.zeros_like(query.point.cache), jnp.int32(0)
+
+    return jax.lax.switch(jnp.where(query.is_wanted, index + 1, 0), [stay, *branches])
+
+
+def _rank(penalty: FlatPenalty, query: Query, predictor: Predictor) -> tuple[jax.Array, ...]:
+    """A score for each feature, the fewest features worth solving for, and the number wanted."""
+    x = query.point.x
+
+    def by_feature(values: jax.Array) -> jax.Array:
+        coef = predictor.split(penalty.tie(values))[0]
+        return coef.max(axis=1) if predictor.outputs else coef
+
+    def to_unit(values: jax.Array) -> jax.Array:
+        return values / jnp.maximum(values.max(), jnp.finfo(x.dtype).tiny)
+
+    root = jnp.sqrt(query.diagonal)
+    in_support = by_feature(jnp.abs(x)) > 0
+    pull = by_feature(jnp.abs(query.gradient_target.x - x) * root)
+    is_eager = (pull > 0) & ~in_support
+    # Spare places go to the largest gradients, which are the likeliest to join later.
+    spare = to_unit(by_feature(jnp.abs(query.point.grad)))
+    scores = jnp.where(in_support, 4, jnp.where(is_eager, 2 + to_unit(pull), spare))
+    support, eager = in_support.sum(dtype=jnp.int32), is_eager.sum(dtype=jnp.int32)
+    least = support + jnp.minimum(eager, support // 4 + 1)
+    wanted = support + jnp.minimum(eager + support // 8 + 2, jnp.maximum(2 * support, 90))
+    return scores.astype(jnp.float32), least, wanted  # `top_k` is fast only in float32
+
+
+def _on_best(
+    size: int, penalty: FlatPenalty, query: Query, scores: jax.Array, wanted: jax.Array
+) -> Step:
+    """Solves the subproblem on the `size` best features, while the others stay at zero."""
+    hessian: LinearHessian = query.hessian  # type: ignore[assignment]
+    x, width = query.point.x, math.prod(hessian.predictor.outputs)
+    features = jax.lax.top_k(scores, size)[1]
+    coordinates = (features[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]).ravel()
+    intercept = jnp.arange(len(scores) * width, x.size, dtype=jnp.int32)
+    index = jnp.concatenate([coordinates, intercept])
+    slots = jnp.arange(len(index), dtype=jnp.int32)
+    is_used = (slots < wanted * width) | (slots >= len(coordinates))
+    grad = jnp.where(is_used, query.point.grad[index], 0)
+    design, uses_gram = (
+        hessian.predictor.design.take(features, wanted),
+        _uses_gram(hessian.predictor, size),
+    )
+    small_query = query._replace(
+        point=Point(x[index], query.point.value, grad),
+        hessian=hessian.with_design(design if uses_gram else design.gathered()),
+        diagonal=query.diagonal[index],
+        gradient_target=Target(*(a[index] for a in query.gradient_target)),
+    )
+    parts = penalty.parts[0]._take(coordinates), *penalty.parts[1:]
+    small_penalty = FlatPenalty(parts, (len(coordinates), *penalty.sizes[1:]))
+    small, image, num_steps = on_all_features(small_penalty, small_query, uses_gram)
+    subgradient = query.gradient_target.subgradient.at[index].set(small.subgradient)
+    return Target(x.at[index].set(small.x), subgradient), image, num_steps

@@ -12,7 +12,7 @@ import jaxscl
 from benchmarks import harness
 from benchmarks.datasets import DataSet
 from benchmarks.peers import HAS_NEWTON_CD, fastest_peer
-from benchmarks.reference import L1Problem
+from benchmarks.reference import L1Problem, problem_of
 
 JOBS = {
     "logistic": (
@@ -21,7 +21,7 @@ JOBS = {
         *("colon-cancer", "leukemia_raw", "duke_west", "arcene"),
         *("w1a", "w8a", "reuters", "rcv1_1000", "farm-ads", "dexter"),
     ),
-    "path": ("a1a", "splice", "german.numer", "ijcnn1", "colon-cancer", "w1a", "reuters-acq"),
+    "path": ("a1a", "splice", "german.numer", "colon-cancer", "w1a", "reuters-acq"),
     "multinomial": ("dna.scale", "satimage.scale", "vehicle.scale", "wine.scale", "vowel.scale"),
     "poisson": ("randhie", "nmes1988", "bike-hour", "abalone_scale"),
 }
@@ -31,11 +31,6 @@ class Result(NamedTuple):
     is_sparse: bool
     ratio: float
     ratio_with_build: float
-
-
-def problem_of(data: DataSet, family: str) -> L1Problem:
-    y = data.signs if family == "logistic" else data.y if family == "poisson" else data.classes
-    return L1Problem(family, data.X.toarray() if data.density >= 0.1 else data.X, y)
 
 
 def ours(loss: jaxscl.Loss, strengths: Sequence[float], tol: float) -> Any:

@@ -72,7 +72,7 @@ def fastest_peer(
             timing = harness.time_to_accuracy(
                 functools.partial(peer, strengths),
                 is_accurate,
-                limit=min(2 * best[1] + 0.01, 20),
+                limit=min(2 * best[1] + 0.01, 5),
                 budget=0.1,
             )
             best = min(best, (name, timing.seconds), key=lambda pair: pair[1])

@@ -4,13 +4,14 @@ Weak duality turns any point into a lower bound on the optimum. So an optimum he
 whichever solver found it.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 import jaxscl
+from benchmarks.datasets import DataSet
 
 
 class L1Problem(NamedTuple):
@@ -89,6 +90,12 @@ class L1Problem(NamedTuple):
         return (self.y > 0).astype(float) if self.family == "logistic" else self.y
 
 
-@jax.jit  # a solve that stalls at this tolerance is no cause for a warning
+def problem_of(data: DataSet, family: str) -> L1Problem:
+    """Data with a tenth or more of its entries set is held dense."""
+    y = data.signs if family == "logistic" else data.y if family == "poisson" else data.classes
+    return L1Problem(family, data.X.toarray() if data.density >= 0.1 else data.X, y)
+
+
 def tight_solve(loss: jaxscl.Loss, penalty: jaxscl.Penalty) -> Any:
-    return jaxscl.minimize(loss, penalty, tol=1e-13).x
+    with warnings.catch_warnings(action="ignore", category=jaxscl.ConvergenceWarning):
+        return jaxscl.minimize(loss, penalty, tol=1e-13).x  # it may stall, at the best point

@@ -95,14 +95,16 @@ class Chosen(Dense):
 
 @functools.partial(jax.jit, static_argnames=("dtype", "is_transposed"))
 def as_dense(matrix: jax.Array, dtype: Any, is_transposed: bool) -> Dense:
-    columns = (matrix if is_transposed else matrix.T).astype(dtype)
-    entries = jax.lax.stop_gradient(columns)
-    # Measured from its first entry, a constant column has exactly no spread.
-    first, count = entries[:, 0], entries.shape[1]
-    offset = jnp.mean(entries - first[:, None], axis=1)
-    spread = jnp.mean((entries - first[:, None] - offset[:, None]) ** 2, axis=1)
-    mean = first + offset
+    rows = (matrix.T if is_transposed else matrix).astype(dtype)
+    entries, count, zero = jax.lax.stop_gradient(rows), len(rows), jnp.zeros((), dtype)
+    # Measured from its first entry, a constant column has exactly no spread. One joint reduction
+    # is a single pass, with no temporary of the data's size.
+    steps = entries - entries[:1]
+    sums, squares = jax.lax.reduce(
+        (steps, steps**2), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)
+    )
+    mean, spread = entries[0] + sums / count, jnp.abs(squares / count - (sums / count) ** 2)
     # A mean that dwarfs the spread is taken out, which is exact to rounding in each entry.
     shift = jnp.where(mean**2 > spread, mean, 0)
     sums, squares = count * (mean - shift), count * (spread + (mean - shift) ** 2)
-    return Dense(shift, sums, squares, columns - shift[:, None])
+    return Dense(shift, sums, squares, rows.T - shift[:, None])

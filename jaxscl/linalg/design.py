@@ -108,7 +108,7 @@ class Design:
 
 def sketch_length(num_rows: int, size: int) -> int:
     """The rows to fold into. The Gram matrix is then off by about √(size / length)."""
-    num_folds = min(max(num_rows // max(2048, 48 * size), 1), 16)
+    num_folds = min(max(num_rows // max(2048, 32 * size), 1), 32)
     return -(-num_rows // num_folds)
 
 

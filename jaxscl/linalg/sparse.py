@@ -61,7 +61,7 @@ class Sparse(Design):
 
         def add(total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array) -> Any:
             terms = entry(values, coef.at[owners].get(**_IN_BOUNDS)[:, None])
-            return total.at[rows].add(terms, **_IN_BOUNDS)
+            return total.at[rows.ravel()].add(terms.ravel(), **_IN_BOUNDS)
 
         return self._accumulate(add, jnp.zeros(self.num_rows, self.dtype))
 
@@ -138,7 +138,7 @@ class Sparse(Design):
 
     def has_cheap_gram(self, size: int) -> bool:
         return (
-            size**2 * sketch_length(self.num_rows, size) <= 500 * self.values.size and size <= 512
+            size**2 * sketch_length(self.num_rows, size) <= 120 * self.values.size and size <= 512
         )
 
     def _sketch(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
@@ -151,7 +151,8 @@ class Sparse(Design):
             return total.at[places].add(terms.astype(jnp.float32), **_IN_BOUNDS)
 
         ones = fold(lambda a, b: by_row[a:b], self.num_rows, length).astype(jnp.float32)
-        return self._accumulate(add, jnp.pad(ones, (self.shape[1] * length, 0))).reshape(-1, length)
+        empty = jnp.zeros((self.shape[1] + 1) * length, jnp.float32)
+        return self._accumulate(add, empty).reshape(-1, length).at[-1].set(ones)
 
 
 def _square_beyond_shift(value: jax.Array, shift: jax.Array) -> jax.Array:
@@ -193,17 +194,9 @@ def from_scipy(matrix: Any, dtype: Any) -> Sparse:
     owners = np.full(length, size - 1, np.uint32)
     owners[: chunks.sum()] = np.repeat(np.arange(size, dtype=np.uint32), chunks)
     starts = np.append(0, np.cumsum(chunks)).astype(np.int32)
-    stored = Sparse(
-        shift,
-        shift,
-        shift,
-        rows.reshape(-1, width),
-        values.reshape(-1, width),
-        owners,
-        starts,
-        num_rows,
-    )
-    stored = jax.device_put(stored)
+    arrays = shift, rows.reshape(-1, width), values.reshape(-1, width), owners, starts
+    on_device = jax.device_put(arrays)
+    stored = Sparse(on_device[0], on_device[0], *on_device, num_rows=num_rows)  # type: ignore[misc]
     return dataclasses.replace(stored, **_statistics(stored))
 
 

@@ -22,11 +22,18 @@ def softplus(z: jax.Array) -> jax.Array:
 @jax.custom_jvp
 def _sigmoid(z: jax.Array) -> jax.Array:
     tail = jnp.exp(-jnp.abs(z))
-    return jnp.where(z >= 0, 1, tail) / (1 + tail)
+    return jnp.where(z >= 0, 1, tail) * (1 / (1 + tail))  # the division is shared with 1 − σ(z)
 
 
+@jax.custom_jvp
+def _complement(z: jax.Array) -> jax.Array:
+    tail = jnp.exp(-jnp.abs(z))
+    return jnp.where(z >= 0, tail, 1) * (1 / (1 + tail))
+
+
+_complement.defjvps(lambda dz, value, z: -value * _sigmoid(z) * dz)
 softplus.defjvps(lambda dz, _, z: _sigmoid(z) * dz)
-_sigmoid.defjvps(lambda dz, value, z: value * _sigmoid(-z) * dz)
+_sigmoid.defjvps(lambda dz, value, z: value * _complement(z) * dz)
 
 
 class Logistic(Family):

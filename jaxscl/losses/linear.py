@@ -128,7 +128,10 @@ class LinearModel(Loss):
         return LinearParams(coef, np.zeros(outputs, dtype)) if self.has_intercept else coef
 
     def _fit(self, like: Any) -> Loss:
-        found, wanted = (jax.tree.map(np.shape, tree) for tree in (like, self._zeros()))
+        wanted: Any = (self.design.shape[1], *self.family.outputs)
+        if self.has_intercept:
+            wanted = LinearParams(wanted, self.family.outputs)
+        found = like.shape if hasattr(like, "shape") else jax.tree.map(np.shape, like)
         if found != wanted or isinstance(like, LinearParams) != self.has_intercept:
             raise ValueError(
                 f"`x0` has shape {found}, but this loss takes a variable of shape {wanted}. "

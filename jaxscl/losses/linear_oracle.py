@@ -125,7 +125,7 @@ class LinearOracle(Oracle):
         value, slopes = jax.value_and_grad(self.model.mean_loss)(image)
         weights, coupling = self.model.family.curvature(self.model.inputs(image), self.model.y)
         weights = (
-            weights / len(self.model.y)
+            weights * (1 / len(self.model.y))
             if self.weights is None
             else weights * self._rows(self.weights)
         )

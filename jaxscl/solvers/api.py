@@ -17,7 +17,7 @@ from jaxscl.solvers.working_set import WorkingSet
 
 Step = Literal["auto", "paper"]
 
-_DEFAULT_MEMORY = 10
+_DEFAULT_MEMORY, _LONGEST_MEMORY = 10, 1_000
 _FULL_BFGS_UP_TO = 5_000  # coordinates: 200 MB for each copy of the matrix
 
 
@@ -63,7 +63,7 @@ def _fastest_metric(loss: Loss, penalty: FlatPenalty) -> Metric:
     if isinstance(loss, LinearModel):
         return WorkingSet()
     size, data = sum(penalty.sizes), size_of(loss)
-    if size <= 64 or (size <= 512 and data >= size**2):
+    if size <= 64 or (size <= 256 and data >= size**2):
         return Hybrid(_DEFAULT_MEMORY, is_anchored=True)
     if data >= 300 * size:
         return Hybrid(_DEFAULT_MEMORY, is_anchored=False)
@@ -149,7 +149,12 @@ def prox_quasi_newton(
 
     def choose(loss: Loss, penalty: FlatPenalty) -> Metric:
         if memory not in ("full", None):
-            return LimitedBFGS(as_count("memory", memory, least=1))
+            if (count := as_count("memory", memory, least=1)) > _LONGEST_MEMORY:
+                raise ValueError(
+                    f"`memory` is limited to {_LONGEST_MEMORY:,} steps, but it is {count:,}. "
+                    'Lower it, or use `memory="full"`.'
+                )
+            return LimitedBFGS(count)
         if (size := sum(penalty.sizes)) > _FULL_BFGS_UP_TO:
             raise ValueError(
                 f"`memory={memory!r}` holds a p × p matrix and is limited to {_FULL_BFGS_UP_TO:,} "

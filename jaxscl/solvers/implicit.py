@@ -26,7 +26,6 @@ from jaxscl.linalg.cg import conjugate_gradients
 from jaxscl.linalg.trees import is_floating
 from jaxscl.solvers.metric import Problem, prox_step
 from jaxscl.solvers.solution import Solution
-from jaxscl.solvers.stopping import default_tol
 
 # From the problem's inputs, a flat start and a tolerance: a flat solution and the step T.
 Solve = Callable[[Any, jax.Array, Any], tuple[Solution, jax.Array]]
@@ -100,8 +99,8 @@ def _solve_linearised(
     point, hessian = problem.loss.at(x)
     _, jacobian = jax.linearize(lambda v: problem.penalty.prox(v, steps), x - steps * point.grad)
     eps = jnp.finfo(x.dtype).eps
-    goal = default_tol(x.dtype) / 1000 if tol is None else jax.lax.stop_gradient(tol) / 10
-    goal = jnp.clip(jnp.asarray(goal, x.dtype), 2 * eps, 1e-3)
+    goal = jax.lax.stop_gradient(tol.value) * jnp.where(tol.is_default, 1e-3, 0.1)
+    goal = jnp.clip(goal, 2 * eps, 1e-3)
 
     def symmetric(w: jax.Array) -> jax.Array:
         free = jacobian(w)

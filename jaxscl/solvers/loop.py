@@ -71,7 +71,7 @@ class Audited(NamedTuple):
 
 
 def run(
-    problem: Problem, x0: jax.Array, tol: jax.Array | None, status: jax.Array, options: Options
+    problem: Problem, x0: jax.Array, tol: stopping.Tolerance, status: jax.Array, options: Options
 ) -> tuple[Solution, jax.Array]:
     """Minimises from x0, unless `status` already holds a fault.
 
@@ -115,8 +115,7 @@ class _Loop:
     def __init__(self, problem: Problem, options: Options, tol: Any, dtype: Any) -> None:
         self.problem, self.options, self.metric = problem, options, options.metric
         self.loss, self.penalty = problem
-        self.has_default_tol = tol is None
-        self.tol = jnp.asarray(stopping.default_tol(dtype) if tol is None else tol, dtype)
+        self.tol, self.has_default_tol = tol
         self.eps = jnp.finfo(dtype).eps
 
     def start(self, x0: jax.Array, status: jax.Array) -> Audited:
@@ -312,13 +311,12 @@ class _Loop:
         return self.metric.patience + state.num_steps // 8
 
     def _goal(self, point: Point, gauge: stopping.Gauge) -> jax.Array:
-        if not self.has_default_tol:
-            return self.tol
         # The default promises a relative gap, so it aims lower where F is small for its scale.
         penalty = self.penalty.value(point.x)
         value = jnp.abs(point.value + (0 if penalty is None else penalty))
         factor = jnp.fmin(jnp.sqrt(10 * value / stopping.scale_of(point, gauge)), 1)
-        return jnp.maximum(self.tol * jnp.maximum(factor, 1e-5), 30 * self.eps)
+        lowered = jnp.maximum(self.tol * jnp.maximum(factor, 1e-5), 30 * self.eps)
+        return jnp.where(self.has_default_tol, lowered, self.tol)
 
     def _record(self, state: State, verdict: step.Verdict) -> History | None:
         if state.history is None:

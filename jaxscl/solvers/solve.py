@@ -28,6 +28,9 @@ from jaxscl.solvers import loop
 from jaxscl.solvers.implicit import with_implicit_derivative
 from jaxscl.solvers.metric import Metric, Problem
 from jaxscl.solvers.solution import ConvergenceWarning, Solution, Status, describe_failure
+from jaxscl.solvers.stopping import Tolerance, default_tol
+
+_LONGEST_HISTORY = 1_000_000  # steps
 
 ChooseMetric = Callable[[Loss, FlatPenalty], Metric]
 
@@ -53,8 +56,19 @@ def solve(
     fitted, penalty = loss._fit(x0), lay_out(prox, x0)
     metric = choose_metric(fitted, penalty)
     max_steps = metric.default_max_steps if max_steps is None else as_count("max_steps", max_steps)
-    options = loop.Options(metric, max_steps, step == "paper", bool(history))
-    inputs = fitted, penalty, x0, tol
+    options = loop.Options(metric, min(max_steps, 2**29), step == "paper", bool(history))
+    if history and max_steps > _LONGEST_HISTORY:
+        raise ValueError(
+            f"`history=True` keeps a row for each of `max_steps` and is limited to "
+            f"{_LONGEST_HISTORY:,}, but that is {max_steps:,}. Lower `max_steps`, or keep no history."
+        )
+    value = default_tol(flat_dtype(x0)) if tol is None else tol
+    inputs = (
+        fitted,
+        penalty,
+        x0,
+        Tolerance(value if is_traced(value) else float(value), tol is None),
+    )
     solution = _compiled(jax.tree.structure(inputs), options)(*inputs)
     report(solution, loss, stacklevel=4)
     return solution
@@ -67,8 +81,8 @@ def as_count(name: str, value: Any, least: int = 0) -> int:
         raise TypeError(
             f"`{name}` must be a Python integer, but it is {value!r}. Under `jit`, make it static."
         ) from None
-    if not least <= count < 2**29:
-        raise ValueError(f"`{name}` must be at least {least} and below 2**29, but it is {count}.")
+    if count < least:
+        raise ValueError(f"`{name}` must be at least {least}, but it is {count}. Raise it.")
     return count
 
 
@@ -111,8 +125,8 @@ def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: loop.Op
 
     def run(inputs: tuple[Loss, FlatPenalty], start: jax.Array, tol: Any) -> Any:
         loss, penalty = inputs
-        is_invalid = loss._is_invalid() | penalty.is_invalid() | (tol is not None and tol < 0)
-        has_nan = anywhere(~jnp.isfinite(start), jax.tree.map(jnp.isnan, (penalty, tol)))
+        is_invalid = loss._is_invalid() | penalty.is_invalid() | (tol.value < 0)
+        has_nan = anywhere(~jnp.isfinite(start), jax.tree.map(jnp.isnan, (penalty, tol.value)))
         faults = (is_invalid, Status.INVALID), (has_nan, Status.NONFINITE)
         return loop.run(
             pose(inputs), start, tol, loop.first_status(loop.running(), *faults), options

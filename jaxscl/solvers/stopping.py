@@ -22,6 +22,11 @@ def default_tol(dtype: Any) -> float:
     return 1e-7 if jnp.finfo(dtype).bits >= 64 else 5e-5
 
 
+class Tolerance(NamedTuple):
+    value: Any
+    is_default: Any  # a leaf too, so that passing `tol` compiles nothing new
+
+
 class Gauge(NamedTuple):
     """What the residual needs to know of the Hessian. It is measured anew now and then."""
 

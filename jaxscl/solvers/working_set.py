@@ -23,7 +23,7 @@ from jaxscl.solvers.newton import Newton, inner_budget
 from jaxscl.solvers.subproblem import solve_subproblem
 
 _DENSE_SIZES = (23, 63, 191, 639)  # with the intercept, these fill whole vector registers
-_SPARSE_GRAM_SIZES, _SPARSE_SIZES = (95, 191), (2048,)
+_SPARSE_GRAM_SIZES, _SPARSE_SIZES = (95, 191), (1024, 8192)
 _ROUGH_STEPS = 25  # after these, a solve is a hard one and gets exact products
 
 Step = tuple[Target, jax.Array, jax.Array]  # the target, A(s − x), and the inner steps taken
@@ -46,14 +46,15 @@ def _uses_gram(predictor: Predictor, size: int) -> bool:
 
 def _sizes(predictor: Predictor) -> list[int]:
     """The sizes of working set that are worth compiling."""
-    num_features = predictor.design.shape[1]
+    num_rows, num_features = predictor.design.shape
     if isinstance(predictor.design, Dense):
         sizes = [size for size in _DENSE_SIZES if 1.3 * size < num_features]
         # Without a Gram matrix, the smallest saves too little.
         return [size for size in sizes if size > _DENSE_SIZES[0] or _uses_gram(predictor, size)]
     # Sparse products skip the slots not in use, so there a size only bounds the vectors.
     small = [s for s in _SPARSE_GRAM_SIZES if _uses_gram(predictor, min(s, num_features))]
-    return sorted({min(size, num_features) for size in (*small, *_SPARSE_SIZES)})
+    large = [size for size in _SPARSE_SIZES if size == _SPARSE_SIZES[0] or size < num_rows / 2]
+    return sorted({min(size, num_features) for size in (*small, *large)})
 
 
 def on_all_features(penalty: FlatPenalty, query: Query, uses_gram: bool = False) -> Step:

@@ -1,0 +1,58 @@
+"""Every solver on every set with default options: is `converged` true to its word?"""
+
+import collections
+import itertools
+import warnings
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import jaxscl
+from benchmarks import datasets, harness
+from benchmarks.reference import problem_of, tight_solve
+
+SOLVERS = ("minimize", "prox_newton", "prox_quasi_newton", "prox_gradient")
+FRACTIONS = (0.5, 0.1, 0.01)
+GAPS = {"float64": 1e-8, "float32": 1e-4}
+OUTCOMES = ("solved", "honestly failed", "falsely converged")
+
+
+def outcomes(data: datasets.DataSet, family: str) -> Iterator[tuple[str, str, str, str]]:
+    """The solver, precision, outcome and details of each solve on one set."""
+    base = problem_of(data, family)._replace(intercept=True)
+    losses = {dtype: base.loss(dtype) for dtype in GAPS}
+    for fraction in FRACTIONS:
+        problem = base.at_fraction(fraction)
+        penalty = jaxscl.prox.l1(problem.strength)
+        # Duality makes this a true lower bound, so a poor reference can only count against us.
+        floor = problem.lower_bound(tight_solve(losses["float64"], penalty))
+        for name, dtype in itertools.product(SOLVERS, GAPS):
+            solution = getattr(jaxscl, name)(losses[dtype], penalty)
+            error = problem.error(solution.x, floor)
+            outcome = OUTCOMES[1 if not solution.converged else 0 if error <= GAPS[dtype] else 2]
+            status = jaxscl.Status(int(solution.status)).name
+            yield name, dtype, outcome, f"{data.name} at {fraction}: {status}, gap {error:.0e}"
+
+
+def main() -> None:
+    options = harness.parser_for(__doc__).parse_args()
+    warnings.simplefilter("ignore", jaxscl.ConvergenceWarning)
+    files = datasets.files_in(options.data)
+    counts: collections.Counter[tuple[str, ...]] = collections.Counter()
+    for data in harness.chosen_sets(options, ()):
+        family = "logistic" if len(np.unique(data.y)) == 2 else "multinomial"
+        family = "poisson" if files[data.name].parent.name == "counts" else family
+        for name, dtype, outcome, details in outcomes(data, family):
+            counts[name, dtype, outcome] += 1
+            if outcome != OUTCOMES[0]:
+                print(f"{name}, {dtype}, {outcome} on {details}", flush=True)
+        jax.clear_caches()
+    harness.print_header("solver", "precision", *OUTCOMES)
+    for name in SOLVERS:
+        for dtype in GAPS:
+            harness.print_row(f"`{name}`", dtype, *(counts[name, dtype, o] for o in OUTCOMES))
+
+
+if __name__ == "__main__":
+    harness.run(main)

@@ -10,6 +10,10 @@ import pytest
 import jaxscl
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if jax.__version_info__ < (0, 11):  # its older code generator compiles twice as fast
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
 # The problems are tiny, so the time goes into compiling.
 jax.config.update("jax_disable_most_optimizations", True)
@@ -20,3 +24,12 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, jaxscl=jaxscl)
+
+
+def pytest_collection_modifyitems(config, items):
+    """With MATRIX_HALF=0 or 1, keeps only every other test that is marked `matrix`."""
+    if (half := os.environ.get("MATRIX_HALF")) is not None:
+        matrix = [item for item in items if item.get_closest_marker("matrix")]
+        dropped = matrix[1 - int(half) :: 2]
+        config.hook.pytest_deselected(items=dropped)
+        items[:] = [item for item in items if item not in dropped]

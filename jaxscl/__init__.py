@@ -1,6 +1,6 @@
 """Minimises f + g in JAX: a smooth convex loss plus a penalty or constraint."""
 
-from jaxscl import losses, prox
+from jaxscl import diagnostics, losses, prox
 from jaxscl.linalg.trees import LinearParams
 from jaxscl.losses.base import Loss, self_concordant_like
 from jaxscl.prox.base import Penalty
@@ -18,6 +18,7 @@ __all__ = [
     "Penalty",
     "Solution",
     "Status",
+    "diagnostics",
     "lambda_max",
     "losses",
     "minimize",

@@ -40,7 +40,7 @@ def as_numbers(name: str, value: Any) -> Any:
 def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str, remedy: str) -> None:
     """Raises unless `holds` is true of every entry of `value` that can be seen."""
     for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, jax.core.Tracer):
+        if isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True):
             continue
         entries = np.asarray(leaf)
         good = np.asarray(holds(entries))

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+_USERS_RULE = object()
 _LIBRARIES = (jax.__path__[0], os.path.dirname(__file__))
 
 
@@ -27,6 +28,19 @@ class _Program:
     fingerprint: Hashable
     outputs: Any
     jaxpr: Any = dataclasses.field(compare=False)
+
+    @property
+    def alters_derivatives(self) -> bool:
+        """Whether it has a derivative rule of the user's, or stops a gradient."""
+
+        def search(part: Any) -> bool:
+            if isinstance(part, tuple):
+                return any(map(search, part))
+            return part is _USERS_RULE or (
+                isinstance(part, core.Primitive) and part.name == "stop_gradient"
+            )
+
+        return search(self.fingerprint)
 
 
 @jax.tree_util.register_dataclass
@@ -93,7 +107,11 @@ def _fingerprint(jaxpr: Any, owner: Hashable) -> Hashable:
         if inspect.isfunction(value) or hasattr(value, "call_wrapped"):  # a derivative rule
             # JAX's rules and ours hold no state, so their place in the source identifies them.
             source = getattr(getattr(value, "debug_info", None), "func_src_info", "")
-            return source if any(f" at {root}{os.sep}" in source for root in _LIBRARIES) else owner
+            return (
+                source
+                if any(f" at {root}{os.sep}" in source for root in _LIBRARIES)
+                else (_USERS_RULE, owner)
+            )
         return _as_key(value)
 
     def equation(eqn: Any) -> Hashable:

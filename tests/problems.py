@@ -1,6 +1,7 @@
 """Small problems, and independent answers to them. Few shapes, since each costs a compilation."""
 
 import functools
+import warnings
 
 import cvxpy as cp
 import jax
@@ -36,6 +37,12 @@ def logistic(w, X, y):
 
 def user_logistic(X, y, factor=1.0):
     return jaxscl.Loss(logistic, factor * jnp.linalg.norm(X, axis=1).max(), (X, y))
+
+
+def quietly(solver, *arguments, **options):
+    """A solve that is allowed to fail."""
+    with warnings.catch_warnings(action="ignore", category=jaxscl.ConvergenceWarning):
+        return solver(*arguments, **options)
 
 
 def cvxpy_minimum(objective, constraints=()):

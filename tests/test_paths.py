@@ -18,16 +18,17 @@ NULL_GRADIENT = X.T @ (WEIGHTS * (np.average(y > 0, weights=WEIGHTS) - (y > 0)))
 
 def test_every_point_matches_scikit_learn():
     X, y = cancer(scaled=True)
+    X = X[:, 8:20]  # on these columns, saga is quick
     strengths = np.random.default_rng(0).permutation(np.geomspace(0.5, 0.003, 12))
     solutions = path(losses.logistic(X, y), prox.l1, strengths)
     for strength, x, value in zip(strengths, solutions.x, solutions.value, strict=True):
         model = LogisticRegression(
             C=1 / (len(y) * strength),
             l1_ratio=1,
-            solver="liblinear",
+            solver="saga",
             fit_intercept=False,
-            tol=1e-10,
-            max_iter=10_000,
+            tol=1e-8,
+            max_iter=50_000,
             random_state=0,
         )
         w = model.fit(X, y).coef_[0]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.design import Design, fold, sketch_length
+from jaxscl.linalg.meshes import mesh_of
 
 _CACHED = 2**16  # entries that stay in a core's cache
 
@@ -97,13 +98,18 @@ class Chosen(Dense):
 def as_dense(matrix: jax.Array, dtype: Any, is_transposed: bool) -> Dense:
     rows = (matrix.T if is_transposed else matrix).astype(dtype)
     entries, count, zero = jax.lax.stop_gradient(rows), len(rows), jnp.zeros((), dtype)
-    # Measured from its first entry, a constant column has exactly no spread. One joint reduction
-    # is a single pass, with no temporary of the data's size.
-    steps = entries - entries[:1]
-    sums, squares = jax.lax.reduce(
-        (steps, steps**2), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)
-    )
-    mean, spread = entries[0] + sums / count, jnp.abs(squares / count - (sums / count) ** 2)
+    # Measured from one of its entries, a constant column has exactly no spread.
+    if mesh_of(rows) is None:
+        origin = entries[0]
+        steps = entries - origin[None]
+        # A joint reduction is a single pass, with no temporary of the data's size.
+        sums, squares = jax.lax.reduce(
+            (steps, steps**2), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)
+        )
+    else:  # only plain reductions leave sharded rows in place
+        origin = entries.max(axis=0)
+        sums, squares = (jnp.sum((entries - origin[None]) ** power, axis=0) for power in (1, 2))
+    mean, spread = origin + sums / count, jnp.abs(squares / count - (sums / count) ** 2)
     # A mean that dwarfs the spread is taken out, which is exact to rounding in each entry.
     shift = jnp.where(mean**2 > spread, mean, 0)
     sums, squares = count * (mean - shift), count * (spread + (mean - shift) ** 2)

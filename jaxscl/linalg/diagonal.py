@@ -42,7 +42,7 @@ def estimate_diagonal(
         (entries, indefinite, num_products), _ = carry
         entries = jnp.where(entries > 0, entries, 1)
         root = jnp.sqrt(entries)
-        images = jax.vmap(product)(signs / root) / root
+        images = jax.vmap(product)(signs / root[None]) / root[None]
         largest = jnp.max(jnp.abs(images))
         norms = jnp.sqrt(jnp.mean((images / jnp.where(largest > 0, largest, 1)) ** 2, axis=0))
         alive = norms > 0

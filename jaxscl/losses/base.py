@@ -28,6 +28,7 @@ class Loss:
     # The attributes that hold arrays, and those that belong to the pytree's structure.
     _leaves: ClassVar[tuple[str, ...]] = ("M_f", "args")
     _statics: ClassVar[tuple[str, ...]] = ("fun",)
+    _was_traced: ClassVar[bool] = False
 
     def __init__(self, fun: Callable[..., Any], M_f: Any = None, args: Any = ()) -> None:
         if not callable(fun):
@@ -72,6 +73,10 @@ class Loss:
         """The variable at zero, or None if its shape is not known."""
         return None
 
+    def _first_guess(self, zeros: Any) -> Any:
+        """The start if the caller gave none."""
+        return zeros
+
     def _fit(self, like: Any) -> "Loss":
         """This loss with every array that it uses as a leaf. Raises if `like` does not suit it."""
         leaves, structure = jax.tree.flatten(self.args)
@@ -114,6 +119,10 @@ class Loss:
         M_f = None if self.M_f is None else jnp.asarray(self.M_f, dtype)
         return Oracle(lambda x: self(unravel(x)).astype(dtype), M_f, like)
 
+    def _has_nan(self) -> Any:
+        """Whether there is a NaN that evaluating the loss would not show."""
+        return False
+
     def _require_finite_data(self) -> None:
         """Names the data as the cause of a solve that met NaN, if they are."""
         arrays = [a for a in jax.tree.leaves(self.args) if isinstance(a, np.ndarray | jax.Array)]
@@ -152,8 +161,15 @@ _register(Loss)
 
 
 class _Fitted(Loss):
+    _was_traced = True
+
     def _is_invalid(self) -> jax.Array:
         return jnp.asarray(self.args[-1])
+
+    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+        oracle = super()._oracle(like, centres, is_published)
+        oracle.may_be_wrong = self.args[0].program.alters_derivatives
+        return oracle
 
     def _fit(self, like: Any) -> Loss:
         return self

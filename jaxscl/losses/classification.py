@@ -43,6 +43,9 @@ class Logistic(Family):
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return softplus(jnp.where(y > 0, -z, z))
 
+    def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
+        return jnp.log(weights.sum(where=y > 0) / weights.sum(where=y <= 0))
+
     def in_range(self, y: Any) -> Any:
         return (y == 1) | (y == -1) | ((y == 0) & ~(y == -1).any())
 
@@ -80,13 +83,15 @@ class Multinomial(Family):
     def outputs(self) -> tuple[int, ...]:
         return (self.num_classes - self.reference_class,)
 
+    def _is_label(self, y: jax.Array) -> jax.Array:
+        return y[None] == jnp.arange(self.num_classes, dtype=y.dtype)[:, None]
+
     def _all_classes(self, z: jax.Array) -> jax.Array:
         return jnp.pad(z, ((0, 1), (0, 0))) if self.reference_class else z
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        is_label = y[None] == jnp.arange(self.num_classes, dtype=y.dtype)[:, None]
         logs = jax.nn.log_softmax(self._all_classes(z), axis=0)
-        return -jnp.sum(jnp.where(is_label, logs, 0), axis=0)
+        return -jnp.sum(jnp.where(self._is_label(y), logs, 0), axis=0)
 
     def curvature(self, z: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         probabilities = jax.nn.softmax(self._all_classes(z), axis=0)[: len(z)]
@@ -94,6 +99,16 @@ class Multinomial(Family):
 
     def reach(self, u: jax.Array) -> jax.Array:
         return jnp.ptp(self._all_classes(u), axis=0)
+
+    def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
+        logs = jnp.log(jnp.where(self._is_label(y), weights[None], 0).sum(axis=1))
+        return (logs - logs[-1])[: self.outputs[0]]
+
+    def conjugate(self, slopes: jax.Array, y: jax.Array) -> jax.Array:
+        shares = slopes + self._is_label(y)[: len(slopes)].astype(y.dtype)
+        if self.reference_class:
+            shares = jnp.vstack([shares, 1 - shares.sum(axis=0)])
+        return -jax.scipy.special.entr(jnp.maximum(shares, 0)).sum(axis=0)
 
     def pin_intercept(self, intercept: jax.Array) -> jax.Array:
         return intercept if self.reference_class else intercept - intercept.mean()

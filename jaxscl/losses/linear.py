@@ -10,6 +10,7 @@ import numpy as np
 from jaxscl._checks import as_numbers, require, require_finite, require_nonnegative, require_shape
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.trees import LinearParams, anywhere, cast_floats, flat_dtype, ravel, static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear_oracle import LinearOracle, Predictor
@@ -50,6 +51,20 @@ class Family:
     def reach(self, u: jax.Array) -> jax.Array:
         """For each row an r with |φ'''| ≤ r φ'' along z + tu."""
         return self.constant() * jnp.abs(u)
+
+    def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
+        """A start for the intercept: near the best one while the coefficients are zero."""
+        return jnp.zeros(self.outputs, y.dtype)
+
+    def conjugate(self, slopes: jax.Array, y: jax.Array) -> jax.Array:
+        """For each row the most of slope·z − loss(z), found by bisection on the derivative."""
+
+        def halve(level: jax.Array, angle: jax.Array) -> jax.Array:
+            found = jax.grad(lambda z: self.losses(z, y).sum())(jnp.sinh(angle))
+            return angle + jnp.where(found < slopes, 16, -16) * 0.5 ** level.astype(angle.dtype)
+
+        z = jnp.sinh(jax.lax.fori_loop(jnp.int32(0), jnp.int32(60), halve, jnp.zeros_like(slopes)))
+        return slopes * z - self.losses(z, y)
 
     def pin_intercept(self, intercept: jax.Array) -> jax.Array:
         """The one to report, if several intercepts give the same loss."""
@@ -100,10 +115,11 @@ class LinearModel(Loss):
         self._fit(x)
         x = ravel(x)
         dtype = max(x.dtype, self.design.dtype, key=lambda t: t.itemsize)
-        model = cast_floats(self, dtype)
+        return with_automatic_axes(LinearModel._at, *cast_floats((self, x), dtype))
+
+    def _at(self, flat: jax.Array) -> jax.Array:
         with full_precision():
-            predictor = Predictor(model.design, self.family.outputs, self.has_intercept)
-            return model.mean_loss(predictor(x.astype(dtype)))
+            return self.mean_loss(Predictor(self.design, self.family.outputs, self.has_intercept)(flat))
 
     def __repr__(self) -> str:
         rows, columns = self.design.shape
@@ -127,6 +143,13 @@ class LinearModel(Loss):
         coef = np.zeros((self.design.shape[1], *outputs), dtype)
         return LinearParams(coef, np.zeros(outputs, dtype)) if self.has_intercept else coef
 
+    def _first_guess(self, zeros: Any) -> Any:
+        if not self.has_intercept or self.offset is not None:
+            return zeros
+        weights = jnp.ones_like(self.y) if self.weights is None else self.weights
+        guess = self.family.first_intercept(self.y, weights / weights.sum())
+        return zeros._replace(intercept=jnp.where(jnp.isfinite(guess), guess, 0))
+
     def _fit(self, like: Any) -> Loss:
         wanted: Any = (self.design.shape[1], *self.family.outputs)
         if self.has_intercept:
@@ -135,7 +158,7 @@ class LinearModel(Loss):
         if found != wanted or isinstance(like, LinearParams) != self.has_intercept:
             raise ValueError(
                 f"`x0` has shape {found}, but this loss takes a variable of shape {wanted}. "
-                "Leave `x0` out to start from zero."
+                "It needs no `x0` at all."
             )
         return self
 
@@ -145,8 +168,11 @@ class LinearModel(Loss):
     def _require_finite_data(self) -> None:
         """The constructor did."""
 
+    def _has_nan(self) -> Any:
+        return ~jnp.isfinite(self.y).all()
+
     def _is_invalid(self) -> jax.Array:
-        faults = [~self.family.in_range(self.y) & jnp.isfinite(self.y), self.family.is_invalid()]
+        faults = [~self.family.in_range(self.y), self.family.is_invalid()]
         if self.weights is not None:
             faults += [self.weights < 0, self.weights.sum() == 0]
         return anywhere(faults)

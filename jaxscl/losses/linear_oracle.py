@@ -150,8 +150,8 @@ class LinearOracle(Oracle):
         rows = hessian.row_diagonal()
         if previous is None:  # at a start from zero all rows are alike, and no pass is needed
             norms = self.predictor.design.squared_column_norms()
-            alike = self.predictor.join(jnp.tensordot(rows[..., 0], norms, 0), rows)
-            entries = when(jnp.any(rows != rows[..., :1]), hessian.diagonal, alike)
+            alike = self.predictor.join(jnp.tensordot(rows.max(axis=-1), norms, 0), rows)
+            entries = when(jnp.any(jnp.ptp(rows, axis=-1) != 0), hessian.diagonal, alike)
         else:
             entries = hessian.diagonal()
         is_indefinite = rows.min() < -(jnp.finfo(rows.dtype).eps ** 0.4) * jnp.abs(rows).max()

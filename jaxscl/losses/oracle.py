@@ -42,6 +42,8 @@ class Line(NamedTuple):
 class Oracle:
     """A loss as a function of one flat vector. A subclass that knows more answers faster."""
 
+    may_be_wrong = False  # whether the gradient is the user's own work, and not JAX's
+
     def __init__(
         self, fun: Callable[[jax.Array], jax.Array], M_f: jax.Array | None, like: Any
     ) -> None:

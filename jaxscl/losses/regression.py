@@ -28,6 +28,9 @@ class Poisson(Family):
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.exp(z) - y * z
 
+    def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
+        return jnp.log(weights @ y)
+
     def in_range(self, y: Any) -> Any:
         return y >= 0
 
@@ -43,7 +46,7 @@ def poisson(
     return LinearModel(Poisson(), X, y, intercept, sample_weight, offset)
 
 
-class Gamma(Family):
+class Gamma(Poisson):
     targets = "above zero"
     remedy = "Drop the other rows, or use `poisson`, which allows zeros."
 
@@ -102,6 +105,9 @@ class Squared(Family):
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return (z - y) ** 2 / 2
 
+    def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
+        return weights @ y
+
 
 def squared(
     X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
@@ -114,7 +120,7 @@ def squared(
     return LinearModel(Squared(), X, y, intercept, sample_weight, offset)
 
 
-class LogCosh(Family):
+class LogCosh(Squared):
     delta: Any
 
     def constant(self) -> Any:

@@ -1,7 +1,9 @@
 """The four solvers."""
 
+import functools
 from typing import Any, Literal
 
+from jaxscl.linalg.meshes import mesh_of
 from jaxscl.linalg.trees import size_of
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import LinearModel
@@ -39,7 +41,7 @@ def minimize(
         prox: g: a `Penalty`, a bare function `prox(v, step)`, None, or a pytree of these that is
             a prefix of `x0`.
         x0: The start: any pytree of floating arrays, inside the constraint set or not. A built-in
-            loss starts at zero without it.
+            loss needs none: its coefficients start at zero.
         tol: The bound on `Solution.residual`; it may be traced. The default aims at a relative
             objective gap below 1e-8 in float64, and below 1e-4 in float32.
         max_steps: The most steps to take. The default depends on the method.
@@ -61,7 +63,7 @@ def minimize(
 
 def _fastest_metric(loss: Loss, penalty: FlatPenalty) -> Metric:
     if isinstance(loss, LinearModel):
-        return WorkingSet()
+        return _newton(loss, penalty)
     size, data = sum(penalty.sizes), size_of(loss)
     if size <= 64 or (size <= 256 and data >= size**2):
         return Hybrid(_DEFAULT_MEMORY, is_anchored=True)
@@ -118,12 +120,14 @@ def prox_newton(
     >>> print(jaxscl.prox_newton(lambda x: jnp.cosh(x - 2), None, 0.0).x.round(3))
     2.0
     """
-
-    def choose(loss: Loss, penalty: FlatPenalty) -> Metric:
-        is_linear = isinstance(loss, LinearModel) and step != "paper"
-        return WorkingSet() if is_linear else Newton(follows_paper=step == "paper")
-
+    choose = functools.partial(_newton, follows_paper=step == "paper")
     return solve(choose, loss, prox, x0, tol, max_steps, step, history, progress)
+
+
+def _newton(loss: Loss, penalty: FlatPenalty, follows_paper: bool = False) -> Metric:
+    if isinstance(loss, LinearModel) and not follows_paper:
+        return WorkingSet(is_sharded=mesh_of((loss, penalty)) is not None)
+    return Newton(follows_paper)
 
 
 def prox_quasi_newton(

@@ -23,7 +23,7 @@ class Hybrid(LimitedBFGS):
     anchor: Any = dataclasses.field(default=None, compare=False)
 
     default_max_steps = Newton.default_max_steps
-    patience = 8
+    patience = _QUASI_NEWTON_STEPS + Newton.patience  # so that Newton always gets its turn
 
     def prepare(self, hessian: Product, diagonal: jax.Array) -> tuple[Metric, int]:
         if not self.is_anchored:

@@ -37,7 +37,8 @@ def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem]) -> So
 
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         inputs, _, tol = primals
-        solution, steps = result = differentiable(*primals)
+        with full_precision():  # this traces the solve anew, outside the call that set it
+            solution, steps = result = differentiable(*primals)
         zero_solution, zero_steps = jax.tree.map(_zero_tangent, result)
         leaves, structure = jax.tree.flatten(inputs)
         moving = {

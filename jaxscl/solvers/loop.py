@@ -28,6 +28,7 @@ class Options:
     metric: Metric
     max_steps: int
     follows_paper: bool
+    guesses_start: bool
     keeps_history: bool
 
 
@@ -144,10 +145,7 @@ class _Loop:
         return Audited(state, gauge, zero + 1)
 
     def phase(self, audited: Audited) -> Audited:
-        state, gauge, _ = audited
-        first = state.num_steps
-        last = jnp.minimum(3 * first + _FIRST_PHASE, self.options.max_steps)
-        diagonal = self.penalty.tie(gauge.diagonal)
+        last = jnp.minimum(3 * audited.state.num_steps + _FIRST_PHASE, self.options.max_steps)
 
         def goes_on(state: State) -> jax.Array:
             is_stuck = state.progress.num_idle >= self._patience(state)
@@ -155,34 +153,37 @@ class _Loop:
             return (state.status == _RUNNING) & ~is_over
 
         state = jax.lax.while_loop(
-            goes_on, lambda s: self.turn(s, gauge, diagonal, first, goes_on(s)), state
+            goes_on, lambda s: self.turn(audited, s, goes_on(s)), audited.state
         )
         return self.audit(audited, state)
 
-    def turn(
-        self,
-        state: State,
-        gauge: stopping.Gauge,
-        diagonal: jax.Array,
-        first: jax.Array,
-        is_live: jax.Array,
-    ) -> State:
-        start, trial = state.point, state.trial
+    def turn(self, before: Audited, state: State, is_live: jax.Array) -> State:
+        start, trial, gauge = state.point, state.trial, before.gauge
         d = trial.target - start.x
         x = jnp.where(trial.step_size == 1, trial.target, start.x + trial.step_size * d)
         point, hessian = self.loss.moved(start, trial.line, trial.step_size, x)
+        hidden_size = jnp.abs(before.state.point.value) + start.x @ (gauge.diagonal * start.x)
         verdict = step.judge(
-            start, point, d, trial.step_size, trial.decrease, trial.line, trial.num_failures
+            start,
+            point,
+            d,
+            trial.step_size,
+            trial.decrease,
+            trial.line,
+            trial.num_failures,
+            hidden_size,
         )
         accepted = verdict.accepted | ~trial.is_step
 
+        floor = stopping.least_curvature(point, gauge)
+        diagonal = self.penalty.tie(jnp.maximum(gauge.diagonal, 1e-6 * floor))
         memory = self.metric.learn(state.memory, start, point, diagonal)
         memory = select(trial.is_step, memory, state.memory)
         steps = self.metric.step_sizes(memory, diagonal)
         target = prox_step(self.penalty, x, point.grad, steps)
         residual = stopping.residual_of(point, gauge, target, steps)
         # After an audit that found the point wanting, at least one step is due.
-        may_end = trial.is_step | (first == 0)
+        may_end = trial.is_step | (before.state.num_steps == 0)
         goal = self._goal(point, gauge) * jnp.where(trial.is_step, 0.7, 1)
         looks_converged = accepted & (residual <= goal) & may_end
         accuracy = jnp.fmin(jnp.maximum(jnp.sqrt(residual), 0.3 * goal / residual), 0.15)
@@ -190,10 +191,14 @@ class _Loop:
             accuracy = jnp.maximum(jnp.minimum(1e-4, residual), 0.01 * goal / residual)
         num_steps = state.num_steps + trial.is_step.astype(jnp.int32)
         is_wanted = accepted & ~looks_converged & is_live
-        query = Query(point, hessian, diagonal, target, residual, accuracy, num_steps, is_wanted)
+        damping = (0 if self.options.follows_paper else 1e-3) * residual * floor
+        query = Query(
+            point, hessian, diagonal, target, residual, damping, accuracy, num_steps, is_wanted
+        )
         following, memory, stats = self._plan(query, memory, _count(state.stats, prox=1, grad=1))
 
-        is_gain = verdict.gain > self.eps * stopping.scale_of(point, gauge)
+        scale = stopping.scale_of(point, gauge) + 100 * self.eps * jnp.abs(point.value)
+        is_gain = verdict.gain > self.eps * scale
         is_progress = is_gain | (residual < 0.9 * state.progress.best)
         progress = Progress(
             residual,
@@ -276,18 +281,23 @@ class _Loop:
         is_prox_output = state.is_prox_output | polishes
         has_stalled = is_stuck & (residual > before.residual / 2)
         goal = jnp.where(has_stalled | is_last, self.tol, self._goal(point, gauge))
-        # A small residual clears the point of suspicion, unless the loss has underflowed.
+        # A small residual clears the point of suspicion, unless the loss has underflowed
+        # or x lies along a flat direction.
         has_vanished = stopping.scale_of(point, gauge) < self.eps * (
             before.state.point.value - point.value
         )
+        is_wrong = self.loss.may_be_wrong and stopping.contradicts_its_values(
+            self.loss, point, gauge
+        )
         recedes = when(
-            (state.status == _RUNNING) & ((residual > goal) | has_vanished),
+            (state.status == _RUNNING)
+            & ((residual > goal) | has_vanished | (gauge.alignment < 1e-3)),
             lambda: stopping.recedes(self.problem, point, gauge, point.x - before.state.point.x),
             jnp.array(False),
         )
         status = first_status(
             state.status,
-            (diagonal.is_indefinite, Status.NOT_CONVEX),
+            (diagonal.is_indefinite | is_wrong, Status.NOT_CONVEX),
             (recedes, Status.UNBOUNDED),
             (is_prox_output & (residual <= goal), Status.CONVERGED),
             (~jnp.isfinite(residual), Status.NONFINITE),

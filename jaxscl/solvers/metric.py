@@ -31,6 +31,7 @@ class Query(NamedTuple):
     diagonal: jax.Array  # D, near the Hessian's diagonal and tied to suit the penalty
     gradient_target: Target  # of the proximal gradient step with the metric's `step_sizes`
     residual: jax.Array
+    damping: jax.Array  # added to the diagonal of H, lest a flat loss send the step to infinity
     accuracy: jax.Array  # the factor by which an inner solve should cut its residual
     num_steps: jax.Array
     is_wanted: jax.Array  # if not, inner loops end at once, so as not to hold up a batch

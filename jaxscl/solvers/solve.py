@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxscl._checks import is_traced, require_finite, require_nonnegative, require_shape
 from jaxscl._tracing import full_precision
+from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.trees import (
     LinearParams,
     anywhere,
@@ -52,15 +53,18 @@ def solve(
         require_shape("tol", tol, (), "one number. Use `vmap` for several")
         require_nonnegative("tol", tol)
     loss = as_loss(loss)
+    guesses_start = x0 is None and step != "paper"
     x0 = checked_start(loss, x0)
     fitted, penalty = loss._fit(x0), lay_out(prox, x0)
     metric = choose_metric(fitted, penalty)
     max_steps = metric.default_max_steps if max_steps is None else as_count("max_steps", max_steps)
-    options = loop.Options(metric, min(max_steps, 2**29), step == "paper", bool(history))
+    options = loop.Options(
+        metric, min(max_steps, 2**29), step == "paper", guesses_start, bool(history)
+    )
     if history and max_steps > _LONGEST_HISTORY:
         raise ValueError(
             f"`history=True` keeps a row for each of `max_steps` and is limited to "
-            f"{_LONGEST_HISTORY:,}, but that is {max_steps:,}. Lower `max_steps`, or keep no history."
+            f"{_LONGEST_HISTORY:,}, but that is {max_steps:,}. Lower `max_steps`."
         )
     value = default_tol(flat_dtype(x0)) if tol is None else tol
     inputs = (
@@ -114,7 +118,10 @@ def _compiled(structure: Any, options: loop.Options) -> Callable[..., Solution]:
 
     def jaxscl_solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any) -> Solution:
         with full_precision():
-            return _solve(loss, penalty, x0, tol, options)
+            run = functools.partial(_solve, options=options)
+            if loss._was_traced:  # a user's function keeps the kind of axes it was written for
+                return run(loss, penalty, x0, tol)
+            return with_automatic_axes(run, loss, penalty, x0, tol)
 
     return jax.jit(jaxscl_solve)
 
@@ -127,12 +134,13 @@ def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: loop.Op
         loss, penalty = inputs
         is_invalid = loss._is_invalid() | penalty.is_invalid() | (tol.value < 0)
         has_nan = anywhere(~jnp.isfinite(start), jax.tree.map(jnp.isnan, (penalty, tol.value)))
-        faults = (is_invalid, Status.INVALID), (has_nan, Status.NONFINITE)
+        faults = (has_nan | loss._has_nan(), Status.NONFINITE), (is_invalid, Status.INVALID)
         return loop.run(
             pose(inputs), start, tol, loop.first_status(loop.running(), *faults), options
         )
 
     like = shapes_of(x0)
+    x0 = jax.lax.stop_gradient(loss)._first_guess(x0) if options.guesses_start else x0
     centres = isinstance(x0, LinearParams) and _is_free(penalty, size_of(x0.intercept))
     penalty, tol = cast_floats((penalty, tol), flat_dtype(x0))
     oracle = pose((loss, penalty)).loss

@@ -6,7 +6,7 @@ For every α in (0, 1],
     F(x + αd) ≤ F(x) − α·decrease + curvature · (exp(αr) − αr − 1) / r².
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,8 +58,12 @@ def judge(
     decrease: jax.Array,
     line: Line,
     num_failures: jax.Array,
+    hidden_size: Any = 0,
 ) -> Verdict:
-    """Keeps a trial if F fell by half of what the analytic step guarantees, or more."""
+    """Keeps a trial if F fell by half of what the analytic step guarantees, or more.
+
+    `hidden_size` is how large the terms may be that cancel inside f.
+    """
     eps = jnp.finfo(d.dtype).eps
     # How far f rose above its tangent. By convexity that lies between 0 and `bend`, and it is
     # half of `bend` on a parabola. Near the solution only `bend` is clear of rounding errors.
@@ -76,10 +80,16 @@ def judge(
     is_finite = jnp.isfinite(measured) & jnp.isfinite(bend)
 
     # A fault is reported only where it stands far above any rounding error.
-    margin = eps**0.5 * 4 * (magnitude + jnp.abs(trial.value)) + 0.01 * step_size * decrease
+    margin = (
+        eps**0.5 * 4 * (magnitude + hidden_size + jnp.abs(trial.value))
+        + 0.01 * step_size * decrease
+    )
     most = _excess_bound(step_size, line.curvature, line.reach)
     least = _excess_bound(step_size, line.curvature, -line.reach)
-    exceeds_M_f = is_finite & ((measured > 1.01 * most + margin) | (measured < least - margin))
+    is_near = step_size * line.reach < 20  # further out, the bounds magnify rounding in λ²
+    exceeds_M_f = (
+        is_finite & is_near & ((measured > 1.01 * most + margin) | (measured < least - margin))
+    )
     is_not_convex = is_finite & ((measured < -margin) | (measured > 1.01 * bend + margin))
 
     # Retry with the r that explains this trial: (exp(αr) − 1) / (αr) = bend / (α²·curvature).

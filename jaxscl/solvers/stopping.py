@@ -22,6 +22,11 @@ def default_tol(dtype: Any) -> float:
     return 1e-7 if jnp.finfo(dtype).bits >= 64 else 5e-5
 
 
+def tight_tol(dtype: Any) -> float:
+    """For a fit whose error enters a result to first order."""
+    return 1e-9 if jnp.finfo(dtype).bits >= 64 else 1e-5
+
+
 class Tolerance(NamedTuple):
     value: Any
     is_default: Any  # a leaf too, so that passing `tol` compiles nothing new
@@ -66,6 +71,21 @@ def bounded_diagonal(point: Point, gauge: Gauge) -> jax.Array:
     return jnp.maximum(gauge.diagonal, floor)
 
 
+def least_curvature(point: Point, gauge: Gauge) -> jax.Array:
+    """A curvature that keeps the steps on a flat loss within about the size of x."""
+    scale = scale_of(point, gauge)
+    return point.grad * (point.grad / jnp.where(scale > 0, scale + jnp.abs(point.value), jnp.inf))
+
+
+def contradicts_its_values(loss: Oracle, point: Point, gauge: Gauge) -> jax.Array:
+    """Whether f dips below its tangent just beside x, as it does if the gradient is wrong."""
+    x, eps = point.x, jnp.finfo(point.x.dtype).eps
+    size = jnp.abs(point.value) + jnp.abs(x) @ jnp.abs(point.grad) + x @ (gauge.diagonal * x)
+    moves = eps**0.25 * jnp.stack([x, -x])
+    rises = jax.vmap(loss.value)(x[None] + moves) - point.value - moves @ point.grad
+    return rises.min() < -(eps**0.6) * size
+
+
 def residual_of(point: Point, gauge: Gauge, target: Target, steps: jax.Array) -> jax.Array:
     """The residual, from a proximal gradient step to `target` with these step sizes."""
     x, eps = point.x, jnp.finfo(point.x.dtype).eps
@@ -78,7 +98,7 @@ def residual_of(point: Point, gauge: Gauge, target: Target, steps: jax.Array) ->
     # gain, are both down to rounding errors.
     length = jnp.abs(mapping / gauge.diagonal).max()
     gain = jnp.fmin(jnp.sqrt(error / jnp.abs(point.value)), length / eps)
-    absolute = jnp.maximum(length, gain) * (default_tol(x.dtype) / (8 * eps))
+    absolute = default_tol(x.dtype) * (jnp.maximum(length, gain) / (8 * eps)) ** 4
     return jnp.where(error == 0, 0, jnp.minimum(relative, absolute))
 
 

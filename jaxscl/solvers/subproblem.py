@@ -33,9 +33,13 @@ def solve_subproblem(
     penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
 ) -> Inner:
     """Cuts the residual by `query.accuracy`. H is `product`, and its diagonal about `diagonal`."""
+
+    def damped(d: jax.Array) -> jax.Array:
+        return product(d) + query.damping * d
+
     if (separable := as_separable(penalty)) is not None:
-        return solve_on_faces(separable, query, product, diagonal, max_steps)
-    return _solve_spectrally(penalty, query, product, diagonal, max_steps)
+        return solve_on_faces(separable, query, damped, diagonal + query.damping, max_steps)
+    return _solve_spectrally(penalty, query, damped, diagonal, max_steps)
 
 
 def _solve_spectrally(

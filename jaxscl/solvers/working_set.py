@@ -31,11 +31,14 @@ Step = tuple[Target, jax.Array, jax.Array]  # the target, A(s − x), and the in
 
 @dataclasses.dataclass(frozen=True)
 class WorkingSet(Newton):
+    is_sharded: bool = False  # then folding rows, or taking turns, would move data between devices
+
     def propose(self, problem: Problem, memory: Any, query: Query) -> Proposal:
         # Members of a batch take turns. Each then pays only for its own working set, and the
         # batch never holds a copy of the data for each.
+        on_cpu = on_all_features if self.is_sharded else sequential_vmap(_on_working_set)
         target, image, num_steps = jax.lax.platform_dependent(
-            problem.penalty, query, cpu=sequential_vmap(_on_working_set), default=on_all_features
+            problem.penalty, query, cpu=on_cpu, default=on_all_features
         )
         return Proposal(target, memory, Line(None, None, image), num_steps, num_steps)
 
@@ -67,10 +70,8 @@ def on_all_features(penalty: FlatPenalty, query: Query, uses_gram: bool = False)
         product, diagonal = hessian, hessian.diagonal()
     diagonal = jnp.where(diagonal > 1e-10 * query.diagonal, diagonal, query.diagonal)
     # Far from the solution, a little damping keeps a singular model from proposing wild steps.
-    damping = query.residual / 200 * diagonal
-    inner = solve_subproblem(
-        penalty, query, lambda d: product(d) + damping * d, penalty.tie(diagonal), budget
-    )
+    query = query._replace(damping=query.damping + query.residual / 200 * diagonal)
+    inner = solve_subproblem(penalty, query, product, penalty.tie(diagonal), budget)
     return inner.target, hessian.predictor(inner.target.x - query.point.x), inner.num_steps
 
 
@@ -142,6 +143,7 @@ def _on_best(
         point=Point(x[index], query.point.value, grad),
         hessian=hessian.with_design(design if uses_gram else design.gathered()),
         diagonal=query.diagonal[index],
+        damping=query.damping[index],
         gradient_target=Target(*(a[index] for a in query.gradient_target)),
     )
     parts = penalty.parts[0]._take(coordinates), *penalty.parts[1:]

@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxscl import prox
 from jaxscl._tracing import Hoisted, full_precision
+from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.solvers.api import prox_newton
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import checked_start, report
-from jaxscl.solvers.stopping import default_tol
+from jaxscl.solvers.stopping import tight_tol
 from jaxscl.tuning.paths import penalty_family
 
 
@@ -45,8 +46,7 @@ def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Soluti
     dtype = flat_dtype(x0)
     huge = jnp.asarray(jnp.finfo(dtype).max ** 0.5, dtype)
     zeros = jax.tree.map(jnp.zeros_like, x0)
-    # The strength inherits this fit's error to first order, so the fit is a tight one.
-    null_fit = prox_newton(loss, family(huge), zeros, tol=default_tol(dtype) ** 1.3 * 4)
+    null_fit = prox_newton(loss, family(huge), zeros, tol=tight_tol(dtype))
     with full_precision():
         x, grad = ravel(null_fit.x), ravel(jax.grad(loss)(null_fit.x))
 
@@ -59,17 +59,7 @@ def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Soluti
         """How far a proximal gradient step from the null fit moves the held coordinates."""
         return jnp.sum(jnp.where(is_held, jnp.abs(step(strength, x - grad)), 0))
 
-    # Positive floats are ordered like their bit patterns, so bisecting these ends on the very one.
-    integer = jnp.dtype(f"int{8 * dtype.itemsize}")
-
-    def halve(_: Any, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        low, high = bounds
-        middle = low + (high - low) // 2
-        holds = jax.lax.stop_gradient(escape(middle.view(dtype))) == 0
-        return jnp.where(holds, low, middle), jnp.where(holds, middle, high)
-
-    bounds = jnp.zeros((), integer), huge.view(integer)
-    least = jax.lax.fori_loop(0, 8 * dtype.itemsize, halve, bounds)[1].view(dtype)
+    least = least_where(lambda strength: jax.lax.stop_gradient(escape(strength)) == 0, huge, dtype)
 
     # Just below that strength, `escape` is linear. One Newton step carries its root's derivative.
     below = least * (1 - jnp.finfo(dtype).eps ** 0.5)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.meshes import while_loop
+
 Product = Callable[[jax.Array], jax.Array]
 
 
@@ -53,5 +55,5 @@ def conjugate_gradients(
 
     zeros = jnp.zeros_like(rhs)
     start = _State(zeros, rhs, direction, first_error, zeros, first_error, jnp.int32(0))
-    end = jax.lax.while_loop(goes_on, advance, start)
+    end = while_loop(goes_on, advance, start)
     return end.best, jnp.sqrt(end.least_error / jnp.where(first_error == 0, 1, first_error))

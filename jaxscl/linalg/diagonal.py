@@ -6,6 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.meshes import while_loop
+
 _EXACT_UP_TO = 64  # coordinates, for which the first estimate takes one product each
 _FIRST_PROBES, _LATER_PROBES = 16, 3
 _MAX_ROUNDS = 12
@@ -64,7 +66,7 @@ def estimate_diagonal(
 
     entries = jnp.ones_like(like) if previous is None else previous
     start = Diagonal(entries, jnp.array(False), jnp.int32(0)), jnp.array(jnp.inf, like.dtype)
-    return jax.lax.while_loop(is_unsettled, improve, start)[0]
+    return while_loop(is_unsettled, improve, start)[0]
 
 
 def fixed_signs(count: int, like: jax.Array) -> jax.Array:

@@ -119,7 +119,9 @@ class LinearModel(Loss):
 
     def _at(self, flat: jax.Array) -> jax.Array:
         with full_precision():
-            return self.mean_loss(Predictor(self.design, self.family.outputs, self.has_intercept)(flat))
+            return self.mean_loss(
+                Predictor(self.design, self.family.outputs, self.has_intercept)(flat)
+            )
 
     def __repr__(self) -> str:
         rows, columns = self.design.shape

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.meshes import while_loop
 from jaxscl.losses.oracle import Product
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.metric import Inner, Query, Target
@@ -73,6 +74,6 @@ def solve_on_faces(
     zeros, zero = jnp.zeros_like(x), jnp.zeros_like(goal)
     is_done = ~(query.is_wanted & (goal > 0))
     state = _State(x, grad, slope, zeros, zeros, zero, zero + 1, jnp.int32(0), is_done)
-    state = jax.lax.while_loop(lambda s: ~s.is_done & (s.num_steps < max_steps), advance, state)
+    state = while_loop(lambda s: ~s.is_done & (s.num_steps < max_steps), advance, state)
     curvature = (state.z - x) @ (state.grad - grad)
     return Inner(Target(state.z, state.slope - state.grad), curvature, state.num_steps)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.batching import when
+from jaxscl.linalg.meshes import while_loop
 from jaxscl.linalg.trees import select
 from jaxscl.losses.oracle import Line, Point
 from jaxscl.solvers import step, stopping
@@ -79,7 +80,7 @@ def run(
     Returns the solution, with a flat x, and a step for each coordinate that is well scaled there.
     """
     loop = _Loop(problem, options, tol, x0.dtype)
-    state, gauge, residual = jax.lax.while_loop(
+    state, gauge, residual = while_loop(
         lambda audited: audited.state.status == _RUNNING, loop.phase, loop.start(x0, status)
     )
     value = problem.penalty.value(state.point.x)
@@ -152,9 +153,7 @@ class _Loop:
             is_over = (state.num_steps >= last) | state.progress.looks_converged | is_stuck
             return (state.status == _RUNNING) & ~is_over
 
-        state = jax.lax.while_loop(
-            goes_on, lambda s: self.turn(audited, s, goes_on(s)), audited.state
-        )
+        state = while_loop(goes_on, lambda s: self.turn(audited, s, goes_on(s)), audited.state)
         return self.audit(audited, state)
 
     def turn(self, before: Audited, state: State, is_live: jax.Array) -> State:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.meshes import while_loop
 from jaxscl.linalg.trees import select
 from jaxscl.losses.oracle import Product
 from jaxscl.prox.base import FlatPenalty
@@ -76,6 +77,6 @@ def _solve_spectrally(
 
     spectral = start_spectral(jnp.ones_like(start.value))
     state = _State(start, start, spectral, start.value, jnp.int32(0), ~query.is_wanted)
-    state = jax.lax.while_loop(lambda s: ~s.is_done & (s.num_steps < max_steps), advance, state)
+    state = while_loop(lambda s: ~s.is_done & (s.num_steps < max_steps), advance, state)
     best = state.best
     return Inner(best.target, (best.target.x - x) @ (best.grad - grad), state.num_steps)

@@ -1,5 +1,8 @@
 """Minimises f + g in JAX: a smooth convex loss plus a penalty or constraint."""
 
+import importlib
+from types import ModuleType
+
 from jaxscl import diagnostics, losses, prox
 from jaxscl.linalg.trees import LinearParams
 from jaxscl.losses.base import Loss, self_concordant_like
@@ -8,6 +11,7 @@ from jaxscl.solvers.api import minimize, prox_gradient, prox_newton, prox_quasi_
 from jaxscl.solvers.solution import ConvergenceWarning, Solution, Status
 from jaxscl.tuning.largest import lambda_max
 from jaxscl.tuning.paths import path
+from jaxscl.tuning.validation import cross_validate
 
 __version__ = "0.1.0"
 
@@ -18,6 +22,7 @@ __all__ = [
     "Penalty",
     "Solution",
     "Status",
+    "cross_validate",
     "diagnostics",
     "lambda_max",
     "losses",
@@ -29,3 +34,9 @@ __all__ = [
     "prox_quasi_newton",
     "self_concordant_like",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("optax", "plot", "sklearn"):  # slow to import, or in need of an extra
+        return importlib.import_module(f"jaxscl.{name}")
+    raise AttributeError(f"module 'jaxscl' has no attribute {name!r}")

@@ -133,7 +133,8 @@ jax.distributed.initialize(
 rows = NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows"))
 mine = np.load(path)[30 * index : 30 * (index + 1)]
 X, y = (jax.make_array_from_process_local_data(rows, a) for a in (mine[:, 1:], mine[:, 0]))
-print(float(jaxscl.minimize(jaxscl.losses.logistic(X, y), jaxscl.prox.l1(0.02)).value))
+value = jaxscl.minimize(jaxscl.losses.logistic(X, y), jaxscl.prox.l1(0.02)).value
+print(f"<{float(value)}>", flush=True)  # the collectives print too
 jax.distributed.shutdown()
 """
 
@@ -158,4 +159,5 @@ def test_two_processes(tmp_path):
     finally:
         for process in processes:
             process.kill()
-    assert [float(text.split()[-1]) for text in outputs] == pytest.approx([BEST] * 2, rel=1e-8)
+    values = [float(re.search("<(.*)>", text)[1]) for text in outputs]
+    assert values == pytest.approx([BEST] * 2, rel=1e-8)

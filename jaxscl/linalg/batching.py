@@ -13,14 +13,17 @@ T = TypeVar("T")
 
 
 @custom_vmap
-def any_member(condition: jax.Array) -> jax.Array:
-    """Whether `condition` holds for any member of the enclosing `vmap` batches."""
-    return condition
+def batch_max(number: jax.Array) -> jax.Array:
+    """The largest `number` among the members of the enclosing `vmap` batches."""
+    return number
 
 
-@any_member.def_vmap
-def _(size: int, batched: list[bool], condition: jax.Array) -> tuple[jax.Array, bool]:
-    return any_member(jnp.any(condition)), False
+@batch_max.def_vmap
+def _(size: int, batched: list[bool], number: jax.Array) -> tuple[jax.Array, bool]:
+    return batch_max(jnp.max(number)), False
+
+
+any_member = batch_max  # of a condition
 
 
 def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:

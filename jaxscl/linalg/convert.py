@@ -51,7 +51,7 @@ def as_design(name: str, matrix: Any) -> Design:
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
     """`isinstance`, without the time to import a module that the caller has not."""
-    return module in sys.modules and isinstance(value, getattr(sys.modules[module], name))
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 def _from_jax_sparse(name: str, matrix: Any) -> Any:

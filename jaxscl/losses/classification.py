@@ -37,6 +37,7 @@ _sigmoid.defjvps(lambda dz, value, z: value * _complement(z) * dz)
 
 
 class Logistic(Family):
+    has_classes = True
     targets = "labels 0/1 or ±1"
     remedy = "Convert two classes with `y == positive_class`, or use `multinomial` for more."
 
@@ -73,6 +74,7 @@ class Multinomial(Family):
     num_classes: int = static()
     reference_class: bool = static()
 
+    has_classes = True
     targets = "labels 0, 1, …, K − 1"
     remedy = "Convert others with `np.unique(y, return_inverse=True)[1]`."
 

@@ -22,6 +22,7 @@ class Family:
 
     targets: ClassVar[str] = "finite"  # what `in_range` asks, in words
     remedy: ClassVar[str] = ""
+    has_classes: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))

@@ -180,6 +180,10 @@ class FlatPenalty:
             ]
         )
 
+    def nearest_feasible(self, x: jax.Array) -> jax.Array:
+        """A prox with next to no step only projects onto the constraint set."""
+        return self.prox(x, jnp.full_like(x, jnp.finfo(x.dtype).tiny ** 0.75))
+
     def value(self, x: jax.Array) -> jax.Array | None:
         values = [part._value(block) for part, block in self.blocks(x)]
         return None if any(value is None for value in values) else sum(values[1:], values[0])

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl._progress import Bar
 from jaxscl.linalg.batching import when
 from jaxscl.linalg.meshes import while_loop
 from jaxscl.linalg.trees import select
@@ -31,6 +32,7 @@ class Options:
     follows_paper: bool
     guesses_start: bool
     keeps_history: bool
+    shows_progress: bool
 
 
 class Trial(NamedTuple):
@@ -83,6 +85,8 @@ def run(
     state, gauge, residual = while_loop(
         lambda audited: audited.state.status == _RUNNING, loop.phase, loop.start(x0, status)
     )
+    if loop.bar:
+        loop.bar.show(state.num_steps, residual, is_last=True)
     value = problem.penalty.value(state.point.x)
     solution = Solution(
         x=state.point.x,
@@ -118,6 +122,7 @@ class _Loop:
         self.problem, self.options, self.metric = problem, options, options.metric
         self.loss, self.penalty = problem
         self.tol, self.has_default_tol = tol
+        self.bar = Bar("solve", "step", "residual") if options.shows_progress else None
         self.eps = jnp.finfo(dtype).eps
 
     def start(self, x0: jax.Array, status: jax.Array) -> Audited:
@@ -128,8 +133,7 @@ class _Loop:
         gauge = stopping.calibrate(self.loss, point, hessian, diagonal.entries)
         self.metric, num_hvp = self.metric.prepare(hessian, gauge.diagonal)
         zero, count = jnp.zeros_like(point.value), jnp.int32(0)
-        # A prox with next to no step brings x0 into the constraint set.
-        feasible = self.penalty.prox(x0, jnp.full_like(x0, jnp.finfo(x0.dtype).tiny ** 0.75))
+        feasible = self.penalty.nearest_feasible(x0)
         line = self.loss.along(point, hessian, feasible - x0, Line(zero))
         rows = jnp.full(self.options.max_steps, jnp.nan, x0.dtype)
         state = State(
@@ -189,6 +193,8 @@ class _Loop:
         if self.options.follows_paper:
             accuracy = jnp.maximum(jnp.minimum(1e-4, residual), 0.01 * goal / residual)
         num_steps = state.num_steps + trial.is_step.astype(jnp.int32)
+        if self.bar:
+            self.bar.show(num_steps, jnp.where(accepted, residual, state.progress.residual))
         is_wanted = accepted & ~looks_converged & is_live
         damping = (0 if self.options.follows_paper else 1e-3) * residual * floor
         query = Query(

@@ -59,7 +59,7 @@ def solve(
     metric = choose_metric(fitted, penalty)
     max_steps = metric.default_max_steps if max_steps is None else as_count("max_steps", max_steps)
     options = loop.Options(
-        metric, min(max_steps, 2**29), step == "paper", guesses_start, bool(history)
+        metric, min(max_steps, 2**29), step == "paper", guesses_start, bool(history), bool(progress)
     )
     if history and max_steps > _LONGEST_HISTORY:
         raise ValueError(

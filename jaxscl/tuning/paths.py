@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import as_numbers, is_traced, require_nonnegative
+from jaxscl._progress import Bar
 from jaxscl._tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, select, shapes_of
 from jaxscl.losses.base import Loss, as_loss
@@ -25,6 +26,7 @@ def path(
     x0: Any = None,
     *,
     solver: Callable[..., Solution] = minimize,
+    progress: bool = False,
     **options: Any,
 ) -> Solution:
     """Solves for each strength, from the largest down, starting each from the one before.
@@ -35,6 +37,7 @@ def path(
         strengths: A vector, in any order.
         x0: The start for the largest strength.
         solver: The solver to use.
+        progress: Whether to show a progress bar on stderr.
         **options: The solver's keywords, such as `tol`.
 
     Returns:
@@ -48,13 +51,17 @@ def path(
     loss = as_loss(loss)
     x0 = checked_start(loss, x0)
     strengths = checked_strengths(strengths, flat_dtype(x0))
-    tol = options.pop("tol", None)
-    if tol is not None:
-        require_nonnegative("tol", tol)
+    tol, static = split_options(options)
     inputs = loss._fit(x0), penalty_family(penalty, strengths, x0), strengths, x0, tol
-    solution = _compiled(jax.tree.structure(inputs), solver, tuple(options.items()))(*inputs)
+    solution = _compiled(jax.tree.structure(inputs), solver, static, progress)(*inputs)
     report(solution, loss, stacklevel=3)
     return solution
+
+
+def split_options(options: dict[str, Any]) -> tuple[Any, tuple[Any, ...]]:
+    """`tol`, which may be traced, and the solver's other keywords, which are static."""
+    require_nonnegative("tol", options.get("tol"))
+    return options.get("tol"), tuple(item for item in options.items() if item[0] != "tol")
 
 
 def checked_strengths(strengths: Any, dtype: Any) -> Any:
@@ -81,17 +88,37 @@ def penalty_family(penalty: Callable[[Any], Any], strengths: Any, like: Any) -> 
     return hoist(lambda strength: lay_out(penalty(strength), like), example, owner=penalty)[0]
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(structure: Any, solver: Any, options: Any) -> Callable[..., Solution]:
-    def jaxscl_path(loss: Loss, penalty: Hoisted, strengths: Any, x0: Any, tol: Any) -> Solution:
-        def solve(start: Any, strength: jax.Array) -> tuple[Any, Solution]:
-            solution = solver(loss, penalty(strength), start, tol=tol, **dict(options))
-            is_usable = jnp.isfinite(ravel(solution.x)).all() & (solution.status <= Status.STALLED)
-            return jax.lax.stop_gradient(select(is_usable, solution.x, start)), solution
+def walk(
+    solve: Callable[..., Solution],
+    loss: Loss,
+    penalty: Hoisted,
+    strengths: jax.Array,
+    x0: Any,
+    bar: Bar | None,
+    num_done: Any = 0,
+) -> Solution:
+    """The solves of a path. `bar` has counted `num_done` others already."""
 
-        order = jnp.argsort(-jax.lax.stop_gradient(strengths))
-        start = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), x0)
-        _, solutions = jax.lax.scan(solve, jax.lax.stop_gradient(start), strengths[order])
-        return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], solutions)
+    def advance(start: Any, item: tuple[jax.Array, jax.Array]) -> tuple[Any, Solution]:
+        count, strength = item
+        solution = solve(loss, penalty(strength), start)
+        if bar:
+            bar.show(count, strength, is_last=count == bar.options["total"])
+        is_usable = jnp.isfinite(ravel(solution.x)).all() & (solution.status <= Status.STALLED)
+        return jax.lax.stop_gradient(select(is_usable, solution.x, start)), solution
+
+    order = jnp.argsort(-jax.lax.stop_gradient(strengths))
+    start = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), x0)
+    items = num_done + jnp.arange(1, len(order) + 1), strengths[order]
+    _, solutions = jax.lax.scan(advance, jax.lax.stop_gradient(start), items)
+    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], solutions)
+
+
+@functools.lru_cache(maxsize=16)
+def _compiled(structure: Any, solver: Any, options: Any, progress: bool) -> Callable[..., Solution]:
+    def jaxscl_path(loss: Loss, penalty: Hoisted, strengths: Any, x0: Any, tol: Any) -> Solution:
+        solve = functools.partial(solver, tol=tol, **dict(options))
+        bar = Bar("path", "solve", "strength", len(strengths)) if progress else None
+        return walk(solve, loss, penalty, strengths, x0, bar)
 
     return jax.jit(jaxscl_path)

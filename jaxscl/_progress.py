@@ -1,0 +1,29 @@
+"""A progress bar that compiled code can drive. It is the only host callback in jaxscl."""
+
+import sys
+from typing import Any
+
+import jax
+
+from jaxscl._optional import import_optional
+from jaxscl.linalg.batching import batch_max
+
+
+class Bar:
+    """Draws on stderr. Under `vmap` it is one bar, for the member that is furthest behind."""
+
+    def __init__(self, title: str, unit: str, figure: str, total: int | None = None) -> None:
+        self.options = {"desc": title, "unit": unit, "total": total}
+        self.figure, self.tqdm, self.shown = figure, import_optional("tqdm", "progress").tqdm, None
+
+    def show(self, count: jax.Array, figure: jax.Array, is_last: Any = False) -> None:
+        count, figure = map(batch_max, jax.lax.stop_gradient((count, figure)))
+        jax.debug.callback(self._draw, count, figure, is_last)
+
+    def _draw(self, count: Any, figure: Any, is_last: Any) -> None:
+        bar: Any = self.tqdm(file=sys.stderr, **self.options) if self.shown is None else self.shown
+        bar.set_postfix_str(f"{self.figure}={float(figure):.2e}", refresh=False)
+        bar.update(int(count) - bar.n)
+        self.shown = None if is_last else bar  # a compiled program may run again
+        if is_last:
+            bar.close()

@@ -1,0 +1,109 @@
+"""Proximal gradient as an optax transformation, for those who own their training loop."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxscl._tracing import full_precision
+from jaxscl.linalg.batching import when
+from jaxscl.linalg.trees import cast_floats, ravel, select, unraveller
+from jaxscl.losses.base import as_constant
+from jaxscl.losses.oracle import Oracle
+from jaxscl.prox.base import lay_out
+from jaxscl.solvers import step, stopping
+from jaxscl.solvers.gradient import Gradient
+from jaxscl.solvers.metric import model_decrease, prox_step
+
+__all__ = ["prox_gradient"]
+
+_METRIC = Gradient(is_scalar=False, follows_paper=False)
+_MAX_TRIALS = 30
+
+
+class _State(NamedTuple):
+    num_steps: jax.Array
+    diagonal: jax.Array
+    memory: Any
+
+
+def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformationExtraArgs:
+    """One step of `jaxscl.prox_gradient` for each update: x ← x + α (prox(x − H⁻¹∇f) − x).
+
+    Call it as optax's line searches are called. It takes the loss's curvature, and with it the
+    value and gradient, from `value_fn`, so do not chain it with transformations of the gradient.
+    Other keywords of `update` go to `value_fn` if it names them. `value_fn` is f, without g.
+
+    >>> import optax
+    >>> f, x = lambda x: jnp.cosh(x - 2), jnp.array(0.0)
+    >>> optimiser = jaxscl.optax.prox_gradient(jaxscl.prox.box(0, 0.5), M_f=1.0)
+    >>> value, grad = jax.value_and_grad(f)(x)
+    >>> state = optimiser.init(x)
+    >>> updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=f)
+    >>> print(optax.apply_updates(x, updates))
+    0.5
+    """
+    M_f = M_f if M_f is None else as_constant("M_f", M_f)
+
+    def init(params: Any) -> _State:
+        ones = jnp.ones_like(ravel(params))
+        return _State(jnp.int32(0), ones, _METRIC.start(ones))
+
+    def update(
+        updates: Any, state: Any, params: Any = None, *, value_fn: Any = None, **extras: Any
+    ) -> tuple[Any, _State]:
+        if params is None or value_fn is None:
+            raise TypeError(
+                "`params` and `value_fn` are both needed. Call "
+                "`update(grad, state, params, value=value, grad=grad, value_fn=f)`."
+            )
+        x, unravel, keywords = ravel(params), unraveller(params), _named_by(value_fn, extras)
+        oracle = Oracle(
+            lambda v: value_fn(unravel(v), **keywords).astype(x.dtype),
+            cast_floats(M_f, x.dtype),
+            params,
+        )
+        with full_precision():
+            moved, state = _step(oracle, cast_floats(lay_out(penalty, params), x.dtype), x, state)
+        return unravel(moved - x), state  # x + (0 − x) is exactly zero
+
+    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+
+
+def _named_by(fun: Callable[..., Any], extras: dict[str, Any]) -> dict[str, Any]:
+    names = list(inspect.signature(fun).parameters)[1:]
+    return {name: extras[name] for name in names if name in extras}
+
+
+def _step(loss: Oracle, penalty: Any, x: jax.Array, state: _State) -> tuple[jax.Array, _State]:
+    point, hessian = loss.at(penalty.nearest_feasible(x))
+
+    def measure() -> jax.Array:
+        entries = loss.diagonal(point, hessian, None).entries
+        return penalty.tie(stopping.calibrate(loss, point, hessian, entries).diagonal)
+
+    is_due = (state.num_steps & (state.num_steps - 1) == 0) & (
+        (state.num_steps == 0) | (state.num_steps >= 16)
+    )
+    diagonal = when(is_due, measure, state.diagonal)  # at steps 0, 16, 32, 64, …
+    target = prox_step(penalty, point.x, point.grad, _METRIC.step_sizes(state.memory, diagonal))
+    d, decrease = target.x - point.x, model_decrease(penalty, point.x, point.grad, target)
+    line = loss.along(point, hessian, d)
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, step_size, _, failures = carry
+        trial = loss.at(jnp.where(step_size == 1, target.x, point.x + step_size * d))[0]
+        verdict = step.judge(point, trial, d, step_size, decrease, line, failures)
+        return select(verdict.accepted, trial, point), verdict.retry, verdict.accepted, failures + 1
+
+    first = point, step.long_step(decrease, line), jnp.array(False), jnp.int32(0)
+    new = jax.lax.while_loop(lambda c: ~c[2] & (c[3] < _MAX_TRIALS), attempt, first)[0]
+    memory = _METRIC.learn(state.memory, point, new, diagonal)
+    # With no status to report it in, trouble shows as NaN.
+    is_sound = jnp.isfinite(point.value + decrease) & ~penalty.is_invalid()
+    return jnp.where(is_sound, new.x, jnp.nan), _State(
+        optax.safe_increment(state.num_steps), diagonal, memory
+    )

@@ -134,6 +134,15 @@ def test_a_start_at_the_solution_returns_at_once(solver):
 
 
 @every_solver
+def test_a_start_that_only_looks_like_the_solution(solver):
+    loss = user_logistic(X, y)
+    x = solver(loss, prox.l1(0.05), jnp.zeros(8)).x
+    again = solver(loss, prox.l1(0.05), jnp.where(x == 0, 1e-12, x))
+    assert (x == 0).any()
+    np.testing.assert_array_equal(again.x == 0, x == 0)
+
+
+@every_solver
 def test_a_far_start_on_a_flat_loss(solver):
     best = l1_logistic_optimum(X, y, 0.05)[0]
     for size in (1e2, 1e4, 1e6):

@@ -162,22 +162,15 @@ class _Loop:
 
     def turn(self, before: Audited, state: State, is_live: jax.Array) -> State:
         start, trial, gauge = state.point, state.trial, before.gauge
-        d = trial.target - start.x
-        x = jnp.where(trial.step_size == 1, trial.target, start.x + trial.step_size * d)
-        point, hessian = self.loss.moved(start, trial.line, trial.step_size, x)
-        hidden_size = jnp.abs(before.state.point.value) + start.x @ (gauge.diagonal * start.x)
-        verdict = step.judge(
-            start,
-            point,
-            d,
-            trial.step_size,
-            trial.decrease,
-            trial.line,
-            trial.num_failures,
-            hidden_size,
+        x = jnp.where(
+            trial.step_size == 1, trial.target, start.x + trial.step_size * (trial.target - start.x)
         )
+        point, hessian = self.loss.moved(start, trial.line, trial.step_size, x)
+        verdict = self._judge(before, state, point)
         accepted = verdict.accepted | ~trial.is_step
+        num_steps = state.num_steps + trial.is_step.astype(jnp.int32)
 
+        # From here on, act as if the trial was kept. If it was not, the results are dropped.
         floor = stopping.least_curvature(point, gauge)
         diagonal = self.penalty.tie(jnp.maximum(gauge.diagonal, 1e-6 * floor))
         memory = self.metric.learn(state.memory, start, point, diagonal)
@@ -185,59 +178,71 @@ class _Loop:
         steps = self.metric.step_sizes(memory, diagonal)
         target = prox_step(self.penalty, x, point.grad, steps)
         residual = stopping.residual_of(point, gauge, target, steps)
-        # After an audit that found the point wanting, at least one step is due.
-        may_end = trial.is_step | (before.state.num_steps == 0)
+        # Aim a little below the goal, so that the audit agrees.
         goal = self._goal(point, gauge) * jnp.where(trial.is_step, 0.7, 1)
-        looks_converged = accepted & (residual <= goal) & may_end
-        accuracy = jnp.fmin(jnp.maximum(jnp.sqrt(residual), 0.3 * goal / residual), 0.15)
-        if self.options.follows_paper:
-            accuracy = jnp.maximum(jnp.minimum(1e-4, residual), 0.01 * goal / residual)
-        num_steps = state.num_steps + trial.is_step.astype(jnp.int32)
-        if self.bar:
-            self.bar.show(num_steps, jnp.where(accepted, residual, state.progress.residual))
-        is_wanted = accepted & ~looks_converged & is_live
+        # After an audit that found the point wanting, at least one step is due.
+        follows_audit = ~trial.is_step & (trial.step_size == 0)
+        looks_converged = (residual <= goal) & ~follows_audit
+        progress = self._progress(state.progress, point, gauge, verdict.gain, residual)
+
         damping = (0 if self.options.follows_paper else 1e-3) * residual * floor
+        accuracy, is_wanted = self._accuracy(residual, goal), accepted & ~looks_converged & is_live
         query = Query(
             point, hessian, diagonal, target, residual, damping, accuracy, num_steps, is_wanted
         )
         following, memory, stats = self._plan(query, memory, _count(state.stats, prox=1, grad=1))
-
-        scale = stopping.scale_of(point, gauge) + 100 * self.eps * jnp.abs(point.value)
-        is_gain = verdict.gain > self.eps * scale
-        is_progress = is_gain | (residual < 0.9 * state.progress.best)
-        progress = Progress(
-            residual,
-            jnp.where(is_progress, jnp.minimum(residual, state.progress.best), state.progress.best),
-            jnp.where(is_progress, 0, state.progress.num_idle + 1),
-            looks_converged,
-        )
-        is_finite = jnp.isfinite(following.decrease + sum(following.line[:2]) + point.value)
-        d = following.target - x
-        bends_down = following.line.curvature < -(self.eps**0.4) * (d @ (diagonal * d))
-        exceeded = trial.is_step & verdict.exceeds_M_f & self.loss.has_constant
         retry = trial._replace(
             step_size=verdict.retry, num_failures=trial.num_failures + 1, num_prox=jnp.int32(1)
         )
+
+        d, (curvature, reach, _) = following.target - x, following.line
+        is_finite = jnp.isfinite(following.decrease + curvature + reach + point.value)
+        bends_down = curvature < -(self.eps**0.4) * (d @ (diagonal * d))
+        exceeded = trial.is_step & verdict.exceeds_M_f & self.loss.has_constant
+        has_moved = accepted & (trial.step_size > 0)
+        if self.bar:
+            self.bar.show(num_steps, jnp.where(accepted, residual, state.progress.residual))
         return State(
             point=select(accepted, point, start),
-            is_prox_output=jnp.where(
-                accepted & (trial.step_size > 0), trial.step_size == 1, state.is_prox_output
-            ),
+            is_prox_output=jnp.where(has_moved, trial.step_size == 1, state.is_prox_output),
             trial=select(accepted, following, retry),
             memory=select(accepted, memory, state.memory),
-            progress=select(accepted, progress, state.progress),
+            progress=select(
+                accepted, progress._replace(looks_converged=looks_converged), state.progress
+            ),
             num_steps=num_steps,
             status=first_status(
                 state.status,
                 (accepted & ~is_finite, Status.NONFINITE),
-                (
-                    (accepted & bends_down) | (trial.is_step & verdict.is_not_convex),
-                    Status.NOT_CONVEX,
-                ),
+                (accepted & bends_down, Status.NOT_CONVEX),
+                (trial.is_step & verdict.is_not_convex, Status.NOT_CONVEX),
             ),
             stats=stats._replace(M_f_exceeded=stats.M_f_exceeded | exceeded),
             history=self._record(state, verdict),
         )
+
+    def _judge(self, before: Audited, state: State, point: Point) -> step.Verdict:
+        start, (target, step_size, decrease, line, num_failures, *_) = state.point, state.trial
+        size = jnp.abs(before.state.point.value) + start.x @ (before.gauge.diagonal * start.x)
+        d = target - start.x
+        return step.judge(start, point, d, step_size, decrease, line, num_failures, size)
+
+    def _progress(
+        self, old: Progress, point: Point, gauge: stopping.Gauge, gain: Any, residual: Any
+    ) -> Progress:
+        scale = stopping.scale_of(point, gauge) + 100 * self.eps * jnp.abs(point.value)
+        is_progress = (gain > self.eps * scale) | (residual < 0.9 * old.best)
+        return old._replace(
+            residual=residual,
+            best=jnp.where(is_progress, jnp.minimum(residual, old.best), old.best),
+            num_idle=jnp.where(is_progress, 0, old.num_idle + 1),
+        )
+
+    def _accuracy(self, residual: jax.Array, goal: jax.Array) -> jax.Array:
+        """Inner solves tighten as the solution nears, but never far beyond what `goal` needs."""
+        if self.options.follows_paper:  # tight enough for the quadratic finish
+            return jnp.maximum(jnp.minimum(1e-4, residual), 0.01 * goal / residual)
+        return jnp.fmin(jnp.maximum(jnp.sqrt(residual), 0.3 * goal / residual), 0.15)
 
     def _plan(self, query: Query, memory: Any, stats: Stats) -> tuple[Trial, Any, Stats]:
         point = query.point
@@ -273,7 +278,8 @@ class _Loop:
         is_stuck = state.progress.num_idle >= self._patience(state)
         is_last = state.num_steps >= self.options.max_steps
         may_end = state.progress.looks_converged | is_stuck | is_last
-        polishes = may_end & ~state.is_prox_output & (state.status == _RUNNING)
+        has_remnants = ~state.is_prox_output | jnp.any((polished == 0) & (point.x != 0))
+        polishes = may_end & has_remnants & (state.status == _RUNNING)
         # What a loss carries along gathers rounding errors over many steps, or from a far start.
         has_shrunk = jnp.abs(before.state.point.x).max() > 4 * jnp.abs(point.x).max()
         is_stale = polishes | has_shrunk | (state.num_steps > 16)

@@ -27,9 +27,9 @@ def _names_for_examples(doctest_namespace):
 
 
 def pytest_collection_modifyitems(config, items):
-    """With MATRIX_HALF=0 or 1, keeps only every other test that is marked `matrix`."""
-    if (half := os.environ.get("MATRIX_HALF")) is not None:
-        matrix = [item for item in items if item.get_closest_marker("matrix")]
-        dropped = matrix[1 - int(half) :: 2]
+    """With HALF_OF_CASES=0 or 1, a parametrised test keeps only every other case."""
+    if (half := os.environ.get("HALF_OF_CASES")) is not None:
+        cases = [item for item in items if item.get_closest_marker("parametrize")]
+        dropped = cases[1 - int(half) :: 2]
         config.hook.pytest_deselected(items=dropped)
         items[:] = [item for item in items if item not in dropped]

@@ -38,7 +38,6 @@ def optimum(name):
     return x.value.ravel(), value
 
 
-@pytest.mark.matrix
 @three_solvers
 @pytest.mark.parametrize("name", PENALTY_CASES)
 def test_solution_and_both_jacobians(solver, name):

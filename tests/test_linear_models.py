@@ -36,7 +36,6 @@ def assert_optimal(loss, x, strength, rtol=1e-5):
     assert np.abs(grad).max() <= strength * (1 + rtol)
 
 
-@pytest.mark.matrix
 @pytest.mark.parametrize("extras", [False, True], ids=["plain", "intercept, weights, offset"])
 @pytest.mark.parametrize("case", FAMILY_CASES.values(), ids=FAMILY_CASES)
 def test_every_layout_solves_the_general_problem(case, extras):

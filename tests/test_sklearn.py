@@ -30,7 +30,6 @@ def _x64_off():
         assert not jax.config.jax_enable_x64
 
 
-@pytest.mark.matrix
 @every_estimator
 def test_check_estimator(kind):
     check_estimator(kind())

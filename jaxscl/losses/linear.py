@@ -103,7 +103,8 @@ class LinearModel(Loss):
             array = array[..., 0]
         require_shape(name, array, shape, "an entry for each row of `X`")
         require_finite(name, array)
-        return jax.device_put(array.astype(self.design.dtype))
+        array = array.astype(self.design.dtype)  # a copy, if it is the caller's NumPy array
+        return array if isinstance(array, jax.Array) else jax.device_put(array)
 
     @property
     def M_f(self) -> jax.Array:  # type: ignore[override]

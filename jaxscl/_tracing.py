@@ -90,6 +90,11 @@ def _as_key(value: Any) -> Hashable:
     return value
 
 
+def _place_in_library(traced: Any) -> str | None:
+    place = getattr(getattr(traced, "debug_info", None), "func_src_info", None) or ""
+    return place if any(f" at {root}{os.sep}" in place for root in _LIBRARIES) else None
+
+
 def _fingerprint(jaxpr: Any, owner: Hashable) -> Hashable:
     numbers: dict[Any, int] = {}
 
@@ -98,24 +103,23 @@ def _fingerprint(jaxpr: Any, owner: Hashable) -> Hashable:
             return var.aval, np.asarray(var.val).tobytes()
         return var.aval, numbers.setdefault(var, len(numbers))
 
-    def parameter(value: Any) -> Hashable:
+    def parameter(value: Any, is_users: bool) -> Hashable:
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             consts = tuple(map(_Identity, getattr(value, "consts", ())))
             return consts, _fingerprint(getattr(value, "jaxpr", value), owner)
         if isinstance(value, tuple | list):
-            return tuple(map(parameter, value))
+            return tuple(parameter(item, is_users) for item in value)
         if inspect.isfunction(value) or hasattr(value, "call_wrapped"):  # a derivative rule
             # JAX's rules and ours hold no state, so their place in the source identifies them.
-            source = getattr(getattr(value, "debug_info", None), "func_src_info", "")
-            return (
-                source
-                if any(f" at {root}{os.sep}" in source for root in _LIBRARIES)
-                else (_USERS_RULE, owner)
-            )
+            place = _place_in_library(value)
+            return (_USERS_RULE, owner) if is_users or place is None else place
         return _as_key(value)
 
     def equation(eqn: Any) -> Hashable:
-        parameters = tuple((name, parameter(value)) for name, value in eqn.params.items())
+        # `defjvps` wraps a user's rule in a function of JAX's, so ask whose function it serves.
+        primal = eqn.params.get("call_jaxpr")
+        is_users = _place_in_library(getattr(primal, "jaxpr", primal)) is None
+        parameters = tuple((name, parameter(value, is_users)) for name, value in eqn.params.items())
         return eqn.primitive, tuple(map(atom, [*eqn.invars, *eqn.outvars])), parameters
 
     inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))

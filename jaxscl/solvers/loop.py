@@ -124,6 +124,7 @@ class _Loop:
         self.tol, self.has_default_tol = tol
         self.bar = Bar("solve", "step", "residual") if options.shows_progress else None
         self.eps = jnp.finfo(dtype).eps
+        self.noise = 10 * self.eps  # below this, a smaller residual is only luck
 
     def start(self, x0: jax.Array, status: jax.Array) -> Audited:
         # The curvature is measured before the penalty enters, so a sweep does it only once.
@@ -199,6 +200,11 @@ class _Loop:
         is_finite = jnp.isfinite(following.decrease + curvature + reach + point.value)
         bends_down = curvature < -(self.eps**0.4) * (d @ (diagonal * d))
         exceeded = trial.is_step & verdict.exceeds_M_f & self.loss.has_constant
+        # A trial that was turned down is idle too, if it had nothing to gain.
+        is_futile = trial.decrease <= self.eps * stopping.scale_of(start, gauge)
+        waiting = state.progress._replace(
+            num_idle=state.progress.num_idle + is_futile.astype(jnp.int32)
+        )
         has_moved = accepted & (trial.step_size > 0)
         if self.bar:
             self.bar.show(num_steps, jnp.where(accepted, residual, state.progress.residual))
@@ -207,9 +213,7 @@ class _Loop:
             is_prox_output=jnp.where(has_moved, trial.step_size == 1, state.is_prox_output),
             trial=select(accepted, following, retry),
             memory=select(accepted, memory, state.memory),
-            progress=select(
-                accepted, progress._replace(looks_converged=looks_converged), state.progress
-            ),
+            progress=select(accepted, progress._replace(looks_converged=looks_converged), waiting),
             num_steps=num_steps,
             status=first_status(
                 state.status,
@@ -231,7 +235,8 @@ class _Loop:
         self, old: Progress, point: Point, gauge: stopping.Gauge, gain: Any, residual: Any
     ) -> Progress:
         scale = stopping.scale_of(point, gauge) + 100 * self.eps * jnp.abs(point.value)
-        is_progress = (gain > self.eps * scale) | (residual < 0.9 * old.best)
+        is_new_best = jnp.maximum(residual, self.noise) < 0.9 * old.best
+        is_progress = (gain > self.eps * scale) | is_new_best
         return old._replace(
             residual=residual,
             best=jnp.where(is_progress, jnp.minimum(residual, old.best), old.best),
@@ -290,7 +295,7 @@ class _Loop:
         gauge = stopping.calibrate(self.loss, point, hessian, diagonal.entries)
         residual = stopping.measure_residual(self.problem, point, gauge)
         is_prox_output = state.is_prox_output | polishes
-        has_stalled = is_stuck & (residual > before.residual / 2)
+        has_stalled = is_stuck & ((residual > before.residual / 2) | (residual < self.noise))
         goal = jnp.where(has_stalled | is_last, self.tol, self._goal(point, gauge))
         # A small residual clears the point of suspicion, unless the loss has underflowed
         # or x lies along a flat direction.

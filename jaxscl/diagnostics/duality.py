@@ -29,8 +29,8 @@ def duality_gap(loss: Any, prox: Any, x: Any) -> jax.Array:
     shrinks like the residual, whereas F(x) − F* shrinks like its square.
 
     >>> loss, penalty = jaxscl.losses.squared([[1.0], [1.0]], [1, 3]), jaxscl.prox.l1(1.0)
-    >>> print(f"{jaxscl.diagnostics.duality_gap(loss, penalty, jnp.zeros(1)):.2f}")
-    0.50
+    >>> print(f"{jaxscl.diagnostics.duality_gap(loss, penalty, jnp.zeros(1)):.3f}")  # truly 0.5
+    0.625
     """
     if not isinstance(loss, LinearModel):
         raise TypeError(

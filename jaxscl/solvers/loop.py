@@ -276,15 +276,10 @@ class _Loop:
 
     def audit(self, before: Audited, state: State) -> Audited:
         point, gauge = state.point, before.gauge
-        # A damped step leaves no exact zeros, so a short, safe prox step comes last. The trace
-        # of D⁻¹∇²f is its size, which bounds its norm.
-        steps = 1 / (point.x.size * self.penalty.tie(stopping.bounded_diagonal(point, gauge)))
-        polished = prox_step(self.penalty, point.x, point.grad, steps).x
         is_stuck = state.progress.num_idle >= self._patience(state)
         is_last = state.num_steps >= self.options.max_steps
         may_end = state.progress.looks_converged | is_stuck | is_last
-        has_remnants = ~state.is_prox_output | jnp.any((polished == 0) & (point.x != 0))
-        polishes = may_end & has_remnants & (state.status == _RUNNING)
+        polished, polishes = self._polish(state, gauge, may_end & (state.status == _RUNNING))
         # What a loss carries along gathers rounding errors over many steps, or from a far start.
         has_shrunk = jnp.abs(before.state.point.x).max() > 4 * jnp.abs(point.x).max()
         is_stale = polishes | has_shrunk | (state.num_steps > 16)
@@ -332,6 +327,20 @@ class _Loop:
             stats=_count(state.stats, prox=3, grad=1, hvp=diagonal.num_products + 1),
         )
         return Audited(state, gauge, residual)
+
+    def _polish(self, state: State, gauge: stopping.Gauge, may_end: jax.Array) -> tuple[Any, Any]:
+        """A short prox step, since a damped one leaves no exact zeros, and whether to take it."""
+        point = state.point
+        # The trace of D⁻¹∇²f is its size, which bounds its norm.
+        steps = 1 / (point.x.size * self.penalty.tie(stopping.bounded_diagonal(point, gauge)))
+        target = prox_step(self.penalty, point.x, point.grad, steps)
+        has_remnants = ~state.is_prox_output | jnp.any((target.x == 0) & (point.x != 0))
+
+        def is_safe() -> jax.Array:  # D dates from the last audit, and may since have grown
+            margin = self.eps**0.5 * (stopping.scale_of(point, gauge) + jnp.abs(point.value))
+            return stopping.rise_to(self.problem, point, target) <= margin
+
+        return target.x, when(may_end & has_remnants, is_safe, jnp.array(False))
 
     def _patience(self, state: State) -> jax.Array:
         return self.metric.patience + state.num_steps // 8

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.losses.oracle import Line, Oracle, Point, Product
-from jaxscl.solvers.metric import Problem, Target, model_decrease, prox_step
+from jaxscl.solvers.metric import Problem, Target, prox_step
 
 
 def default_tol(dtype: Any) -> float:
@@ -111,6 +111,15 @@ def measure_residual(problem: Problem, point: Point, gauge: Gauge) -> jax.Array:
     return residual_of(point, gauge, prox_step(problem.penalty, point.x, point.grad, steps), steps)
 
 
+def rise_to(problem: Problem, point: Point, target: Target) -> jax.Array:
+    """F(target) − F(x), or a bound on it if the penalty has no value."""
+    before, after = problem.penalty.value(point.x), problem.penalty.value(target.x)
+    rise = problem.loss.value(target.x) - point.value
+    if before is None or after is None:  # a last resort: far out, a subgradient is all rounding
+        return rise + target.subgradient @ (target.x - point.x)
+    return rise + (after - before)
+
+
 def recedes(problem: Problem, point: Point, gauge: Gauge, direction: jax.Array) -> jax.Array:
     """Whether F is lower very far along `direction`, so that by convexity it falls all the way."""
     x, far = point.x, 1e9
@@ -123,7 +132,6 @@ def recedes(problem: Problem, point: Point, gauge: Gauge, direction: jax.Array) 
         x, 1e-3 * distance / jnp.maximum(pull, gauge.diagonal.max() * distance / far)
     )
     target = prox_step(problem.penalty, x + ray, jnp.zeros_like(x), steps)
-    rise = problem.loss.value(target.x) - point.value
-    rise -= model_decrease(problem.penalty, x, jnp.zeros_like(x), target)
+    rise = rise_to(problem, point, target)
     is_far = jnp.abs(target.x - x).max() > 1e-3 * distance
     return is_far & jnp.isfinite(rise) & (rise < -8 * jnp.finfo(x.dtype).eps * jnp.abs(point.value))

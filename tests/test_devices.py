@@ -26,17 +26,17 @@ either_mesh = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit]
 
 
 @every_solver
-@pytest.mark.parametrize("name", [*BUILDERS, "sparse"])
+@pytest.mark.parametrize("name", [*BUILDERS, "sparse", "multinomial"])
 def test_a_sweep_and_its_gradient_lower_for_accelerators(solver, name):
     with jax.enable_x64(False):
-        loss = BUILDERS.get(name, losses.logistic)(
-            scipy.sparse.csr_array(X) if name == "sparse" else X, y
-        )
+        if name == "multinomial":
+            loss, x0 = multinomial(X, y), None
+        else:
+            data = scipy.sparse.csr_array(X) if name == "sparse" else X
+            loss, x0 = BUILDERS.get(name, losses.logistic)(data, y), jnp.zeros(8)
 
         def total(strengths, loss):
-            return jax.vmap(lambda s: solver(loss, prox.l1(s), jnp.zeros(8)).x.sum())(
-                strengths
-            ).sum()
+            return jax.vmap(lambda s: solver(loss, prox.l1(s), x0).x.sum())(strengths).sum()
 
         export = jax.export.export(
             jax.jit(lambda s: jax.value_and_grad(total)(s, loss)), platforms=["cuda", "tpu"]
@@ -107,17 +107,21 @@ def test_a_sweep_sharded_over_devices(kind, build):
     assert sweep.x.addressable_shards[0].data.shape == (2, 8)
 
 
-@either_loss
+def multinomial(X, y):
+    return losses.multinomial(X, y + 1, num_classes=3)
+
+
+@pytest.mark.parametrize("build", [*BUILDERS.values(), multinomial], ids=[*BUILDERS, "multinomial"])
 def test_a_sweep_holds_no_copy_of_the_data_for_each_member(build):
-    data = random_classes(2000, 200)
+    data = random_classes(10_000 if build is multinomial else 2000, 200)
 
     def sweep(strengths, X, y):
-        return jax.vmap(lambda s: jaxscl.minimize(build(X, y), prox.l1(s), jnp.zeros(200)).x)(
-            strengths
-        )
+        x0 = None if build is multinomial else jnp.zeros(200)
+        return jax.vmap(lambda s: jaxscl.minimize(build(X, y), prox.l1(s), x0).x)(strengths)
 
     memory = jax.jit(sweep).lower(np.ones(64), *data).compile().memory_analysis()
-    assert memory.temp_size_in_bytes < 64 * data[0].nbytes / 6
+    # A multinomial member has vectors for each class, but not even a float32 copy.
+    assert memory.temp_size_in_bytes < 64 * data[0].nbytes / (3 if build is multinomial else 6)
 
 
 PROCESS = """

@@ -12,7 +12,7 @@ import jaxscl
 from jaxscl import LinearParams, losses, minimize, prox
 from jaxscl.linalg.convert import as_design
 from tests.loss_cases import FAMILY_CASES
-from tests.problems import finite_differences
+from tests.problems import finite_differences, quietly
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 40)) * (RNG.uniform(size=(60, 40)) < 0.3)
@@ -173,3 +173,40 @@ def test_vmap_and_derivatives(layout):
     for theta, value, jacobian in zip(thetas, values, jacobians, strict=True):
         np.testing.assert_allclose(value, solve(theta), atol=1e-10)
         np.testing.assert_allclose(jacobian, finite_differences(solve, theta, 1e-6), 1e-4, 1e-6)
+
+
+def correlated_multinomial(seed):
+    """Raw columns that are nearly equal, and one that is empty."""
+    rng = np.random.default_rng(seed)
+    signal = rng.normal(size=(200, 12))
+    labels = (signal[:, :4] + rng.gumbel(size=(200, 4))).argmax(axis=1)
+    data = (signal + 30 * rng.normal(size=(200, 1))) * np.append(0, np.geomspace(1, 1e3, 11))
+    return losses.multinomial(data, labels, intercept=True)
+
+
+@pytest.mark.parametrize("solver", [minimize, jaxscl.prox_quasi_newton])
+def test_multinomial_on_correlated_columns(solver):
+    def solve(loss, coef, first_intercept):
+        x0 = LinearParams(coef + np.zeros((12, 4)), first_intercept * np.eye(4)[0])
+        return quietly(solver, loss, penalty, x0, max_steps=1000), loss(x0) + penalty(x0.coef)
+
+    loss, penalty = correlated_multinomial(0), prox.l1(0.02)
+    near, far = solve(loss, 0, 0)[0], solve(loss, 0, 30)[0]
+    assert near.converged and far.converged
+    assert_optimal(loss, near.x, 0.02, rtol=1e-2)
+    assert near.num_steps < 60  # from the diagonal alone, L-BFGS takes over 200
+    assert far.value == pytest.approx(float(near.value), rel=1e-8)
+
+    # From where every row is certain, a solve may run out of steps. It must not make things up.
+    for seed in range(3):
+        for start in ((0, 800), (np.random.default_rng(seed).normal(size=(12, 4)), 0)):
+            solution, first_value = solve(correlated_multinomial(seed), *start)
+            assert solution.status <= jaxscl.Status.STALLED
+            assert solution.value < first_value
+
+
+def test_the_diagonal_of_long_columns():
+    rng = np.random.default_rng(0)
+    data, weights = rng.normal(5, 1, (20_001, 30)), rng.random(20_001)
+    found = jax.jit(lambda design: design.weighted_squares(weights))(as_design("X", data))
+    np.testing.assert_allclose(found, weights @ data**2, rtol=1e-12)

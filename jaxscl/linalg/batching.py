@@ -1,12 +1,13 @@
 """Branches that stay branches under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
+from jaxscl._tracing import full_precision
 from jaxscl.linalg.trees import select
 
 T = TypeVar("T")
@@ -34,3 +35,13 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(
         any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
     )
+
+
+def in_turns(fun: Callable[..., T]) -> Callable[..., T]:
+    """`fun`, run for one member of a batch after another, so that they share its temporaries."""
+
+    def precisely(*args: Any) -> T:
+        with full_precision():  # `vmap` traces it again, outside the caller's context
+            return fun(*args)
+
+    return sequential_vmap(precisely)

@@ -33,14 +33,23 @@ class Dense(Design):
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         num_rows, size = self.shape
-        block = min(size, max(_CACHED // num_rows, 1))
+        # XLA writes the squares out before it sums them, so a long column's are folded first.
+        is_long = weights.ndim == 1 and num_rows > _CACHED // 4 and mesh_of(self) is None
+        length = -(-num_rows // 8) if is_long else num_rows
+        block = min(size, max(_CACHED // length, 1))
+
+        def sums(entries: jax.Array) -> jax.Array:
+            if not is_long:
+                return entries**2 @ weights.T
+            folded = fold(lambda a, b: entries[:, a:b] ** 2 * weights[None, a:b], num_rows, length)
+            return folded @ jnp.ones(length, self.dtype)  # as a `sum`, the fold is slow too
 
         def visit(index: Any, total: jax.Array) -> jax.Array:
             columns, shift = (
                 jax.lax.dynamic_slice_in_dim(a, index * block, block)
                 for a in (self.columns, self.shift)
             )
-            squares = (columns + shift[:, None]) ** 2 @ weights.T
+            squares = sums(columns + shift[:, None])
             return jax.lax.dynamic_update_slice_in_dim(total, squares, index * block, 0)
 
         total = jnp.zeros((size, *weights.shape[:-1]), self.dtype)

@@ -118,8 +118,12 @@ class LinearOracle(Oracle):
         return point, self._with_image(point.x, point.cache)[1]
 
     def _image(self, x: jax.Array) -> jax.Array:
-        zeros = jnp.zeros((*self.predictor.outputs, self.predictor.design.shape[0]), x.dtype)
-        return when(jnp.any(x != 0), lambda: self.predictor(x), zeros)
+        """Ax, with no pass over the data if only the intercept is set."""
+        predictor = self.predictor
+        coef, intercept = predictor.split(x)
+        level = intercept if predictor.has_intercept else jnp.zeros_like(intercept)
+        flat = jnp.broadcast_to(level[..., None], (*predictor.outputs, predictor.design.shape[0]))
+        return when(jnp.any(coef != 0), lambda: predictor(x), flat)
 
     def _with_image(self, x: jax.Array, image: jax.Array) -> tuple[Point, LinearHessian]:
         value, slopes = jax.value_and_grad(self.model.mean_loss)(image)

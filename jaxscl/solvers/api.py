@@ -8,6 +8,7 @@ from jaxscl.linalg.trees import size_of
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.prox.base import FlatPenalty
+from jaxscl.solvers.anchors import Anchored, Kronecker
 from jaxscl.solvers.gradient import Gradient
 from jaxscl.solvers.hybrid import Hybrid
 from jaxscl.solvers.metric import Metric
@@ -62,14 +63,24 @@ def minimize(
 
 
 def _fastest_metric(loss: Loss, penalty: FlatPenalty) -> Metric:
+    if kronecker := _kronecker(loss, penalty, _DEFAULT_MEMORY):
+        return Hybrid(kronecker, first_steps=60)
     if isinstance(loss, LinearModel):
         return _newton(loss, penalty)
     size, data = sum(penalty.sizes), size_of(loss)
     if size <= 64 or (size <= 256 and data >= size**2):
-        return Hybrid(_DEFAULT_MEMORY, is_anchored=True)
+        return Hybrid(Anchored(_DEFAULT_MEMORY))
     if data >= 300 * size:
-        return Hybrid(_DEFAULT_MEMORY, is_anchored=False)
+        return Hybrid(LimitedBFGS(_DEFAULT_MEMORY))
     return Newton()
+
+
+def _kronecker(loss: Loss, penalty: FlatPenalty, memory: int) -> Kronecker | None:
+    """The metric for a multinomial model on one device, if its Gram matrix is cheap."""
+    if not isinstance(loss, LinearModel) or not loss.family.outputs:
+        return None
+    is_cheap = mesh_of((loss, penalty)) is None and loss.design.has_cheap_gram(loss.design.shape[1])
+    return Kronecker(memory, *loss.family.outputs) if is_cheap else None
 
 
 def prox_gradient(
@@ -158,7 +169,8 @@ def prox_quasi_newton(
                     f"`memory` is limited to {_LONGEST_MEMORY:,} steps, but it is {count:,}. "
                     'Lower it, or use `memory="full"`.'
                 )
-            return LimitedBFGS(count)
+            kronecker = _kronecker(loss, penalty, count) if step == "auto" else None
+            return kronecker or LimitedBFGS(count)
         if (size := sum(penalty.sizes)) > _FULL_BFGS_UP_TO:
             raise ValueError(
                 f"`memory={memory!r}` holds a p × p matrix and is limited to {_FULL_BFGS_UP_TO:,} "

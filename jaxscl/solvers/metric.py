@@ -1,7 +1,7 @@
 """What the loop asks of a metric H: a target s for the step, and nothing else."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ class Metric:
     default_max_steps: ClassVar[int]
     patience: ClassVar[int]  # steps without progress after which a solve has stalled
 
-    def prepare(self, hessian: Product, diagonal: jax.Array) -> tuple["Metric", int]:
+    def prepare(self, hessian: Product, diagonal: jax.Array) -> tuple[Self, int]:
         """This metric with what it keeps of the Hessian at x0, and the products that took."""
         return self, 0
 

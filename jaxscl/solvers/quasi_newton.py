@@ -1,7 +1,7 @@
 """Proximal quasi-Newton: H comes from BFGS updates of a multiple of the diagonal D."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,7 @@ class Pairs(NamedTuple):
     s: jax.Array
     y: jax.Array
     level: jax.Array  # H₀ is this multiple of the base matrix
+    factors: Any = None  # of a base matrix that changes during the solve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,7 @@ class LimitedBFGS(Metric):
     default_max_steps = 5_000
     patience = 20
 
-    def base(self, rows: jax.Array, diagonal: jax.Array) -> jax.Array:
+    def base(self, memory: Pairs, rows: jax.Array, diagonal: jax.Array) -> jax.Array:
         """The product of each row with the matrix that the updates start from."""
         return rows * diagonal[None]
 
@@ -55,16 +56,20 @@ class LimitedBFGS(Metric):
 
     def learn(self, memory: Pairs, old: Point, new: Point, diagonal: jax.Array) -> Pairs:
         s, y, usable, shrink = _secant(old, new, diagonal)
-        level = 1 / (s @ self.base(s[None], diagonal)[0])
-        pairs = Pairs(jnp.vstack([memory.s[1:], s]), jnp.vstack([memory.y[1:], y]), level)
-        return select(usable, pairs, memory._replace(level=memory.level * shrink))
+        level = 1 / (s @ self.base(memory, s[None], diagonal)[0])
+        pairs = jnp.vstack([memory.s[1:], s]), jnp.vstack([memory.y[1:], y]), level
+        unchanged = memory.s, memory.y, memory.level * shrink
+        return Pairs(*select(usable, pairs, unchanged), memory.factors)
 
     def product(self, memory: Pairs, diagonal: jax.Array) -> Product:
+        def first(rows: jax.Array) -> jax.Array:
+            return memory.level * self.base(memory, rows, diagonal)
+
         # The compact form of Byrd, Nocedal and Schnabel: H = H₀ + YᵀY − UᵀU, where U = C⁻¹W,
         # W = S·H₀ + L·Y, CCᵀ = S·H₀·Sᵀ + LLᵀ, and L is the strict lower triangle of SYᵀ.
-        s, y, level = memory
+        s, y = memory.s, memory.y
         lower = jnp.tril(s @ y.T, -1)
-        images = level * self.base(s, diagonal)
+        images = first(s)
         gram = images @ s.T + lower @ lower.T
         weights = jnp.diag(gram)
         jitter = jnp.where(weights > 0, 100 * jnp.finfo(s.dtype).eps * weights, 1)
@@ -73,7 +78,7 @@ class LimitedBFGS(Metric):
         rows = jnp.vstack([y, inverse @ (images + lower @ y)])
         rows = jnp.where(jnp.isfinite(inverse[-1, -1]), rows, 0)
         signs = jnp.repeat(jnp.array([1, -1], s.dtype), self.size)
-        return lambda d: level * self.base(d[None], diagonal)[0] + (signs * (rows @ d)) @ rows
+        return lambda d: first(d[None])[0] + (signs * (rows @ d)) @ rows
 
     def propose(self, problem: Problem, memory: Pairs, query: Query) -> Proposal:
         product, diagonal = self.product(memory, query.diagonal), memory.level * query.diagonal

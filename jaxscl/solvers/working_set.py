@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 
+from jaxscl.linalg.batching import in_turns
 from jaxscl.linalg.dense import Dense
 from jaxscl.losses.linear_oracle import LinearHessian, Predictor
 from jaxscl.losses.oracle import Line, Point
@@ -36,7 +36,7 @@ class WorkingSet(Newton):
     def propose(self, problem: Problem, memory: Any, query: Query) -> Proposal:
         # Members of a batch take turns. Each then pays only for its own working set, and the
         # batch never holds a copy of the data for each.
-        on_cpu = on_all_features if self.is_sharded else sequential_vmap(_on_working_set)
+        on_cpu = on_all_features if self.is_sharded else in_turns(_on_working_set)
         target, image, num_steps = jax.lax.platform_dependent(
             problem.penalty, query, cpu=on_cpu, default=on_all_features
         )

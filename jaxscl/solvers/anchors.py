@@ -1,0 +1,93 @@
+"""L-BFGS whose updates start from more of the Hessian than its diagonal."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.batching import in_turns, when
+from jaxscl.losses.linear_oracle import LinearHessian
+from jaxscl.losses.oracle import Product, as_matrix
+from jaxscl.solvers.metric import Problem, Proposal, Query
+from jaxscl.solvers.quasi_newton import LimitedBFGS, Pairs
+
+_FEW_CLASSES = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Anchored(LimitedBFGS):
+    """From the whole Hessian at x0. A sweep from one x0 forms it once."""
+
+    matrix: Any = dataclasses.field(default=None, compare=False)
+
+    def prepare(self, hessian: Product, diagonal: jax.Array) -> tuple[Self, int]:
+        matrix = as_matrix(hessian, diagonal)
+        matrix = jnp.where(jnp.isfinite(matrix).all(), matrix, 0) + jnp.diag(1e-4 * diagonal)
+        return dataclasses.replace(self, matrix=matrix), diagonal.size
+
+    def base(self, memory: Pairs, rows: jax.Array, diagonal: jax.Array) -> jax.Array:
+        return rows @ self.matrix
+
+
+class _Factors(NamedTuple):
+    features: jax.Array
+    classes: jax.Array
+    due: jax.Array  # the step at which to measure them again
+
+
+@dataclasses.dataclass(frozen=True)
+class Kronecker(LimitedBFGS):
+    """For a multinomial model, whose Hessian Σ xᵢxᵢᵀ ⊗ Bᵢ is near (mean xᵢxᵢᵀ) ⊗ Σ Bᵢ.
+
+    That costs one Gram matrix, where the Hessian costs one for each pair of classes.
+    """
+
+    num_classes: int
+
+    def start(self, diagonal: jax.Array) -> Pairs:
+        sizes = diagonal.size // self.num_classes, self.num_classes
+        features, classes = (jnp.eye(size, dtype=diagonal.dtype) for size in sizes)
+        return super().start(diagonal)._replace(factors=_Factors(features, classes, jnp.int32(0)))
+
+    def base(self, memory: Pairs, rows: jax.Array, diagonal: jax.Array) -> jax.Array:
+        features, classes, _ = memory.factors
+        blocks = rows.reshape(len(rows), len(features), len(classes))
+        if len(rows) > 1 or len(classes) > _FEW_CLASSES:
+            return jnp.einsum("ij,njk,kl->nil", features, blocks, classes).reshape(rows.shape)
+        # With no product of two matrices in it, XLA compiles the inner loop into one kernel.
+        terms = (jnp.outer(features @ blocks[0, :, k], classes[k]) for k in range(len(classes)))
+        return functools.reduce(jnp.add, terms).reshape(rows.shape)
+
+    def propose(self, problem: Problem, memory: Pairs, query: Query) -> Proposal:
+        def measure() -> tuple[jax.Array, _Factors]:
+            # Members of a batch take turns, lest each hold a weighted copy of the data.
+            features, classes = in_turns(_factorise)(query.hessian)
+            factors = _Factors(features, classes, due=3 * query.num_steps + 2)
+            last = memory.s[-1:]
+            bend = jnp.vdot(last, self.base(memory._replace(factors=factors), last, query.diagonal))
+            return jnp.where(bend > 0, 1 / bend, 1), factors
+
+        is_due = query.is_wanted & (query.num_steps >= memory.factors.due)
+        level, factors = when(is_due, measure, (memory.level, memory.factors))
+        diagonal = jnp.outer(jnp.diag(factors.features), jnp.diag(factors.classes)).ravel()
+        query = query._replace(diagonal=problem.penalty.tie(diagonal))
+        return super().propose(problem, memory._replace(level=level, factors=factors), query)
+
+
+def _factorise(hessian: LinearHessian) -> tuple[jax.Array, jax.Array]:
+    """Two positive definite factors. Rows count in the first by their share of the curvature."""
+    predictor, variances = hessian.predictor, hessian.row_diagonal()
+    size = predictor.design.shape[1] + predictor.has_intercept
+    shares = variances.sum(axis=0) / jnp.maximum(variances.sum(), jnp.finfo(variances.dtype).tiny)
+    classes = -jnp.inner(hessian.weights, hessian.coupling)  # type: ignore[arg-type]
+    classes = jnp.fill_diagonal(classes, 1.001 * variances.sum(axis=1), inplace=False)
+    return _without_zeros(predictor.design.gram(shares)[:size, :size]), _without_zeros(classes)
+
+
+def _without_zeros(matrix: jax.Array) -> jax.Array:
+    """An empty column, or a class that is certain, takes the least curvature that any has."""
+    diagonal = jnp.diag(matrix)
+    least = jnp.min(diagonal, initial=1, where=diagonal > 0)
+    return matrix + jnp.diag(jnp.where(diagonal > 0, 0, least - diagonal))

@@ -17,6 +17,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
 # The problems are tiny, so the time goes into compiling.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
@@ -24,6 +25,19 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 @pytest.fixture(autouse=True)
 def _names_for_examples(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, jaxscl=jaxscl)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--check-leaks", action="store_true", help="run under jax.checking_leaks")
+
+
+@pytest.fixture(autouse=True)
+def _jax_checks(request):
+    with (
+        jax.debug_nans(request.node.get_closest_marker("has_nan") is None),
+        jax.check_tracer_leaks(request.config.getoption("--check-leaks")),
+    ):
+        yield
 
 
 def pytest_collection_modifyitems(config, items):

@@ -39,6 +39,7 @@ def test_a_count_of_folds_is_stratified():
         cross_validate(rare, prox.l1, STRENGTHS, folds=4)
 
 
+@pytest.mark.has_nan
 def test_a_failed_solve_never_wins():
     separable = losses.logistic(X, X[:, 0] > 0, intercept=True, sample_weight=WEIGHTS)
     with pytest.warns(jaxscl.ConvergenceWarning, match="3 of 12 solves ended with UNBOUNDED"):

@@ -107,6 +107,7 @@ def test_a_float32_gradient_scales_with_the_outer_loss():
     assert zero == 0
 
 
+@pytest.mark.has_nan
 def test_a_failed_member_gives_nan_and_spoils_no_other():
     def solve(scale, data):
         solution = prox_newton(lambda w: scale * logistic(w, data, y), prox.l1(0.05), X0)

@@ -55,6 +55,7 @@ def test_a_path_over_a_users_loss_is_differentiable():
     )
 
 
+@pytest.mark.has_nan
 def test_a_failed_point_does_not_spoil_the_next():
     solutions = jax.jit(lambda s: path(LOSS, prox.l1, s))(jnp.array([0.1, np.nan, -1, 0.01]))
     assert solutions.status.tolist() == [

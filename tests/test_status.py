@@ -106,6 +106,7 @@ def test_a_wrong_M_f(solver):
 
 
 @every_solver
+@pytest.mark.has_nan
 def test_nan_that_cannot_be_seen(solver):
     data = np.where(X > 2, np.nan, X)
     solution = failed(solver, lambda w: logistic(w, data, y), prox.l1(0.02), X0)

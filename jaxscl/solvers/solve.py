@@ -1,5 +1,6 @@
 """From a user's call to a compiled solve: checks, compilation and warnings."""
 
+import contextlib
 import dataclasses
 import functools
 import operator
@@ -73,9 +74,15 @@ def solve(
         x0,
         Tolerance(value if is_traced(value) else float(value), tol is None),
     )
-    solution = _compiled(jax.tree.structure(inputs), options)(*inputs)
+    with padding_allowed(options.keeps_history):
+        solution = _compiled(jax.tree.structure(inputs), options)(*inputs)
     report(solution, loss, stacklevel=4)
     return solution
+
+
+def padding_allowed(keeps_history: bool) -> contextlib.AbstractContextManager[Any]:
+    """A history is padded with NaN, which `jax.debug_nans` would take for a fault."""
+    return jax.debug_nans(False) if keeps_history else contextlib.nullcontext()
 
 
 def as_count(name: str, value: Any, least: int = 0) -> int:

@@ -16,7 +16,7 @@ from jaxscl.losses.base import Loss, as_loss
 from jaxscl.prox.base import lay_out
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution, Status
-from jaxscl.solvers.solve import checked_start, report
+from jaxscl.solvers.solve import checked_start, padding_allowed, report
 
 
 def path(
@@ -53,7 +53,8 @@ def path(
     strengths = checked_strengths(strengths, flat_dtype(x0))
     tol, static = split_options(options)
     inputs = loss._fit(x0), penalty_family(penalty, strengths, x0), strengths, x0, tol
-    solution = _compiled(jax.tree.structure(inputs), solver, static, progress)(*inputs)
+    with padding_allowed(options.get("history", False)):
+        solution = _compiled(jax.tree.structure(inputs), solver, static, progress)(*inputs)
     report(solution, loss, stacklevel=3)
     return solution
 

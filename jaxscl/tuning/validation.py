@@ -16,7 +16,7 @@ from jaxscl._tracing import Hoisted
 from jaxscl.losses.linear import LinearModel
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution
-from jaxscl.solvers.solve import as_count, report
+from jaxscl.solvers.solve import as_count, padding_allowed, report
 from jaxscl.tuning.paths import checked_strengths, penalty_family, split_options, walk
 
 
@@ -86,7 +86,9 @@ def cross_validate(
         split_options(options),
     )
     inputs = loss, family, strengths, _fold_weights(loss, folds), tol
-    result, solutions = _compiled(jax.tree.structure(inputs), solver, static, progress)(*inputs)
+    program = _compiled(jax.tree.structure(inputs), solver, static, progress)
+    with padding_allowed(options.get("history", False)):
+        result, solutions = program(*inputs)
     report(solutions, loss, stacklevel=3)
     return result
 

@@ -1,5 +1,6 @@
 """Five folds by 30 strengths, against scikit-learn's `LogisticRegressionCV`."""
 
+import dataclasses
 import functools
 import math
 import subprocess
@@ -34,7 +35,7 @@ def theirs(solver: str, X: Any, y: np.ndarray, splits: Any, strengths: Any, tol:
 def race(base: L1Problem) -> tuple[str, float, float, float]:
     """The fastest peer and its seconds, then ours and those of our first call."""
     count = len(base.y) // 5 * 5  # equal folds, so that one C is one strength on all
-    base = base._replace(X=base.X[:count], y=base.y[:count])
+    base = dataclasses.replace(base, X=base.X[:count], y=base.y[:count])
     splits = list(KFold(5, shuffle=True, random_state=0).split(base.y))
     strengths = base.at_fraction(1).strength * np.geomspace(1, 0.01, 30)
 

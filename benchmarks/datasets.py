@@ -12,7 +12,7 @@ import numpy as np
 from sklearn.datasets import load_svmlight_file
 
 _OPENERS: dict[str, Any] = {".xz": lzma.open, ".gz": gzip.open, ".bz2": bz2.open}
-_SOURCE = "Such sets come from https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/."
+SOURCE = "Such sets come from https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/."
 
 
 class DataError(Exception):
@@ -23,6 +23,13 @@ class DataSet(NamedTuple):
     name: str
     X: Any  # CSR
     y: np.ndarray
+    has_counts: bool = False  # as the sets in a folder named `counts` do
+
+    @property
+    def family(self) -> str:
+        if self.has_counts:
+            return "poisson"
+        return "logistic" if len(np.unique(self.y)) <= 2 else "multinomial"
 
     @property
     def signs(self) -> np.ndarray:
@@ -37,8 +44,9 @@ class DataSet(NamedTuple):
         return np.unique(self.y, return_inverse=True)[1]
 
     @property
-    def density(self) -> float:
-        return self.X.nnz / np.prod(self.X.shape)
+    def is_sparse(self) -> bool:
+        """Whether under a tenth of its entries are set."""
+        return self.X.nnz < 0.1 * np.prod(self.X.shape)
 
     @property
     def size(self) -> str:
@@ -48,7 +56,7 @@ class DataSet(NamedTuple):
 def files_in(folder: Path) -> dict[str, Path]:
     """The data files in or below `folder`, by name."""
     if not folder.is_dir():
-        raise DataError(f"{folder} is not a folder of LIBSVM files. {_SOURCE}")
+        raise DataError(f"{folder} is not a folder of LIBSVM files. {SOURCE}")
     paths = (p for p in sorted(folder.rglob("*")) if p.is_file() and not p.name.startswith("."))
     return {
         path.stem if path.suffix in _OPENERS else path.name: path
@@ -60,19 +68,19 @@ def files_in(folder: Path) -> dict[str, Path]:
 def load(folder: Path, name: str) -> DataSet:
     path = files_in(folder).get(name)
     if path is None:
-        raise DataError(f"There is no data set {name} in {folder}. {_SOURCE}")
+        raise DataError(f"There is no data set {name} in {folder}. {SOURCE}")
     try:
         with _OPENERS.get(path.suffix, open)(path, "rb") as file:
-            X, y = load_svmlight_file(io.BytesIO(_as_plain_text(file.read())), zero_based="auto")
+            X, y = load_svmlight_file(io.BytesIO(as_plain_text(file.read())), zero_based="auto")
         if not X.nnz or not np.isfinite(X.data).all() or not np.isfinite(y).all():
             raise ValueError("it has no entries, or some that are not finite")
     except (OSError, EOFError, ValueError, lzma.LZMAError) as error:
-        raise DataError(f"{path} cannot be read as LIBSVM text: {error}. {_SOURCE}") from None
+        raise DataError(f"{path} cannot be read as LIBSVM text: {error}. {SOURCE}") from None
     X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)  # for liblinear
-    return DataSet(name, X, y)
+    return DataSet(name, X, y, path.parent.name == "counts")
 
 
-def _as_plain_text(raw: bytes) -> bytes:
+def as_plain_text(raw: bytes) -> bytes:
     """Undoes what editors do to a text file: byte-order marks, UTF-16 and other line ends."""
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         raw = raw.decode("utf-16").encode()

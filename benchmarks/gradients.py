@@ -39,7 +39,7 @@ def with_built_in(X: jax.Array, y: jax.Array, weights: jax.Array, tol: float) ->
 
 def closed_form(train: L1Problem, X_test: np.ndarray, y_test: np.ndarray) -> np.ndarray:
     """On the support, dx/dweight = −H⁻¹ diag(sign x)."""
-    x = np.asarray(tight_solve(train.loss(), jaxscl.prox.l1(train.strength)))
+    x = np.asarray(tight_solve(train.loss(), train.penalty()))
     train.proved(x)
     columns, p = train.X[:, x != 0], expit(train.X @ x)
     hessian = columns.T * (p * (1 - p)) @ columns / len(p)

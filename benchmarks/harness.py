@@ -6,7 +6,9 @@ import os
 import platform
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +17,7 @@ import numpy as np
 
 from benchmarks import datasets
 
-TOLERANCES = tuple(10.0 ** np.arange(-1, -12.1, -0.5))
+TOLERANCES = tuple((10.0 ** np.arange(-1, -12.1, -0.5)).tolist())
 
 
 class Timing(NamedTuple):
@@ -81,14 +83,17 @@ def time_to_accuracy(
     tolerances: Iterable[float] = TOLERANCES,
     limit: float = math.inf,
     budget: float = 0.5,
+    guard: Callable[[], AbstractContextManager[Any]] = nullcontext,
 ) -> Timing:
     """Times `solve(tol)` at the loosest accurate tolerance. It must be compiled already.
 
-    The search ends early when a solve `gives_up` or takes more than `limit` seconds.
+    The search ends early when a solve `gives_up` or takes more than `limit` seconds. Each of its
+    solves runs inside `guard()`.
     """
     result = None
     for tol in tolerances:
-        seconds, result = clock(lambda tol=tol: solve(tol))
+        with guard():
+            seconds, result = clock(lambda tol=tol: solve(tol))
         if is_accurate(result):
             return Timing(best_time(lambda tol=tol: solve(tol), seconds, budget), tol, result)
         if seconds > limit or gives_up(result):
@@ -101,6 +106,12 @@ def compiled(function: Callable[..., Any], *examples: Any) -> tuple[Callable[...
     seconds, program = clock(lambda: jax.jit(function).lower(*examples).compile())
     program(*examples)
     return program, seconds
+
+
+def import_jaxopt() -> Any:
+    with warnings.catch_warnings(action="ignore"):  # it warns that it is no longer maintained
+        import jaxopt
+    return jaxopt
 
 
 def geometric_mean(values: Iterable[float]) -> float:

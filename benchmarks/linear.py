@@ -57,7 +57,7 @@ def race(data: DataSet, base: L1Problem, fractions: Sequence[float]) -> Result:
     timing = harness.time_to_accuracy(lambda t: ours(loss, strengths, t), is_accurate, budget=0.1)
     with_build = harness.best_time(lambda: ours(base.loss(), strengths, timing.tol), budget=0.1)
     peer, seconds = fastest_peer(base, strengths, is_accurate)
-    result = Result(data.density < 0.1, seconds / timing.seconds, seconds / with_build)
+    result = Result(data.is_sparse, seconds / timing.seconds, seconds / with_build)
     harness.print_row(
         data.name,
         data.size + (", sparse" if result.is_sparse else ""),

@@ -1,20 +1,79 @@
-"""Objectives and optima of L1 linear models in NumPy, which owe nothing to the solver under test.
+"""Objectives and optima in NumPy, which owe nothing to the solver under test.
 
 Weak duality turns any point into a lower bound on the optimum. So an optimum here is proved,
 whichever solver found it.
 """
 
+import dataclasses
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from scipy.special import expit, logsumexp, softmax, xlogy
 
 import jaxscl
 from benchmarks.datasets import DataSet
 
 
-class L1Problem(NamedTuple):
+class Judge:
+    """A problem that knows its objective, and a lower bound on the optimum."""
+
+    def loss(self, dtype: Any = float) -> jaxscl.Loss:
+        raise NotImplementedError
+
+    def penalty(self) -> jaxscl.Penalty:
+        raise NotImplementedError
+
+    def objective(self, x: Any) -> float:
+        raise NotImplementedError
+
+    def lower_bound(self, x: Any) -> float:
+        """The dual objective at the feasible dual point that x suggests."""
+        raise NotImplementedError
+
+    def proved(self, x: Any, within: float = 1e-8) -> float:
+        """The objective at x, once duality shows that it is the optimum."""
+        value = self.objective(x)
+        gap = (value - self.lower_bound(x)) / abs(value)
+        if not abs(gap) <= within:
+            raise RuntimeError(f"The reference solution has a relative duality gap of {gap:.1e}.")
+        return value
+
+    def optimum(self, within: float = 1e-8) -> float:
+        return self.proved(tight_solve(self.loss(), self.penalty()), within)
+
+    def error(self, x: Any, optimum: float) -> float:
+        return (self.objective(x) - optimum) / abs(optimum)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class GeometricProgramme(Judge):
+    """Σ exp(Ax + b) + cᵀx + ‖x‖₁, for x in [−1, 1]."""
+
+    A: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+
+    def loss(self, dtype: Any = float) -> jaxscl.Loss:
+        return jaxscl.losses.sum_exp(self.A.astype(dtype), self.b, self.c)
+
+    def penalty(self) -> jaxscl.Penalty:
+        return jaxscl.prox.l1(1.0) + jaxscl.prox.box(-1.0, 1.0)
+
+    def objective(self, x: Any) -> float:
+        x = np.asarray(x, float)
+        value = np.exp(self.A @ x + self.b).sum() + self.c @ x + np.abs(x).sum()
+        return float(value) if np.abs(x).max() <= 1 else np.inf
+
+    def lower_bound(self, x: Any) -> float:
+        terms = np.exp(self.A @ np.asarray(x, float) + self.b)
+        pull = np.maximum(np.abs(self.A.T @ terms + self.c) - 1, 0)
+        return float(np.sum(terms * (1 + self.b) - xlogy(terms, terms)) - pull.sum())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class L1Problem(Judge):
     """mean(row loss) + strength·‖coef‖₁. Labels are ±1, 0…K − 1 or counts, by family."""
 
     family: str
@@ -27,13 +86,16 @@ class L1Problem(NamedTuple):
         build = getattr(jaxscl.losses, self.family)
         return build(self.X.astype(dtype, copy=False), self.y, intercept=self.intercept)
 
+    def penalty(self) -> jaxscl.Penalty:
+        return jaxscl.prox.l1(self.strength)
+
     def at_fraction(self, fraction: float) -> "L1Problem":
         """The problem at this fraction of the least strength that makes all coefficients zero."""
         targets = self._targets()
         null = {"logistic": 0.5, "poisson": 1.0, "multinomial": 1 / targets.shape[-1]}[self.family]
         mean = targets.mean(axis=0) if self.intercept else null
         largest = np.abs(self.X.T @ (mean - targets)).max() / len(self.y)
-        return self._replace(strength=float(fraction * largest))
+        return dataclasses.replace(self, strength=float(fraction * largest))
 
     def objective(self, x: Any) -> float:
         z = self._predictor(x)
@@ -46,7 +108,6 @@ class L1Problem(NamedTuple):
         return float(losses.mean() + self.strength * np.abs(self._split(x)[0]).sum())
 
     def lower_bound(self, x: Any) -> float:
-        """The dual objective at the feasible dual point that x suggests."""
         z, targets = self._predictor(x), self._targets()
         link = {"logistic": expit, "poisson": np.exp, "multinomial": lambda z: softmax(z, axis=1)}
         means = link[self.family](z)
@@ -62,19 +123,11 @@ class L1Problem(NamedTuple):
             conjugate -= means.sum()
         return float(-conjugate / len(z))
 
-    def proved(self, x: Any, within: float = 1e-8) -> float:
-        """The objective at x, once duality shows that it is the optimum."""
-        value = self.objective(x)
-        gap = (value - self.lower_bound(x)) / abs(value)
-        if not abs(gap) <= within:
-            raise RuntimeError(f"The reference solution has a relative duality gap of {gap:.1e}.")
-        return value
-
-    def optimum(self, within: float = 1e-8) -> float:
-        return self.proved(tight_solve(self.loss(), jaxscl.prox.l1(self.strength)), within)
-
-    def error(self, x: Any, optimum: float) -> float:
-        return (self.objective(x) - optimum) / abs(optimum)
+    def logistic_hessian(self, x: Any) -> np.ndarray:
+        """The Hessian of a logistic loss with an intercept, which comes last."""
+        rows = np.column_stack([scipy.sparse.csr_matrix(self.X).toarray(), np.ones(len(self.y))])
+        means = expit(self._predictor(x))
+        return rows.T * (means * (1 - means)) @ rows / len(rows)
 
     def _split(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
         coef, intercept = x if self.intercept else (x, 0.0)
@@ -90,10 +143,9 @@ class L1Problem(NamedTuple):
         return (self.y > 0).astype(float) if self.family == "logistic" else self.y
 
 
-def problem_of(data: DataSet, family: str) -> L1Problem:
-    """Data with a tenth or more of its entries set is held dense."""
+def problem_of(data: DataSet, family: str, **fields: Any) -> L1Problem:
     y = data.signs if family == "logistic" else data.y if family == "poisson" else data.classes
-    return L1Problem(family, data.X.toarray() if data.density >= 0.1 else data.X, y)
+    return L1Problem(family, data.X if data.is_sparse else data.X.toarray(), y, **fields)
 
 
 def tight_solve(loss: jaxscl.Loss, penalty: jaxscl.Penalty) -> Any:

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 
 import jax
-import numpy as np
 
 import jaxscl
 from benchmarks import datasets, harness
@@ -18,13 +17,13 @@ GAPS = {"float64": 1e-8, "float32": 1e-4}
 OUTCOMES = ("solved", "honestly failed", "falsely converged")
 
 
-def outcomes(data: datasets.DataSet, family: str) -> Iterator[tuple[str, str, str, str]]:
+def outcomes(data: datasets.DataSet) -> Iterator[tuple[str, str, str, str]]:
     """The solver, precision, outcome and details of each solve on one set."""
-    base = problem_of(data, family)._replace(intercept=True)
+    base = problem_of(data, data.family, intercept=True)
     losses = {dtype: base.loss(dtype) for dtype in GAPS}
     for fraction in FRACTIONS:
         problem = base.at_fraction(fraction)
-        penalty = jaxscl.prox.l1(problem.strength)
+        penalty = problem.penalty()
         # Duality makes this a true lower bound, so a poor reference can only count against us.
         floor = problem.lower_bound(tight_solve(losses["float64"], penalty))
         for name, dtype in itertools.product(SOLVERS, GAPS):
@@ -38,12 +37,9 @@ def outcomes(data: datasets.DataSet, family: str) -> Iterator[tuple[str, str, st
 def main() -> None:
     options = harness.parser_for(__doc__).parse_args()
     warnings.simplefilter("ignore", jaxscl.ConvergenceWarning)
-    files = datasets.files_in(options.data)
     counts: collections.Counter[tuple[str, ...]] = collections.Counter()
     for data in harness.chosen_sets(options, ()):
-        family = "logistic" if len(np.unique(data.y)) == 2 else "multinomial"
-        family = "poisson" if files[data.name].parent.name == "counts" else family
-        for name, dtype, outcome, details in outcomes(data, family):
+        for name, dtype, outcome, details in outcomes(data):
             counts[name, dtype, outcome] += 1
             if outcome != OUTCOMES[0]:
                 print(f"{name}, {dtype}, {outcome} on {details}", flush=True)

@@ -1,6 +1,7 @@
 """How time and memory grow with a generated sparse logistic problem."""
 
 import argparse
+import dataclasses
 import math
 from typing import Any
 
@@ -50,7 +51,9 @@ def main() -> None:
             f"{memory / (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes):.1f}",
         )
 
-    problem = generated(72_309, 20_958, 3_700_000)._replace(strength=0.1 / math.sqrt(72_309))
+    problem = dataclasses.replace(
+        generated(72_309, 20_958, 3_700_000), strength=0.1 / math.sqrt(72_309)
+    )
     loss, strengths, is_accurate = problem.loss(), [problem.strength], accuracy_test([problem])
     nonzeros = np.count_nonzero(jax.device_get(ours(loss, strengths, 1e-6)[0]))
     seconds = harness.time_to_accuracy(lambda tol: ours(loss, strengths, tol), is_accurate).seconds

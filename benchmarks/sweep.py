@@ -1,7 +1,6 @@
 """A vmapped sweep of 32 L1 strengths over a user-written logistic loss, against jaxopt."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +13,7 @@ from benchmarks import harness
 from benchmarks.datasets import DataSet
 from benchmarks.reference import L1Problem
 
-with warnings.catch_warnings(action="ignore"):
-    import jaxopt
+jaxopt = harness.import_jaxopt()
 
 SETS = (
     *("a1a", "w1a", "splice", "sonar_scale", "ionosphere_scale", "australian_scale", "svmguide3"),

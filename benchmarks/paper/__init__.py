@@ -1,0 +1,1 @@
+"""The experiments of Tran-Dinh, Li and Cevher's section 4."""

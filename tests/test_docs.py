@@ -1,9 +1,12 @@
-"""Every example in the README and the manual runs."""
+"""Every example in the README and the manual runs, and so does every notebook."""
 
+import os
 import re
 from pathlib import Path
 
 import jax
+import nbclient
+import nbformat
 import pytest
 
 ROOT = Path(__file__).parent.parent
@@ -22,3 +25,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):  # as in a new interpreter
         for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
             exec(compile(block, str(page), "exec"), namespace)
+
+
+@pytest.mark.showcase
+def test_notebooks_run_and_draw(subtests):
+    paths = sorted(ROOT.glob("notebooks/*.ipynb"))
+    assert paths
+    for path in paths:
+        with subtests.test(path.name):
+            notebook = nbformat.read(path, as_version=4)
+            environment = {k: v for k, v in os.environ.items() if k != "MPLBACKEND"}
+            nbclient.NotebookClient(notebook).execute(env=environment)
+            outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+            assert any("image/png" in output.get("data", {}) for output in outputs)
+            assert "ConvergenceWarning" not in "".join(out.get("text", "") for out in outputs)

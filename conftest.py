@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -33,6 +34,8 @@ def pytest_addoption(parser):
 
 @pytest.fixture(autouse=True)
 def _jax_checks(request):
+    # Tracing makes garbage, and each collection or search for a leak would walk all older objects.
+    gc.freeze()
     with (
         jax.debug_nans(request.node.get_closest_marker("has_nan") is None),
         jax.check_tracer_leaks(request.config.getoption("--check-leaks")),

@@ -31,7 +31,7 @@ def pose_regression(judge: L1Problem) -> Posed:
     loss, penalty = judge.loss(), judge.penalty()
     zeros = loss._zeros()
     composite = Composite(
-        Predictor(loss.design, loss.family.outputs, judge.intercept),
+        loss._predictor(),
         jax.tree_util.Partial(LinearModel.mean_loss, loss),
         jnp.zeros(size_of(zeros)),
         lay_out(penalty, zeros),

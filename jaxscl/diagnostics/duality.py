@@ -13,7 +13,6 @@ from jaxscl._tracing import full_precision
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.linear import LinearModel
-from jaxscl.losses.linear_oracle import Predictor
 from jaxscl.prox.base import FlatPenalty, lay_out
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
@@ -67,7 +66,7 @@ def _lower_bound(model: LinearModel, penalty: FlatPenalty, x: Any) -> jax.Array:
     )
     refit = prox_newton(model, FlatPenalty((held,), (flat.size,)), x, tol=tight_tol(flat.dtype))
 
-    predictor = Predictor(model.design, model.family.outputs, model.has_intercept)
+    predictor = model._predictor()
     z = model.inputs(predictor(ravel(refit.x)))
     slopes = jax.grad(lambda z: model.family.losses(z, model.y).sum())(z)
     weights = jnp.ones_like(model.y) if model.weights is None else model.weights

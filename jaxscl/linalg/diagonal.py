@@ -1,11 +1,11 @@
 """The diagonal of a positive semidefinite matrix, from a few products with it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.cg import Product
 from jaxscl.linalg.meshes import while_loop
 
 _EXACT_UP_TO = 64  # coordinates, for which the first estimate takes one product each
@@ -19,9 +19,7 @@ class Diagonal(NamedTuple):
     num_products: jax.Array
 
 
-def estimate_diagonal(
-    product: Callable[[jax.Array], jax.Array], like: jax.Array, previous: jax.Array | None
-) -> Diagonal:
+def estimate_diagonal(product: Product, like: jax.Array, previous: jax.Array | None) -> Diagonal:
     """Finds D such that the rows of D^-½ H D^-½ have equal norms, and its trace is its size.
 
     Row norms are estimated by random signs, after Bradley and Murray. Unlike Hutchinson's

@@ -121,9 +121,10 @@ class LinearModel(Loss):
 
     def _at(self, flat: jax.Array) -> jax.Array:
         with full_precision():
-            return self.mean_loss(
-                Predictor(self.design, self.family.outputs, self.has_intercept)(flat)
-            )
+            return self.mean_loss(self._predictor()(flat))
+
+    def _predictor(self) -> Predictor:
+        return Predictor(self.design, self.family.outputs, self.has_intercept)
 
     def __repr__(self) -> str:
         rows, columns = self.design.shape

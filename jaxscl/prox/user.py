@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._tracing import Hoisted, hoist
@@ -68,7 +69,7 @@ class FittedCustom(Penalty):
     def _value(self, x: jax.Array) -> jax.Array | None:
         if self.flat_value is None:
             return None
-        return jax.numpy.asarray(self.flat_value(x), x.dtype)
+        return jnp.asarray(self.flat_value(x), x.dtype)
 
 
 class Projection(Penalty):
@@ -83,7 +84,7 @@ class FittedProjection(Penalty):
     flat_prox: Hoisted
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
-        return self.flat_prox(v, jax.numpy.ones_like(v)).astype(v.dtype)
+        return self.flat_prox(v, jnp.ones_like(v)).astype(v.dtype)
 
     def _contains(self, x: jax.Array) -> jax.Array:
         # The user's projection may lose digits, so half of them are enough.

@@ -1,5 +1,6 @@
 """Proximal gradient as an optax transformation, for those who own their training loop."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -66,8 +67,9 @@ def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformation
             cast_floats(M_f, x.dtype),
             params,
         )
+        fitted = cast_floats(lay_out(penalty, params), x.dtype)
         with full_precision():
-            moved, state = _step(oracle, cast_floats(lay_out(penalty, params), x.dtype), x, state)
+            moved, state = jax.jit(functools.partial(_step, oracle))(fitted, x, state)
         return unravel(moved - x), state  # x + (0 − x) is exactly zero
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -125,6 +125,7 @@ def test_a_failed_member_gives_nan_and_spoils_no_other():
     assert jax.grad(masked_total)(1.0, batch) == pytest.approx(alone)
 
 
+@pytest.mark.has_nan
 def test_an_unfinished_solve_has_no_derivative():
     loss = user_logistic(X, y)
     assert np.isnan(
@@ -132,6 +133,7 @@ def test_an_unfinished_solve_has_no_derivative():
     )
 
 
+@pytest.mark.has_nan
 def test_equal_columns_share_a_derivative_where_there_is_one():
     twins = np.column_stack([X[:, :7], X[:, 0]])
     solve = jax.jit(

@@ -61,11 +61,13 @@ X_NAN = np.where(X > 2, np.nan, X)
         (lambda: losses.poisson(X, y), "`y` must be zero or more"),
     ],
 )
+@pytest.mark.has_nan
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
 
 
+@pytest.mark.has_nan
 def test_traced_trouble_gets_a_status_at_once():
     def solve(strength, M_f, start, shift):
         return minimize(Loss(logistic, M_f, (X + shift, y)), prox.l1(strength), X0 + start)

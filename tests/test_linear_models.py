@@ -105,6 +105,7 @@ def test_the_callers_data_is_neither_changed_nor_shared():
     assert loss(np.ones(40)) == pytest.approx(np.mean((X.sum(1) - X[:, 0]) ** 2) / 2)
 
 
+@pytest.mark.has_nan
 def test_sparse_nan_is_named():
     with pytest.raises(ValueError, match="`X` must be finite"):
         losses.logistic(sp.csr_array(np.where(X > 6, np.nan, X)), LABELS)

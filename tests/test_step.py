@@ -86,7 +86,7 @@ def test_every_step_keeps_its_guarantee(solver, step):
     assert (falls >= history.guaranteed_decrease - 1e-15).all()
     assert (history.guaranteed_decrease[history.step_size > 0] > 0).all()
     assert history.value[0] == pytest.approx(np.log(2))
-    assert all(np.isnan(rows[solution.num_steps :]).all() for rows in solution.history)
+    assert all(np.isnan(rows)[solution.num_steps :].all() for rows in solution.history)
 
 
 def test_newton_finishes_quadratically():

@@ -107,10 +107,12 @@ def existence_certificate(loss: Any, prox: Any, x: Any) -> jax.Array:
         slope = (point.grad + target.subgradient) @ vectors
     # Rounding must not decide: exp(x), which has no minimiser, meets the bound with equality.
     eigenvalues -= 8 * eps * flat.size**0.5 * eigenvalues[-1]
+    is_definite = eigenvalues[0] > 0
+    eigenvalues = jnp.where(is_definite, eigenvalues, 1)
     noise = eps * jnp.linalg.norm(flat / steps)
     dual_norm = jnp.sqrt(jnp.sum((jnp.abs(slope) + noise) ** 2 / eigenvalues))
     holds = jnp.asarray(M_f, flat.dtype) * dual_norm < (1 - eps**0.5) * jnp.sqrt(eigenvalues[0])
-    return holds & ~loss._is_invalid() & ~penalty.is_invalid()
+    return is_definite & holds & ~loss._is_invalid() & ~penalty.is_invalid()
 
 
 def restricted_condition_number(loss: Any, x: Any, iterates: Any = None) -> jax.Array:

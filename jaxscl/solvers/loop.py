@@ -340,7 +340,8 @@ class _Loop:
             margin = self.eps**0.5 * (stopping.scale_of(point, gauge) + jnp.abs(point.value))
             return stopping.rise_to(self.problem, point, target) <= margin
 
-        return target.x, when(may_end & has_remnants, is_safe, jnp.array(False))
+        is_due = may_end & has_remnants
+        return target.x, when(is_due, is_safe, is_due)
 
     def _patience(self, state: State) -> jax.Array:
         return self.metric.patience + state.num_steps // 8

@@ -18,8 +18,8 @@ def analytic_step(decrease: jax.Array, line: Line) -> jax.Array:
     """The α at which the bound is least: log(1 + r·decrease / curvature) / r. It may exceed 1."""
     tiny = jnp.finfo(decrease.dtype).tiny
     ratio = jnp.minimum(decrease / jnp.maximum(line.curvature, tiny), tiny**-0.5)
-    stretch = line.reach * ratio
-    return ratio * jnp.where(stretch > 1e-20, jnp.log1p(stretch) / stretch, 1)
+    stretch = jnp.fmax(line.reach * ratio, 1e-20)
+    return ratio * (jnp.log1p(stretch) / stretch)
 
 
 def guaranteed_decrease(step_size: jax.Array, decrease: jax.Array, line: Line) -> jax.Array:
@@ -30,7 +30,9 @@ def _excess_bound(step_size: jax.Array, curvature: jax.Array, reach: jax.Array) 
     """The most that f can rise above its tangent. With −r for r, it is the least."""
     u = jnp.minimum(step_size * reach, jnp.log(jnp.finfo(reach.dtype).max) - 1)
     series = 1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u / 720)))
-    growth = jnp.where(jnp.abs(u) < 0.02, series, (jnp.expm1(u) - u) / u / u)
+    is_small = jnp.abs(u) < 0.02
+    u = jnp.where(is_small, 1, u)
+    growth = jnp.where(is_small, series, (jnp.expm1(u) - u) / u / u)
     return jnp.maximum(curvature, 0) * step_size**2 * growth
 
 

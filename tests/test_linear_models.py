@@ -11,6 +11,7 @@ from jax.experimental.sparse import BCOO, BCSR
 import jaxscl
 from jaxscl import LinearParams, losses, minimize, prox
 from jaxscl.linalg.convert import as_design
+from jaxscl.losses.linear_oracle import LinearOracle
 from tests.loss_cases import FAMILY_CASES
 from tests.problems import finite_differences, quietly
 
@@ -204,6 +205,31 @@ def test_multinomial_on_correlated_columns(solver):
             solution, first_value = solve(correlated_multinomial(seed), *start)
             assert solution.status <= jaxscl.Status.STALLED
             assert solution.value < first_value
+
+
+@pytest.mark.parametrize("reference_class", [False, True])
+def test_a_smoothed_hessian_is_the_hessian_at_mixed_probabilities(reference_class):
+    loss = losses.multinomial(np.ones((1, 1)), [0], num_classes=4, reference_class=reference_class)
+    size = 4 - reference_class
+    x = jnp.array([3.0, -20.0, 1.0, 0.0])[:size]
+    hessian = LinearOracle(loss, x[None], centres=False, is_published=False).at(x)[1]
+    shares = np.exp([3.0, -20.0, 1.0, 0.0])
+    shares[:size] += 0.5 * shares[:size].mean()
+    mixed = np.log(shares / shares[-1])[None, :size]
+    expected = jax.hessian(loss)(mixed).reshape(size, size)
+    actual = jax.vmap(hessian.smoothed(0.5))(jnp.eye(size))
+    np.testing.assert_allclose(actual / actual[0, 0], expected / expected[0, 0], rtol=1e-10)
+
+
+def test_newton_on_word_counts_with_a_few_huge_rows():
+    rng, labels = np.random.default_rng(0), np.arange(600) % 20
+    counts = rng.poisson((rng.gamma(0.1, 1, (20, 200)) * 0.1 + 0.01)[labels]).astype(float)
+    counts[:30] *= rng.integers(0, 300, (30, 200))
+    loss = losses.multinomial(counts, labels, intercept=True)
+    solution = jaxscl.prox_newton(loss, prox.l1(0.01))
+    assert solution.converged
+    assert_optimal(loss, solution.x, 0.01, rtol=1e-3)
+    assert solution.num_steps < 30  # the exact Hessian takes 37
 
 
 def test_the_diagonal_of_long_columns():

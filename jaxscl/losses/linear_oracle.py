@@ -70,6 +70,15 @@ class LinearHessian:
         rows = self.row_diagonal()
         return self.predictor.join(self.predictor.design.weighted_squares(rows), rows)
 
+    def smoothed(self, amount: jax.Array) -> "LinearHessian":
+        """The Hessian after each row's probabilities are mixed with `amount` of uniform ones."""
+        if self.coupling is None:
+            return self
+        weights = self.weights + amount * self.weights.mean(axis=0, keepdims=True)
+        coupling = self.coupling + amount * self.coupling.mean(axis=0, keepdims=True)
+        total = 1 + amount * self.coupling.sum(axis=0, keepdims=True)
+        return LinearHessian(self.predictor, weights, coupling / total)
+
     def with_design(self, design: Design) -> "LinearHessian":
         predictor = dataclasses.replace(self.predictor, design=design)
         return dataclasses.replace(self, predictor=predictor)

@@ -190,7 +190,7 @@ class _Loop:
         accuracy, is_wanted = self._accuracy(residual, goal), accepted & ~looks_converged & is_live
         query = Query(
             point, hessian, diagonal, target, residual, damping, accuracy, num_steps, is_wanted
-        )
+        )._replace(last_step_size=jnp.where(trial.is_step, trial.step_size, 1))
         following, memory, stats = self._plan(query, memory, _count(state.stats, prox=1, grad=1))
         retry = trial._replace(
             step_size=verdict.retry, num_failures=trial.num_failures + 1, num_prox=jnp.int32(1)

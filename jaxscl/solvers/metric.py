@@ -35,6 +35,7 @@ class Query(NamedTuple):
     accuracy: jax.Array  # the factor by which an inner solve should cut its residual
     num_steps: jax.Array
     is_wanted: jax.Array  # if not, inner loops end at once, so as not to hold up a batch
+    last_step_size: Any = 1.0  # of the step that led here: a short one means a poor model
 
 
 class Inner(NamedTuple):

@@ -33,7 +33,13 @@ Step = tuple[Target, jax.Array, jax.Array]  # the target, A(s − x), and the in
 class WorkingSet(Newton):
     is_sharded: bool = False  # then folding rows, or taking turns, would move data between devices
 
-    def propose(self, problem: Problem, memory: Any, query: Query) -> Proposal:
+    def start(self, diagonal: jax.Array) -> jax.Array:
+        return jnp.zeros((), diagonal.dtype)
+
+    def propose(self, problem: Problem, memory: jax.Array, query: Query) -> Proposal:
+        hessian: Any = query.hessian
+        memory = _next_smoothing(memory, query.last_step_size)
+        query = query._replace(hessian=hessian.smoothed(memory))
         # Members of a batch take turns. Each then pays only for its own working set, and the
         # batch never holds a copy of the data for each.
         on_cpu = on_all_features if self.is_sharded else in_turns(_on_working_set)
@@ -41,6 +47,15 @@ class WorkingSet(Newton):
             problem.penalty, query, cpu=on_cpu, default=on_all_features
         )
         return Proposal(target, memory, Line(None, None, image), num_steps, num_steps)
+
+
+def _next_smoothing(amount: jax.Array, step_size: jax.Array) -> jax.Array:
+    """A trust region for the predictions, which tightens after a short step.
+
+    A class of probability near zero has no curvature, so the model lets its score grow unchecked.
+    """
+    relaxed = jnp.where(step_size == 1, amount / 3, amount)
+    return jnp.where(step_size < 0.3, jnp.clip(4 * amount, 0.01, 100), relaxed)
 
 
 def _uses_gram(predictor: Predictor, size: int) -> bool:

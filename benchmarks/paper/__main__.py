@@ -17,15 +17,20 @@ _PATIENCE, _LEAST_SECONDS, _MOST_SECONDS = 4, 1.0, 60.0
 
 
 @functools.lru_cache(maxsize=1)
-def _optimum(worker: Worker, problem: measurements.Problem) -> float:
-    return worker.call(measurements.optimum, problem)
+def _optimum(worker: Worker, problem: measurements.Problem) -> float | Exception:
+    """A failure is returned, so that it is cached and not waited for again by each solver."""
+    try:
+        return worker.call(measurements.optimum, problem)
+    except Exception as error:
+        return RuntimeError(f"There is no proved optimum: {error}")
 
 
 def measure(task: plan.Task, ledger: Ledger, worker: Worker) -> list[Row]:
     problem, solver = task.problem, task.solver
     if task.table == "conditioning":
         return worker.call(measurements.conditioning, problem, solver, _MOST_SECONDS)
-    best = _optimum(worker, problem)
+    if isinstance(best := _optimum(worker, problem), Exception):
+        raise best
     if task.accuracy is None:
         return worker.call(measurements.curve, problem, solver, best, _MOST_SECONDS / 3)
     earlier = ledger.where(problem=problem.name, accuracy=task.accuracy)
@@ -67,16 +72,15 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="one small problem per experiment")
     parser.add_argument("--only", nargs="+", choices=plan.EXPERIMENTS, default=plan.EXPERIMENTS)
     options = parser.parse_args()
-    tasks = plan.tasks_for(options.data, harness.chosen_sets(options, ()), options.quick)
+    sets = harness.chosen_sets(options, ())
+    tasks = plan.tasks_for(options.data, sets, options.quick, options.only)
     try:
         options.out.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise datasets.DataError(f"--out must be a folder that can be written: {error}") from None
     print(harness.describe_machine())
     try:
-        tables = complete(
-            [t for t in tasks if t.table.startswith(tuple(options.only))], options.out
-        )
+        tables = complete(tasks, options.out)
     except KeyboardInterrupt:
         sys.exit("Interrupted. The same command resumes.")
     figures.save(tables, options.out)

@@ -1,5 +1,6 @@
 """What is measured of one solver on one problem. Each function returns rows for a CSV file."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -94,9 +95,11 @@ def _program(posed: Posed, solver: str, recorded: int = 0) -> Callable[..., Any]
 def optimum(problem: Problem) -> float:
     posed = _pose(problem)
     solve = _program(posed, NEWTON)
+    within = 2e-13 if isinstance(problem, Geometric) else 1e-8
     with deadline(600):
-        x = jax.device_get(solve(1e-14).x)
-    return posed.judge.proved(x, 2e-13 if isinstance(problem, Geometric) else 1e-8)
+        with contextlib.suppress(RuntimeError):  # the last digits are slow, and seldom needed
+            return posed.judge.proved(solve(1e-10).x, within)
+        return posed.judge.proved(solve(1e-14).x, within)
 
 
 def race(problem: Problem, solver: str, best: float, seconds: float, gap: float) -> list[Row]:

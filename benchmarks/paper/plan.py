@@ -1,7 +1,7 @@
 """Which solvers run on which problems."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,7 +47,12 @@ def _available_solvers() -> list[str]:
     return [*OURS, *RIVALS]
 
 
-def tasks_for(folder: Path, sets: Iterable[datasets.DataSet], is_quick: bool) -> list[Task]:
+def tasks_for(
+    folder: Path,
+    sets: Iterable[datasets.DataSet],
+    is_quick: bool,
+    only: Sequence[str] = EXPERIMENTS,
+) -> list[Task]:
     """A quick run takes the smallest problem of each experiment."""
     entries, solvers = _survey(folder, sets), _available_solvers()
     binary = [e.problem for e in entries if e.family == "logistic"]
@@ -57,19 +62,20 @@ def tasks_for(folder: Path, sets: Iterable[datasets.DataSet], is_quick: bool) ->
     missing = [
         name for name in _ADULT[: 1 if is_quick else 9] if Regression(folder, name) not in adult
     ]
-    for is_absent, what in (
-        (missing, ", ".join(missing)),
-        (not sparse, "a sparse set of two classes"),
-        (not multiclass, "a set of three or more classes"),
+    for experiment, is_absent, what in (
+        ("logistic", not binary, "a set of two classes"),
+        ("curves", not sparse, "a sparse set of two classes"),
+        ("conditioning", missing, ", ".join(missing)),
+        ("multinomial", not multiclass, "a set of three or more classes"),
     ):
-        if is_absent:
-            print(f"Left out, as not found in {folder}: {what}. {datasets.SOURCE}")
+        if is_absent and experiment in only:
+            print(f"Missing for the {experiment} experiment: {what}. {datasets.SOURCE}")
 
     if is_quick:
         binary, multiclass, sparse, adult = binary[:1], multiclass[:1], sparse[:1], adult[:1]
     programmes = [Geometric(60, 20, 1)] if is_quick else _PROGRAMMES
     first_order = [s for s in (*solvers, *UNRESTARTED) if "newton" not in s]
-    return [
+    tasks = [
         *(Task("logistic", p, s, 1e-6) for p in binary for s in solvers),
         *(Task("curves", p, s) for p in sparse[-2:] for s in (*solvers, *UNRESTARTED)),
         *(Task("conditioning", p, "prox_gradient, paper") for p in adult),
@@ -82,3 +88,4 @@ def tasks_for(folder: Path, sets: Iterable[datasets.DataSet], is_quick: bool) ->
         ),
         *(Task("geometric_curves", programmes[0], s) for s in first_order),
     ]
+    return [task for task in tasks if task.table.startswith(tuple(only))]

@@ -69,6 +69,21 @@ def test_geometric_programme(solver, start):
     assert (solution.x == 0).any()
 
 
+def test_derivatives_of_a_geometric_programme():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(30, 4)), rng.normal(size=30), 5 * rng.normal(size=4)
+    directions = [rng.normal(size=array.shape) for array in data]
+
+    @jax.jit
+    def outcome(t):
+        loss = losses.sum_exp(*(a + t * d for a, d in zip(data, directions, strict=True)))
+        solution = jaxscl.minimize(loss, prox.l1(1.0), tol=1e-12)
+        return jnp.append(solution.x, solution.value)
+
+    expected = (outcome(1e-5) - outcome(-1e-5)) / 2e-5
+    np.testing.assert_allclose(jax.jacrev(outcome)(0.0), expected, rtol=1e-5, atol=1e-8)
+
+
 @pytest.mark.parametrize(
     "solver",
     [

@@ -32,7 +32,7 @@ def measure(task: plan.Task, ledger: Ledger, worker: Worker) -> list[Row]:
     if isinstance(best := _optimum(worker, problem), Exception):
         raise best
     if task.accuracy is None:
-        return worker.call(measurements.curve, problem, solver, best, _MOST_SECONDS / 3)
+        return worker.call(measurements.curve, problem, solver, best, _MOST_SECONDS)
     earlier = ledger.where(problem=problem.name, accuracy=task.accuracy)
     fastest = min((row["seconds"] for row in earlier if "seconds" in row), default=_MOST_SECONDS)
     seconds = min(max(_PATIENCE * fastest, _LEAST_SECONDS), _MOST_SECONDS)

@@ -14,6 +14,8 @@ from jaxscl.linalg.sparse import from_scipy, from_traced
 
 def as_design(name: str, matrix: Any) -> Design:
     """Takes an array, a data frame, any SciPy sparse type, a BCOO or a BCSR, and copies it."""
+    if isinstance(matrix, Design):
+        return matrix
     if _is_instance(matrix, "jax.experimental.sparse", "JAXSparse"):
         matrix = _from_jax_sparse(name, matrix)
     elif _is_instance(matrix, "pandas", "DataFrame") and all(

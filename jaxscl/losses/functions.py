@@ -9,7 +9,10 @@ import numpy as np
 from jaxscl._checks import as_vector, require_shape
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.trees import cast_floats, flat_dtype
 from jaxscl.losses.base import Loss
+from jaxscl.losses.linear import Family, LinearModel
+from jaxscl.losses.linear_oracle import LinearOracle
 
 
 class MatrixFunction(Loss):
@@ -28,6 +31,20 @@ class MatrixFunction(Loss):
         return self
 
 
+class _Exponential(Family):
+    def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        return y * jnp.exp(z)
+
+
+class SumExp(MatrixFunction):
+    """To the solvers this is a linear model, the mean of N exp(Ax + b), plus cᵀx."""
+
+    def _oracle(self, like: Any, centres: bool, is_published: bool) -> LinearOracle:
+        A, b, c = cast_floats(self.args, flat_dtype(like))
+        model = LinearModel(_Exponential(), A, jnp.full_like(b, len(b)), False, None, b)
+        return LinearOracle(model, like, centres, is_published, tilt=c)
+
+
 def _sum_exp(x: jax.Array, A: Any, b: jax.Array, c: jax.Array) -> jax.Array:
     return jnp.sum(jnp.exp(A.times(x) + b)) + c @ x
 
@@ -41,7 +58,7 @@ def sum_exp(A: Any, b: Any, c: Any = None) -> Loss:
     A = as_design("A", A)
     b = as_vector("b", b, A.shape[0], A.dtype, "row of `A`")
     c = as_vector("c", c, A.shape[1], A.dtype, "column of `A`")
-    return MatrixFunction(_sum_exp, jnp.sqrt(A.squared_row_norms().max()), (A, b, c))
+    return SumExp(_sum_exp, jnp.sqrt(A.squared_row_norms().max()), (A, b, c))
 
 
 def _log_sum_exp(x: jax.Array, A: Any, b: jax.Array) -> jax.Array:

@@ -85,9 +85,13 @@ class LinearHessian:
 
 
 class LinearOracle(Oracle):
-    def __init__(self, model: "LinearModel", like: Any, centres: bool, is_published: bool) -> None:
+    """For the model's loss, plus ⟨tilt, x⟩ if there is a `tilt`."""
+
+    def __init__(
+        self, model: "LinearModel", like: Any, centres: bool, is_published: bool, tilt: Any = None
+    ) -> None:
         super().__init__(self._value, model.M_f if is_published else None, like)
-        self.model, self.has_constant = model, True
+        self.model, self.tilt, self.has_constant = model, tilt, True
         weights = model.weights
         self.weights = None if weights is None else weights / weights.sum()
         # The intercept is solved for at the columns' mean, where it is free of the coefficients.
@@ -109,7 +113,8 @@ class LinearOracle(Oracle):
         return x._replace(intercept=intercept.astype(x.intercept.dtype))
 
     def _value(self, x: jax.Array) -> jax.Array:
-        return self.model.mean_loss(self.predictor(x))
+        value = self.model.mean_loss(self.predictor(x))
+        return value if self.tilt is None else value + self.tilt @ x
 
     def at(self, x: jax.Array) -> tuple[Point, LinearHessian]:
         return self._with_image(x, self.predictor(x))
@@ -142,8 +147,10 @@ class LinearOracle(Oracle):
             if self.weights is None
             else weights * self._rows(self.weights)
         )
-        point = Point(x, value, self.predictor.transposed(slopes), image)
-        return point, LinearHessian(self.predictor, weights, coupling)
+        grad = self.predictor.transposed(slopes)
+        if self.tilt is not None:
+            value, grad = value + self.tilt @ x, grad + self.tilt
+        return Point(x, value, grad, image), LinearHessian(self.predictor, weights, coupling)
 
     def _rows(self, vector: jax.Array) -> jax.Array:
         return vector.reshape(*[1] * len(self.predictor.outputs), -1)

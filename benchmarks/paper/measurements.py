@@ -99,7 +99,7 @@ def optimum(problem: Problem) -> float:
     with deadline(600):
         with contextlib.suppress(RuntimeError):  # the last digits are slow, and seldom needed
             return posed.judge.proved(solve(1e-10).x, within)
-        return posed.judge.proved(solve(1e-14).x, within)
+        return posed.judge.proved(solve(1e-15).x, within)
 
 
 def race(problem: Problem, solver: str, best: float, seconds: float, gap: float) -> list[Row]:

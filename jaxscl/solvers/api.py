@@ -6,7 +6,6 @@ from typing import Any, Literal
 from jaxscl.linalg.meshes import mesh_of
 from jaxscl.linalg.trees import size_of
 from jaxscl.losses.base import Loss
-from jaxscl.losses.functions import SumExp
 from jaxscl.losses.linear import LinearModel
 from jaxscl.prox.base import FlatPenalty
 from jaxscl.solvers.anchors import Anchored, Kronecker
@@ -66,7 +65,7 @@ def minimize(
 def _fastest_metric(loss: Loss, penalty: FlatPenalty) -> Metric:
     if kronecker := _kronecker(loss, penalty, _DEFAULT_MEMORY):
         return Hybrid(kronecker, first_steps=60)
-    if isinstance(loss, LinearModel | SumExp):
+    if isinstance(loss, LinearModel):
         return _newton(loss, penalty)
     size, data = sum(penalty.sizes), size_of(loss)
     if size <= 64 or (size <= 256 and data >= size**2):
@@ -137,7 +136,7 @@ def prox_newton(
 
 
 def _newton(loss: Loss, penalty: FlatPenalty, follows_paper: bool = False) -> Metric:
-    if isinstance(loss, LinearModel | SumExp) and not follows_paper:
+    if isinstance(loss, LinearModel) and not follows_paper:
         return WorkingSet(is_sharded=mesh_of((loss, penalty)) is not None)
     return Newton(follows_paper)
 

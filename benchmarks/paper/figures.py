@@ -40,13 +40,13 @@ def _draw_profiles(figure: Figure, rows: Sequence[Row]) -> None:
     figure.axes[0].set_ylabel(f"share of the {len(distinct(rows, 'problem'))} problems")
 
 
-def _draw_curve(ax: Any, rows: Sequence[Row]) -> None:
+def _draw_curve(ax: Any, rows: Sequence[Row], most_prox: int = 3000) -> None:
     for solver in distinct(rows, "solver"):
         points = [row for row in rows if row["solver"] == solver and "gap" in row]
         gaps = [max(row["gap"], CURVE_GAP) for row in points]
         ax.plot([row["num_prox"] for row in points], gaps, **_style(solver))
     ax.set(title=rows[0]["problem"], xlabel="prox calls", ylabel="relative gap", yscale="log")
-    ax.set_xlim(0, min(ax.get_xlim()[1], 3000))
+    ax.set_xlim(0, min(ax.get_xlim()[1], most_prox))
 
 
 def _draw_curves(figure: Figure, rows: Sequence[Row]) -> None:
@@ -73,13 +73,13 @@ def _draw_geometric(figure: Figure, rows: Sequence[Row], curves: Sequence[Row]) 
     *panels, last = figure.subplots(1, 3)
     for ax, accuracy in zip(panels, distinct(rows, "accuracy"), strict=True):
         seconds = costs([row for row in rows if row["accuracy"] == accuracy], "seconds")
-        names = [name.replace(", ", "\n") for name in distinct(rows, "problem")]
+        names = [name.replace(", rows of ", "\n") for name in distinct(rows, "problem")]
         for solver, times in seconds.items():
             ax.plot(names, 1e3 * times, marker="o", markersize=3, **_style(solver))
         ax.set(title=f"time to {accuracy:g}", ylabel="ms", yscale="log")
         ax.tick_params(axis="x", labelsize=7)
         ax.margins(x=0.15)
-    _draw_curve(last, curves)
+    _draw_curve(last, curves, most_prox=150)
 
 
 def save(tables: dict[str, list[Row]], folder: Path) -> None:

@@ -15,6 +15,7 @@ from tests.problems import (
     cancer,
     cvxpy_minimum,
     every_solver,
+    finite_differences,
     l1_logistic_optimum,
     logistic,
     random_classes,
@@ -76,12 +77,12 @@ def test_derivatives_of_a_geometric_programme():
 
     @jax.jit
     def outcome(t):
-        loss = losses.sum_exp(*(a + t * d for a, d in zip(data, directions, strict=True)))
+        loss = losses.sum_exp(*(a + t[0] * d for a, d in zip(data, directions, strict=True)))
         solution = jaxscl.minimize(loss, prox.l1(1.0), tol=1e-12)
         return jnp.append(solution.x, solution.value)
 
-    expected = (outcome(1e-5) - outcome(-1e-5)) / 2e-5
-    np.testing.assert_allclose(jax.jacrev(outcome)(0.0), expected, rtol=1e-5, atol=1e-8)
+    expected = finite_differences(outcome, np.zeros(1))
+    np.testing.assert_allclose(jax.jacrev(outcome)(np.zeros(1)), expected, rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize(

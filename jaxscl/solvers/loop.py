@@ -189,8 +189,17 @@ class _Loop:
         damping = (0 if self.options.follows_paper else 1e-3) * residual * floor
         accuracy, is_wanted = self._accuracy(residual, goal), accepted & ~looks_converged & is_live
         query = Query(
-            point, hessian, diagonal, target, residual, damping, accuracy, num_steps, is_wanted
-        )._replace(last_step_size=jnp.where(trial.is_step, trial.step_size, 1))
+            point=point,
+            hessian=hessian,
+            diagonal=diagonal,
+            gradient_target=target,
+            residual=residual,
+            damping=damping,
+            accuracy=accuracy,
+            num_steps=num_steps,
+            is_wanted=is_wanted,
+            last_step_size=jnp.where(trial.is_step, trial.step_size, 1),
+        )
         following, memory, stats = self._plan(query, memory, _count(state.stats, prox=1, grad=1))
         retry = trial._replace(
             step_size=verdict.retry, num_failures=trial.num_failures + 1, num_prox=jnp.int32(1)

@@ -12,6 +12,8 @@ import jaxscl
 from jaxscl import LinearParams, losses, minimize, prox
 from jaxscl.linalg.convert import as_design
 from jaxscl.losses.linear_oracle import LinearOracle
+from jaxscl.solvers import api
+from jaxscl.solvers.quasi_newton import LimitedBFGS
 from tests.loss_cases import FAMILY_CASES
 from tests.problems import finite_differences, quietly
 
@@ -196,7 +198,6 @@ def test_multinomial_on_correlated_columns(solver):
     near, far = solve(loss, 0, 0)[0], solve(loss, 0, 30)[0]
     assert near.converged and far.converged
     assert_optimal(loss, near.x, 0.02, rtol=1e-2)
-    assert near.num_steps < 60  # from the diagonal alone, L-BFGS takes over 200
     assert far.value == pytest.approx(float(near.value), rel=1e-8)
 
     # From where every row is certain, a solve may run out of steps. It must not make things up.
@@ -205,6 +206,18 @@ def test_multinomial_on_correlated_columns(solver):
             solution, first_value = solve(correlated_multinomial(seed), *start)
             assert solution.status <= jaxscl.Status.STALLED
             assert solution.value < first_value
+
+
+@pytest.mark.parametrize("solver", [minimize, jaxscl.prox_quasi_newton])
+def test_the_kronecker_start_takes_far_fewer_steps_than_the_diagonal(solver, monkeypatch):
+    def total_steps():  # rounding moves one count by a third, so several are added up
+        problems = [correlated_multinomial(seed) for seed in range(4)]
+        return sum(solver(loss, prox.l1(0.02), max_steps=5000).num_steps for loss in problems)
+
+    with_kronecker = total_steps()
+    monkeypatch.setattr(api, "_kronecker", lambda loss, penalty, memory: LimitedBFGS(memory))
+    monkeypatch.setattr(api, "Hybrid", lambda first, first_steps: first)
+    assert 2 * with_kronecker < total_steps()
 
 
 @pytest.mark.parametrize("reference_class", [False, True])

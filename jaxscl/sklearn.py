@@ -13,6 +13,7 @@ from scipy.special import log_expit, log_softmax
 import jaxscl
 from jaxscl._checks import require, require_nonnegative
 from jaxscl._optional import import_optional
+from jaxscl._warnings import collected_failures
 from jaxscl.tuning.validation import deal
 
 import_optional("sklearn", "sklearn")
@@ -32,12 +33,10 @@ _FAMILIES = (*_LOG_LINK, "squared", "log_cosh", "pseudo_huber")
 @contextlib.contextmanager
 def _solving() -> Iterator[None]:
     """float64 for this thread alone, and failures as scikit-learn's own warning."""
-    with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jaxscl.ConvergenceWarning)
+    with jax.enable_x64(True), collected_failures() as messages:
         yield
-    for item in caught:
-        is_ours = item.category is jaxscl.ConvergenceWarning
-        warnings.warn(str(item.message), ConvergenceWarning if is_ours else item.category, 4)
+    for message in messages:
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
 def _round_up(size: int, least: int) -> int:

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import operator
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from jaxscl._checks import is_traced, require_finite, require_nonnegative, require_shape
 from jaxscl._tracing import full_precision
+from jaxscl._warnings import warn_of_failure
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.trees import (
     LinearParams,
@@ -29,7 +29,7 @@ from jaxscl.prox.separable import Separable
 from jaxscl.solvers import loop
 from jaxscl.solvers.implicit import with_implicit_derivative
 from jaxscl.solvers.metric import Metric, Problem
-from jaxscl.solvers.solution import ConvergenceWarning, Solution, Status, describe_failure
+from jaxscl.solvers.solution import Solution, Status, describe_failure
 from jaxscl.solvers.stopping import Tolerance, default_tol
 
 _LONGEST_HISTORY = 1_000_000  # steps
@@ -168,11 +168,10 @@ def report(solution: Solution, loss: Loss, stacklevel: int) -> None:
     if message := describe_failure(solution.status):
         if np.any(np.asarray(solution.status) == Status.NONFINITE):
             loss._require_finite_data()  # too slow to do before every solve
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
+        warn_of_failure(message, stacklevel)
     if np.any(np.asarray(solution.stats.M_f_exceeded)):
-        warnings.warn(
+        warn_of_failure(
             "The loss's curvature changed faster than the declared `M_f` allows. The solver made "
             "up for it, but its guarantees need a larger `M_f`, or none.",
-            ConvergenceWarning,
-            stacklevel=stacklevel,
+            stacklevel,
         )

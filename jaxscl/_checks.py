@@ -1,5 +1,6 @@
 """Input checks that raise where a value can be seen, and stay quiet where it is traced."""
 
+import datetime
 from collections.abc import Callable
 from typing import Any
 
@@ -7,29 +8,43 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.timedelta)
+
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf belongs to a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_visible(leaf: Any) -> bool:
+    """Whether this process can read all of the entries."""
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return not isinstance(leaf, jax.Array) or leaf.is_fully_addressable
+
+
+def require_unmasked(name: str, value: Any) -> None:
+    """NumPy and JAX would drop the mask, and use whatever lies under it."""
+    if isinstance(value, list | tuple):
+        if any(issubclass(kind, list | tuple | np.ndarray) for kind in set(map(type, value))):
+            for item in value:
+                require_unmasked(name, item)
+    elif isinstance(value, np.ndarray) and type(value) is not np.ndarray and np.ma.is_masked(value):
+        raise ValueError(
+            f"`{name}` has masked entries, which cannot be used. Drop them, or replace them with "
+            f"`.filled(value)`. A row with a `sample_weight` of zero is left out of a fit."
+        )
+
+
 def as_numbers(name: str, value: Any) -> Any:
     """`value` as a NumPy or JAX array of real numbers, with no copy where it is one already."""
     if isinstance(value, jax.Array):
         array = value
-    elif isinstance(value, list | tuple) and is_traced(value):
-        array = jnp.asarray(value)
     else:
-        try:
-            array = np.asarray(value)  # type: ignore[assignment]
-            if array.dtype.kind == "O":
-                array = array.astype(float)
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"`{name}` must be an array of real numbers, but it cannot be read as one "
-                f"({error}). Encode other values as numbers, and fill in missing ones."
-            ) from None
-    if array.dtype.kind not in "biufV":
+        require_unmasked(name, value)
+        is_on_device = isinstance(value, list | tuple) and is_traced(value)
+        array = jnp.asarray(value) if is_on_device else _as_numpy(name, value)
+    if array.dtype.kind not in "biufV" or array.dtype.type is np.void:  # bfloat16 is of kind V
         raise TypeError(
             f"`{name}` must hold real numbers, but its dtype is {array.dtype}. "
             "Encode other values as numbers."
@@ -37,11 +52,29 @@ def as_numbers(name: str, value: Any) -> Any:
     return array
 
 
+def _as_numpy(name: str, value: Any) -> Any:
+    try:
+        array = np.asarray(value)
+        kinds = set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}
+        if not any(issubclass(kind, _TIMES) for kind in kinds):
+            return array.astype(float) if array.dtype.kind == "O" else array
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be an array of real numbers, but it cannot be read as one "
+            f"({error}). Encode other values as numbers, and fill in missing ones."
+        ) from None
+    raise TypeError(
+        f"`{name}` must hold real numbers, but it holds dates or durations. Choose an origin and "
+        'a unit, as in `(t - t.min()) / np.timedelta64(1, "s")`.'
+    )
+
+
 def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str, remedy: str) -> None:
     """Raises unless `holds` is true of every entry of `value` that can be seen."""
     for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, jax.core.Tracer) or not getattr(leaf, "is_fully_addressable", True):
+        if not is_visible(leaf):
             continue
+        require_unmasked(name, leaf)
         entries = np.asarray(leaf)
         good = np.asarray(holds(entries))
         if not good.all():
@@ -51,6 +84,14 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str, remed
 
 def require_finite(name: str, value: Any) -> None:
     require(name, value, np.isfinite, "finite", "Drop or replace the NaN and infinite entries.")
+
+
+def require_representable(name: str, value: Any, dtype: Any) -> None:
+    """Raises unless every entry is finite, and stays so in `dtype`."""
+    require_finite(name, value)
+    if value.dtype.kind == "f" and value.dtype.itemsize > dtype.itemsize:
+        rule, remedy = f"within the range of {dtype}", "Rescale it."
+        require(name, value, lambda v: np.abs(v) <= np.finfo(dtype).max, rule, remedy)
 
 
 def require_nonnegative(name: str, value: Any) -> None:
@@ -69,5 +110,5 @@ def as_vector(name: str, values: Any, size: int, dtype: Any, meaning: str) -> ja
     array = as_numbers(name, 0.0 if values is None else values)
     if array.shape not in ((), (size, 1)):
         require_shape(name, array, (size,), f"an entry for each {meaning}")
-    require_finite(name, array)
+    require_representable(name, array, dtype)
     return jnp.broadcast_to(jnp.array(array, dtype).ravel(), (size,))

@@ -15,13 +15,14 @@ T = TypeVar("T")
 
 @custom_vmap
 def batch_max(number: jax.Array) -> jax.Array:
-    """The largest `number` among the members of the enclosing `vmap` batches."""
+    """The largest `number` among the members of the enclosing `vmap` batches, or 0 of none."""
     return number
 
 
 @batch_max.def_vmap
 def _(size: int, batched: list[bool], number: jax.Array) -> tuple[jax.Array, bool]:
-    return batch_max(jnp.max(number)), False
+    largest = jnp.max(number) if number.size else jnp.zeros((), number.dtype)
+    return batch_max(largest), False
 
 
 any_member = batch_max  # of a condition

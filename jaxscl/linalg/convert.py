@@ -1,29 +1,32 @@
 """From a matrix as a user holds it to a `Design`."""
 
+import dataclasses
 import sys
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxscl._checks import as_numbers, is_traced, require_finite
+from jaxscl._checks import as_numbers, as_vector, is_traced, require_representable
 from jaxscl.linalg.dense import as_dense
 from jaxscl.linalg.design import Design
+from jaxscl.linalg.rounding import is_narrowed, require_resolved, round_about_origin
 from jaxscl.linalg.sparse import from_scipy, from_traced
 
 
-def as_design(name: str, matrix: Any) -> Design:
-    """Takes an array, a data frame, any SciPy sparse type, a BCOO or a BCSR, and copies it."""
+def as_design(name: str, matrix: Any, used: np.ndarray | None = None) -> Design:
+    """Takes an array, a data frame, any SciPy sparse type, a BCOO or a BCSR, and copies it.
+
+    Rows outside the mask `used` may come back changed.
+    """
     if isinstance(matrix, Design):
         return matrix
-    if _is_instance(matrix, "jax.experimental.sparse", "JAXSparse"):
+    if _is_jax_sparse(matrix):
         matrix = _from_jax_sparse(name, matrix)
-    elif _is_instance(matrix, "pandas", "DataFrame") and all(
-        getattr(dtype, "fill_value", None) == 0 for dtype in matrix.dtypes
-    ):
-        matrix = matrix.sparse.to_coo()
-    is_scipy = hasattr(matrix, "tocsc")
-    if not is_scipy and not hasattr(matrix, "nse"):
+    elif _is_instance(matrix, "pandas", "DataFrame"):
+        matrix = _from_frame(name, matrix)
+    is_scipy = any(_is_instance(matrix, "scipy.sparse", kind) for kind in ("sparray", "spmatrix"))
+    if not is_scipy and not _is_jax_sparse(matrix):
         matrix = as_numbers(name, matrix)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(
@@ -32,28 +35,92 @@ def as_design(name: str, matrix: Any) -> Design:
         )
     as_numbers(name, np.zeros(0, matrix.dtype))
     dtype = jax.dtypes.canonicalize_dtype(np.float32 if matrix.dtype == np.float32 else float)
+    if used is not None and len(used) != matrix.shape[0]:
+        used = None  # the caller names that fault
 
     design: Design
     if is_scipy:
-        design = from_scipy(matrix, dtype)
-    elif hasattr(matrix, "nse"):
+        design = from_scipy(matrix, dtype, used)
+    elif _is_jax_sparse(matrix):
         return from_traced(matrix, dtype)
-    elif isinstance(matrix, np.ndarray):
-        matrix = matrix.astype(dtype, copy=False)
-        is_transposed = matrix.flags.f_contiguous
-        design = as_dense(matrix.T if is_transposed else matrix, dtype, is_transposed)
     else:
-        design = as_dense(matrix, dtype, False)
+        design = _from_array(matrix, dtype, used)
     # Sums that are finite clear every entry, and save a pass over the data.
-    if is_traced(design.squares) or not np.isfinite(np.asarray(design.squares)).all():
-        require_finite(name, matrix.tocsc().data if is_scipy else matrix)
+    sums = design.squares, design.shift
+    if is_traced(sums) or not all(np.isfinite(np.asarray(a)).all() for a in sums):
+        require_representable(name, matrix.tocsc().data if is_scipy else matrix, dtype)
     # JAX may read the caller's memory in place, so finish before they can change it.
     return jax.block_until_ready(design) if not is_traced(design) else design
+
+
+def as_row_constants(b: Any, A: Design) -> jax.Array:
+    """The b of Ax + b."""
+    b = as_numbers("b", 0.0 if b is None else b)
+    vector = as_vector("b", b, A.shape[0], A.dtype, "row of `A`")
+    require_resolved("b", b, A.dtype)
+    return vector
 
 
 def _is_instance(value: Any, module: str, name: str) -> bool:
     """`isinstance`, without the time to import a module that the caller has not."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def _is_jax_sparse(value: Any) -> bool:
+    return _is_instance(value, "jax.experimental.sparse", "JAXSparse")
+
+
+def _from_array(matrix: Any, dtype: Any, used: Any) -> Design:
+    origin = None
+    if is_narrowed(matrix.dtype, dtype):
+        matrix, origin = round_about_origin(matrix, dtype, used)
+    if isinstance(matrix, np.ndarray):
+        matrix = matrix.astype(dtype, copy=False)
+        is_transposed = matrix.flags.f_contiguous
+        design = as_dense(matrix.T if is_transposed else matrix, dtype, is_transposed)
+    else:
+        design = as_dense(matrix, dtype, False)
+    if origin is None:
+        return design
+    return dataclasses.replace(design, shift=design.shift + origin.astype(dtype))
+
+
+def _from_frame(name: str, frame: Any) -> Any:
+    """A SciPy matrix if most columns are sparse about zero, and otherwise an array.
+
+    pandas would look for one type and one fill value to suit all columns, so they are read singly.
+    """
+    dtypes = set(frame.dtypes)
+    has_integers = any(dtype.kind in "iu" for dtype in dtypes)
+    has_sparse = any(_is_instance(dtype, "pandas", "SparseDtype") for dtype in dtypes)
+    if not has_sparse and not (has_integers and len(dtypes) > 1):
+        return frame
+    arrays = [column.array for _, column in frame.items()]
+    places = [_stored_rows(array) for array in arrays]
+    stays_sparse = 2 * sum(rows is not None for rows in places) > len(arrays)
+    columns = [
+        as_numbers(name, array.sp_values if stays_sparse and rows is not None else array)
+        for array, rows in zip(arrays, places, strict=True)
+    ]
+    exceeds_float64 = any(c.dtype.kind in "iu" and (abs(c) > 2.0**53).any() for c in columns)
+    entries = np.concatenate(columns, dtype=np.longdouble if exceeds_float64 else None)
+    if not stays_sparse:
+        return entries.reshape(frame.shape, order="F")
+
+    import scipy.sparse
+
+    rows = np.concatenate([np.arange(len(frame)) if rows is None else rows for rows in places])
+    starts = np.cumsum([0, *map(len, columns)])
+    entries = entries.astype(float) if entries.dtype == np.float16 else entries  # not in SciPy
+    return scipy.sparse.csc_array((entries, rows, starts), shape=frame.shape)
+
+
+def _stored_rows(column: Any) -> np.ndarray | None:
+    """The rows that a pandas array stores, if the others are zero."""
+    if not _is_instance(column, "pandas.arrays", "SparseArray"):
+        return None
+    is_number = isinstance(column.fill_value, int | float | np.number | np.bool_)
+    return column.sp_index.to_int_index().indices if is_number and column.fill_value == 0 else None
 
 
 def _from_jax_sparse(name: str, matrix: Any) -> Any:
@@ -65,10 +132,11 @@ def _from_jax_sparse(name: str, matrix: Any) -> Any:
             f"`{name}` must be a BCOO or BCSR with two sparse axes, but it is {matrix!r}. "
             "Build it with `BCOO.fromdense` or `BCOO.from_scipy_sparse`."
         )
+    is_by_row = _is_instance(matrix, "jax.experimental.sparse", "BCSR")
     if is_traced(matrix):
-        return matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        return matrix.to_bcoo() if is_by_row else matrix
     data, indices = np.asarray(matrix.data), np.asarray(matrix.indices)
-    if hasattr(matrix, "indptr"):
+    if is_by_row:
         rows = np.searchsorted(np.asarray(matrix.indptr), np.arange(len(data)), side="right") - 1
         indices = np.column_stack([rows, indices])
     is_real = (indices < matrix.shape).all(axis=1)  # JAX pads with indices out of range

@@ -121,5 +121,6 @@ def as_dense(matrix: jax.Array, dtype: Any, is_transposed: bool) -> Dense:
     mean, spread = origin + sums / count, jnp.abs(squares / count - (sums / count) ** 2)
     # A mean that dwarfs the spread is taken out, which is exact to rounding in each entry.
     shift = jnp.where(mean**2 > spread, mean, 0)
-    sums, squares = count * (mean - shift), count * (spread + (mean - shift) ** 2)
+    left = (origin - shift) + sums / count  # the mean of what is stored, with the shift's rounding
+    sums, squares = count * left, count * (spread + left**2)
     return Dense(shift, sums, squares, rows.T - shift[:, None])

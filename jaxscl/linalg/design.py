@@ -6,8 +6,11 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxscl._checks import is_visible
 from jaxscl.linalg.diagonal import fixed_signs
+from jaxscl.linalg.rounding import require_sharp
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,6 +64,16 @@ class Design:
             stored_mean = self._transposed_times(weights)
         shift = jax.lax.stop_gradient(jnp.where(varies, -stored_mean, 0))
         return dataclasses.replace(self, shift=shift), self.shift - shift
+
+    def require_no_cancelling_shifts(self, name: str, remedy: str) -> None:
+        """Raises if one column's constant can cancel another's, whose rounding hides the rest."""
+        if not is_visible(self.shift):
+            return
+        size = np.abs(np.asarray(self.shift))
+        if np.count_nonzero(size) > 1:
+            span = 4 * np.sqrt(np.asarray(self.squares) / self.shape[0])
+            if np.count_nonzero(size > 256 * span) > 1:
+                require_sharp(name, np.spacing(size) / 2, span, self.dtype, remedy)
 
     def take(self, features: jax.Array, count: jax.Array) -> "Design":
         """The columns `features`. All but the first `count` come back as zero."""

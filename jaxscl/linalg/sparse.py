@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl.linalg.design import Design, fold, sketch_length
+from jaxscl.linalg.rounding import is_narrowed, round_about_origin
 from jaxscl.linalg.trees import static
 
 _BLOCK = 1024  # chunks
@@ -171,18 +172,23 @@ def _padded_length(num_chunks: int) -> int:
     return max(-(-num_chunks // unit), 1) * unit
 
 
-def from_scipy(matrix: Any, dtype: Any) -> Sparse:
-    matrix = matrix.tocsc(copy=True).astype(dtype, copy=False)
+def from_scipy(matrix: Any, dtype: Any, used: Any = None) -> Sparse:
+    matrix = matrix.tocsc(copy=True)
+    if not is_narrowed(matrix.dtype, dtype):
+        matrix = matrix.astype(dtype, copy=False)
     matrix.sum_duplicates()
     (num_rows, size), counts = matrix.shape, np.diff(matrix.indptr).astype(np.int64)
     # A column with no gaps can lose a large mean, as in a dense matrix, and add no entry.
-    shift = np.zeros(size, dtype)
+    shift, data = np.zeros(size, dtype), matrix.data.astype(dtype, copy=False)
     if len(full := np.flatnonzero(counts == num_rows)):
         places = matrix.indptr[full, None] + np.arange(num_rows)
-        entries = matrix.data[places]
+        entries, origin = round_about_origin(matrix.data[places].T, dtype, used)
+        entries = entries.T
         mean = entries[:, 0] + np.mean(entries - entries[:, :1], axis=1)
         shift[full] = np.where(np.abs(mean) > entries.std(axis=1), mean, 0)
-        matrix.data[places] = entries - shift[full, None]
+        data[places] = entries - shift[full, None]
+        if origin is not None:
+            shift[full] += origin.astype(dtype)
 
     width = next(w for w in (8, 4, 2, 1) if (-counts % w).sum() <= 0.4 * matrix.nnz)
     chunks = -(-counts // width)
@@ -190,7 +196,7 @@ def from_scipy(matrix: Any, dtype: Any) -> Sparse:
     rows, values = np.zeros(length * width, np.uint32), np.zeros(length * width, dtype)
     padding = np.cumsum(chunks * width - counts) - (chunks * width - counts)
     places = np.repeat(padding, counts) + np.arange(matrix.nnz)
-    rows[places], values[places] = matrix.indices, matrix.data
+    rows[places], values[places] = matrix.indices, data
     owners = np.full(length, size - 1, np.uint32)
     owners[: chunks.sum()] = np.repeat(np.arange(size, dtype=np.uint32), chunks)
     starts = np.append(0, np.cumsum(chunks)).astype(np.int32)

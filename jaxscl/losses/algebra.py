@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, as_vector, require, require_finite, require_shape
+from jaxscl._checks import as_numbers, require, require_finite, require_shape
 from jaxscl._tracing import full_precision
-from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.losses.base import Loss, as_loss
 
 
@@ -58,7 +58,7 @@ def _as_number(name: str, value: Any) -> Any:
 
 
 def add(loss: Loss, other: Any) -> Loss:
-    if hasattr(other, "prox"):
+    if hasattr(type(other), "prox"):
         raise TypeError("A penalty cannot be added to a loss. Pass it to the solver as `prox`.")
     if not callable(other):
         return Combined(_shifted, loss.M_f, (loss, _as_number("constant", other)))
@@ -75,5 +75,5 @@ def scale(loss: Loss, factor: Any) -> Loss:
 
 def compose(loss: Loss, A: Any, b: Any) -> Loss:
     A = as_design("A", A)
-    b = as_vector("b", b, A.shape[0], A.dtype, "row of `A`")
+    b = as_row_constants(b, A)
     return Combined(_composed, None if loss.M_f is None else loss.M_f * A.norm(), (loss, A, b))

@@ -92,8 +92,14 @@ class Multinomial(Family):
         return jnp.pad(z, ((0, 1), (0, 0))) if self.reference_class else z
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        logs = jax.nn.log_softmax(self._all_classes(z), axis=0)
-        return -jnp.sum(jnp.where(self._is_label(y), logs, 0), axis=0)
+        z, is_label = self._all_classes(z), self._is_label(y)
+        z = z - jax.lax.stop_gradient(z.max(axis=0, keepdims=True))
+        own = jnp.where(is_label, z, 0).sum(axis=0)
+        others = jnp.where(is_label, 0, jnp.exp(z)).sum(axis=0)
+        # Where the label is nearly certain, 1 + others would round away the loss and its slope.
+        leads = own > -1
+        ahead = jnp.log1p(others * jnp.exp(-jnp.where(leads, own, 0)))
+        return jnp.where(leads, ahead, jnp.log(others + jnp.exp(own)) - own)
 
     def curvature(self, z: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         probabilities = jax.nn.softmax(self._all_classes(z), axis=0)[: len(z)]

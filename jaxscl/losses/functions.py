@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxscl._checks import as_vector, require_shape
 from jaxscl._tracing import full_precision
-from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.linalg.trees import cast_floats, flat_dtype
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import Family, LinearModel
@@ -56,7 +56,7 @@ def sum_exp(A: Any, b: Any, c: Any = None) -> Loss:
     [0.693]
     """
     A = as_design("A", A)
-    b = as_vector("b", b, A.shape[0], A.dtype, "row of `A`")
+    b = as_row_constants(b, A)
     c = as_vector("c", c, A.shape[1], A.dtype, "column of `A`")
     return SumExp(_sum_exp, jnp.sqrt(A.squared_row_norms().max()), (A, b, c))
 
@@ -72,7 +72,7 @@ def log_sum_exp(A: Any, b: Any) -> Loss:
     [0.5]
     """
     A = as_design("A", A)
-    b = as_vector("b", b, A.shape[0], A.dtype, "row of `A`")
+    b = as_row_constants(b, A)
     return MatrixFunction(_log_sum_exp, 2 * jnp.sqrt(A.squared_row_norms().max()), (A, b))
 
 

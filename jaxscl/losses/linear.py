@@ -1,5 +1,6 @@
 """Linear models: a weighted mean of row losses of z = X·coef + intercept + offset."""
 
+import copy
 import dataclasses
 from typing import Any, ClassVar, dataclass_transform
 
@@ -7,13 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, require, require_finite, require_nonnegative, require_shape
+from jaxscl._checks import (
+    as_numbers,
+    is_visible,
+    require,
+    require_nonnegative,
+    require_representable,
+    require_shape,
+)
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.meshes import with_automatic_axes
+from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
 from jaxscl.linalg.trees import LinearParams, anywhere, cast_floats, flat_dtype, ravel, static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear_oracle import LinearOracle, Predictor
+
+_FIT_THE_CONSTANT = "Subtract a constant from it, fit the constant with `intercept=True`"
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -23,6 +34,7 @@ class Family:
     targets: ClassVar[str] = "finite"  # what `in_range` asks, in words
     remedy: ClassVar[str] = ""
     has_classes: ClassVar[bool] = False
+    is_of_residual: ClassVar[bool] = False  # whether the loss depends on z − y alone
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
@@ -77,34 +89,71 @@ class Family:
 
 
 class LinearModel(Loss):
-    _leaves = ("design", "y", "weights", "offset", "family")
+    """A large constant in y or in the offset is taken out before they are rounded.
+
+    The constant that z then gains is `level`, and `offset` is `level + rest`. A free intercept
+    absorbs the level, so that a solve sees only the rest.
+    """
+
+    _leaves = ("design", "y", "weights", "offset", "family", "level", "rest")
     _statics = ("has_intercept",)
 
     def __init__(
         self, family: Family, X: Any, y: Any, intercept: bool, sample_weight: Any, offset: Any
     ) -> None:
         self.family, self.has_intercept = family, bool(intercept)
-        self.design = as_design("X", X)
-        self.y = self._per_row("y", y)
-        require("y", as_numbers("y", y), family.in_range, family.targets, family.remedy)
-        self.weights = self.offset = None
+        used = _rows_with_weight(sample_weight)
+        self.design = as_design("X", X, used)
+        if not intercept:
+            self.design.require_no_cancelling_shifts("X", _FIT_THE_CONSTANT)
+        y = self._per_row("y", y)
+        require("y", y, family.in_range, family.targets, family.remedy)
+        self.weights = None
         if sample_weight is not None:
-            self.weights = self._per_row("sample_weight", sample_weight)
-            sample_weight = as_numbers("sample_weight", sample_weight)
+            sample_weight = self._per_row("sample_weight", sample_weight)
             require_nonnegative("sample_weight", sample_weight)
             remedy = "Give some row a weight."
             require("sample_weight", sample_weight, np.any, "above zero somewhere", remedy)
+            self.weights = _on_device(sample_weight.astype(self.design.dtype))
         if offset is not None:
-            self.offset = self._per_row("offset", offset, family.outputs).T
+            offset = self._per_row("offset", offset, family.outputs)
+        self._round(y, offset, used)
 
-    def _per_row(self, name: str, values: Any, outputs: tuple[int, ...] = ()) -> jax.Array:
+    def _per_row(self, name: str, values: Any, outputs: tuple[int, ...] = ()) -> Any:
         array, shape = as_numbers(name, values), (self.design.shape[0], *outputs)
         if array.shape == (*shape, 1):
             array = array[..., 0]
         require_shape(name, array, shape, "an entry for each row of `X`")
-        require_finite(name, array)
-        array = array.astype(self.design.dtype)  # a copy, if it is the caller's NumPy array
-        return array if isinstance(array, jax.Array) else jax.device_put(array)
+        require_representable(name, array, self.design.dtype)
+        return array
+
+    def _round(self, y: Any, offset: Any, used: Any) -> None:
+        """Sets the targets and the offset, as copies in the design's type."""
+        dtype, level, origin = self.design.dtype, None, None
+        if not self.family.is_of_residual:
+            y = y.astype(dtype)
+            if offset is not None and not self.has_intercept:
+                require_resolved("offset", offset, dtype, _FIT_THE_CONSTANT)
+        else:
+            name = "y" if offset is None else "y - offset"
+            if offset is not None and is_visible(y) == is_visible(offset):
+                y, offset = difference(y, offset), None
+            given, (y, origin) = y, round_about_origin(y, dtype, used)
+            if origin is not None and offset is None and not self.has_intercept:
+                require_resolved(name, given, dtype, _FIT_THE_CONSTANT)
+        if offset is not None:
+            offset, level = round_about_origin(offset, dtype, used)
+            offset = _on_device(offset.T)
+        if origin is not None:
+            level = difference(np.zeros((), dtype) if level is None else level, origin)
+        self.y, self.offset = _on_device(y), offset
+        self.level: Any = None
+        self.rest: Any = None
+        if level is not None:
+            self.level, self.rest = _on_device(level.astype(dtype)), offset
+            self.offset = self.level[..., None] + (
+                jnp.zeros_like(self.y) if offset is None else offset
+            )
 
     @property
     def M_f(self) -> jax.Array:  # type: ignore[override]
@@ -122,6 +171,13 @@ class LinearModel(Loss):
     def _at(self, flat: jax.Array) -> jax.Array:
         with full_precision():
             return self.mean_loss(self._predictor()(flat))
+
+    def _without_level(self) -> "LinearModel":
+        """The same model, but for a constant added to the intercept."""
+        model = copy.copy(self)
+        if self.level is not None:
+            model.offset, model.level, model.rest = self.rest, None, None
+        return model
 
     def _predictor(self) -> Predictor:
         return Predictor(self.design, self.family.outputs, self.has_intercept)
@@ -149,17 +205,20 @@ class LinearModel(Loss):
         return LinearParams(coef, np.zeros(outputs, dtype)) if self.has_intercept else coef
 
     def _first_guess(self, zeros: Any) -> Any:
-        if not self.has_intercept or self.offset is not None:
+        if not self.has_intercept:
             return zeros
-        weights = jnp.ones_like(self.y) if self.weights is None else self.weights
-        guess = self.family.first_intercept(self.y, weights / weights.sum())
-        return zeros._replace(intercept=jnp.where(jnp.isfinite(guess), guess, 0))
+        guess = zeros.intercept
+        if (self.offset if self.level is None else self.rest) is None:
+            weights = jnp.ones_like(self.y) if self.weights is None else self.weights
+            guess = self.family.first_intercept(self.y, weights / weights.sum())
+            guess = jnp.where(jnp.isfinite(guess), guess, 0)
+        return zeros._replace(intercept=guess if self.level is None else guess - self.level)
 
     def _fit(self, like: Any) -> Loss:
         wanted: Any = (self.design.shape[1], *self.family.outputs)
         if self.has_intercept:
             wanted = LinearParams(wanted, self.family.outputs)
-        found = like.shape if hasattr(like, "shape") else jax.tree.map(np.shape, like)
+        found = jax.tree.map(np.shape, like)
         if found != wanted or isinstance(like, LinearParams) != self.has_intercept:
             raise ValueError(
                 f"`x0` has shape {found}, but this loss takes a variable of shape {wanted}. "
@@ -168,7 +227,10 @@ class LinearModel(Loss):
         return self
 
     def _oracle(self, like: Any, centres: bool, is_published: bool) -> LinearOracle:
-        return LinearOracle(cast_floats(self, flat_dtype(like)), like, centres, is_published)
+        model = cast_floats(self, flat_dtype(like))
+        if self.level is None or is_published or not (centres and self.has_intercept):
+            return LinearOracle(model, like, centres, is_published)
+        return _LevelledOracle(model, like)
 
     def _require_finite_data(self) -> None:
         """The constructor did."""
@@ -181,3 +243,33 @@ class LinearModel(Loss):
         if self.weights is not None:
             faults += [self.weights < 0, self.weights.sum() == 0]
         return anywhere(faults)
+
+
+class _LevelledOracle(LinearOracle):
+    """Solves for the intercept plus the model's level, which is small where both are large."""
+
+    def __init__(self, model: LinearModel, like: Any) -> None:
+        self.model_level = model.level
+        super().__init__(model._without_level(), like, centres=True, is_published=False)
+
+    def flatten(self, x: Any) -> jax.Array:
+        return super().flatten(x._replace(intercept=x.intercept + self.model_level))
+
+    def unflatten(self, flat: jax.Array) -> Any:
+        x = super().unflatten(flat)
+        intercept = self.model.family.pin_intercept(x.intercept - self.model_level)
+        return x._replace(intercept=intercept.astype(x.intercept.dtype))
+
+
+def _rows_with_weight(sample_weight: Any) -> np.ndarray | None:
+    """A mask, if some rows are seen to be left out. Those may hold a placeholder such as zero."""
+    if sample_weight is None or not is_visible(
+        weights := as_numbers("sample_weight", sample_weight)
+    ):
+        return None
+    used = np.asarray(weights).ravel() > 0
+    return used if used.any() and not used.all() else None
+
+
+def _on_device(array: Any) -> jax.Array:
+    return array if isinstance(array, jax.Array) else jax.device_put(array)

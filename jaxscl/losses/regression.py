@@ -1,24 +1,44 @@
 """Linear models for counts and for real targets."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
-from jaxscl._checks import require, require_shape
+from jaxscl._checks import as_numbers, require, require_shape
 from jaxscl._tracing import Hoisted, hoist
+from jaxscl.linalg.rounding import require_resolved
 from jaxscl.linalg.trees import is_floating, static
 from jaxscl.losses.base import Loss, as_constant
 from jaxscl.losses.classification import softplus
 from jaxscl.losses.linear import Family, LinearModel
 
 
-def _positive(name: str, value: Any) -> Any:
-    require_shape(name, value, (), "one number")
-    require(name, value, lambda v: (v > 0) & (v < np.inf), "above zero", "Pass a positive number.")
-    return float(value) if isinstance(value, int) else value
+def _with_parameter(family: Any, name: str, value: Any, *data: Any) -> Loss:
+    """The linear model of a family that takes one positive number."""
+    number = as_numbers(name, value)
+    require_shape(name, number, (), "one number")
+    require(name, number, lambda v: (v > 0) & (v < np.inf), "above zero", "Pass a positive number.")
+    if not isinstance(number, jax.Array):
+        number = float(number)
+    elif not is_floating(number):
+        number = number.astype(float)
+    model = LinearModel(family(number), *data)
+    least = float(jnp.finfo(model.design.dtype).tiny)
+    rule = f"between {least:.2g} and {1 / least:.2g} in {model.design.dtype}"
+    require(
+        name,
+        number,
+        lambda v: abs(np.log(v, dtype=float)) <= -np.log(least),
+        rule,
+        "Bring it into that range.",
+    )
+    return model
 
 
 class Poisson(Family):
@@ -51,7 +71,8 @@ class Gamma(Poisson):
     remedy = "Drop the other rows, or use `poisson`, which allows zeros."
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        return y * jnp.exp(-z) + z
+        root = jnp.exp(-z / 2)  # exp(−z) leaves the type's range before y·exp(−z) does
+        return y * root * root + z
 
     def in_range(self, y: Any) -> Any:
         return y > 0
@@ -72,7 +93,16 @@ class NegativeBinomial(Poisson):
     dispersion: Any
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        return (y + 1 / self.dispersion) * softplus(z + jnp.log(self.dispersion)) - y * z
+        a = jnp.asarray(self.dispersion, z.dtype)
+        t = z + jnp.log(a)
+        # log(1 + a·exp(z)) − z, whose terms would cancel for a large mean.
+        per_count = softplus(jnp.where(t < 0, t, -t)) + jnp.where(t < 0, -z, jnp.log(a))
+        # log(1 + a·exp(z)) / a, by its series on the way to Poisson's exp(z).
+        is_small = t < math.log(jnp.finfo(z.dtype).eps) / 4
+        mean = jnp.exp(jnp.where(is_small, z, 0))
+        s = jnp.where(is_small, a, 0) * mean
+        series = mean * (1 - s * (1 / 2 - s * (1 / 3 - s / 4)))
+        return y * per_count + jnp.where(is_small, series, softplus(t) / jnp.where(is_small, 1, a))
 
     def is_invalid(self) -> Any:
         return self.dispersion <= 0
@@ -94,11 +124,13 @@ def negative_binomial(
     >>> print(jaxscl.minimize(jaxscl.losses.negative_binomial([[1.0], [1.0]], [1, 3])).x.round(3))
     [0.693]
     """
-    family = NegativeBinomial(_positive("dispersion", dispersion))
-    return LinearModel(family, X, y, intercept, sample_weight, offset)
+    data = X, y, intercept, sample_weight, offset
+    return _with_parameter(NegativeBinomial, "dispersion", dispersion, *data)
 
 
 class Squared(Family):
+    is_of_residual = True
+
     def constant(self) -> Any:
         return 0.0
 
@@ -120,21 +152,75 @@ def squared(
     return LinearModel(Squared(), X, y, intercept, sample_weight, offset)
 
 
-class LogCosh(Squared):
+class Robust(Squared):
+    """δ² f(r / δ) of the residual r.
+
+    Its derivatives are written out. Autodiff would form δ², which leaves the type's range long
+    before the loss does, and would lose the small curvature far out to cancellation.
+    """
+
     delta: Any
 
-    def constant(self) -> Any:
-        return 2 / self.delta
+    @staticmethod
+    def value(r: jax.Array, delta: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    @staticmethod
+    def slope(r: jax.Array, delta: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    @staticmethod
+    def bend(u: jax.Array) -> jax.Array:
+        """f''(u)."""
+        raise NotImplementedError
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        u = (z - y) / self.delta
-        is_small = jnp.abs(u) < 1  # each form is free of cancellation or overflow on its side
-        near = jnp.log1p(2 * jnp.sinh(jnp.where(is_small, u, 0) / 2) ** 2)
-        far = softplus(2 * u) - u - np.log(2).item()
-        return self.delta**2 * jnp.where(is_small, near, far)
+        return _robust(type(self), 0, z - y, jnp.asarray(self.delta, z.dtype))
 
     def is_invalid(self) -> Any:
         return self.delta <= 0
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _robust(family: type[Robust], order: int, r: jax.Array, delta: jax.Array) -> jax.Array:
+    """The loss, or for `order` 1 its slope."""
+    return family.slope(r, delta) if order else family.value(r, delta)
+
+
+@functools.partial(_robust.defjvp, symbolic_zeros=True)
+def _(family: type[Robust], order: int, primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
+    r, delta = primals
+    result, far = _robust(family, order, r, delta), float(jnp.finfo(r.dtype).max) ** 0.4
+    by_r = family.bend(jnp.clip(r / delta, -far, far)) if order else _robust(family, 1, r, delta)
+    terms = [] if isinstance(tangents[0], SymbolicZero) else [by_r * tangents[0]]
+    if not isinstance(tangents[1], SymbolicZero):  # by Euler's rule for homogeneous functions
+        terms.append(((2 - order) * result - r * by_r) / delta * tangents[1])
+    return result, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(result)
+
+
+_QUADRATIC = 1e-9  # below this |r| / δ, a robust loss is r² / 2 to rounding
+
+
+class LogCosh(Robust):
+    def constant(self) -> Any:
+        return 2 / self.delta
+
+    @staticmethod
+    def value(r: jax.Array, delta: jax.Array) -> jax.Array:
+        u = jnp.abs(r) / delta
+        small = jnp.clip(u, _QUADRATIC, 1)  # each form is free of cancellation on its side of 1
+        near = r * (r * (jnp.log1p(2 * jnp.sinh(small / 2) ** 2) / small**2))
+        far = delta * (jnp.abs(r) + delta * (jnp.log1p(jnp.exp(-2 * u)) - math.log(2)))
+        return jnp.where(u < 1, near, far)
+
+    @staticmethod
+    def slope(r: jax.Array, delta: jax.Array) -> jax.Array:
+        return jnp.where(jnp.abs(r) < _QUADRATIC * delta, r, delta * jnp.tanh(r / delta))
+
+    @staticmethod
+    def bend(u: jax.Array) -> jax.Array:
+        tail = jnp.exp(jnp.where(u < 0, 2 * u, -2 * u))
+        return 4 * tail / (1 + tail) ** 2
 
 
 def log_cosh(
@@ -151,30 +237,25 @@ def log_cosh(
     >>> print(jaxscl.minimize(jaxscl.losses.log_cosh([[1.0], [1.0]], [1, 3])).x.round(3))
     [2.]
     """
-    return LinearModel(LogCosh(_positive("delta", delta)), X, y, intercept, sample_weight, offset)
+    return _with_parameter(LogCosh, "delta", delta, X, y, intercept, sample_weight, offset)
 
 
-class PseudoHuber(LogCosh):
+class PseudoHuber(Robust):
     def constant(self) -> Any:
         return 1.5 / self.delta
 
-    def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        return self.delta**2 * _hyperbola((z - y) / self.delta)
+    @staticmethod
+    def value(r: jax.Array, delta: jax.Array) -> jax.Array:
+        return r * (PseudoHuber.slope(r, delta) / (1 + delta / jnp.hypot(r, delta)))
 
+    @staticmethod
+    def slope(r: jax.Array, delta: jax.Array) -> jax.Array:
+        less, more = jnp.minimum(jnp.abs(r), delta), jnp.maximum(jnp.abs(r), delta)
+        return jnp.sign(r) * less / jnp.sqrt(1 + (less / more) ** 2)
 
-@jax.custom_jvp
-def _hyperbola(u: jax.Array) -> jax.Array:
-    """√(1 + u²) − 1. Autodiff would lose its small curvature far out to cancellation."""
-    return u * (u / (jnp.hypot(u, 1.0) + 1))
-
-
-@jax.custom_jvp
-def _hyperbola_slope(u: jax.Array) -> jax.Array:
-    return u / jnp.hypot(u, 1.0)
-
-
-_hyperbola.defjvps(lambda du, _, u: _hyperbola_slope(u) * du)
-_hyperbola_slope.defjvps(lambda du, _, u: (1 + u**2) ** -1.5 * du)
+    @staticmethod
+    def bend(u: jax.Array) -> jax.Array:
+        return (1 + u**2) ** -1.5
 
 
 def pseudo_huber(
@@ -191,8 +272,7 @@ def pseudo_huber(
     >>> print(jaxscl.minimize(jaxscl.losses.pseudo_huber([[1.0], [1.0]], [1, 3])).x.round(3))
     [2.]
     """
-    family = PseudoHuber(_positive("delta", delta))
-    return LinearModel(family, X, y, intercept, sample_weight, offset)
+    return _with_parameter(PseudoHuber, "delta", delta, X, y, intercept, sample_weight, offset)
 
 
 class UserFamily(Family):
@@ -232,6 +312,7 @@ def linear_model(
     if not callable(row_loss):
         raise TypeError("`row_loss` must be a function row_loss(z, y). It comes before `X`.")
     model = LinearModel(Family(), X, y, intercept, sample_weight, offset)
+    require_resolved("y", as_numbers("y", y), model.design.dtype)
     scalar = jax.ShapeDtypeStruct((), model.design.dtype)
     hoisted, output = hoist(row_loss, scalar, scalar, owner=row_loss)
     if getattr(output, "shape", None) != () or not is_floating(output):

@@ -75,11 +75,53 @@ def test_a_failed_point_does_not_spoil_the_next():
             lambda s: prox.group_lasso(s, np.arange(8) // 2, weights=[3, 1, 1, 2]),
             (np.linalg.norm(NULL_GRADIENT.reshape(4, 2), axis=1) / [3, 1, 1, 2]).max(),
         ),
+        (
+            lambda s: prox.group_lasso(s, np.arange(8) // 2, weights=[np.inf, np.inf, 2, np.inf]),
+            np.linalg.norm(NULL_GRADIENT[4:6]) / 2,
+        ),
         (prox.ridge, np.inf),
     ],
 )
 def test_lambda_max_is_exact(penalty, expected):
     assert lambda_max(LOSS, penalty) == pytest.approx(expected, rel=1e-9)
+
+
+@jax.jit
+def largest_in_a_box(targets, weights, ridges, lower, upper):
+    def penalty(s):
+        return prox.l1(s * weights) + prox.ridge(s * ridges) + prox.box(lower, upper)
+
+    return lambda_max(losses.squared(X[:, :3].astype(targets.dtype), targets), penalty)
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+def test_lambda_max_in_boxes(dtype, rtol):
+    A, inf = X[:, :3], np.inf
+    boxes = [(0, inf), (-inf, 0), (-inf, inf), (-0.1, 0.2), (0.5, 9), (-9, -0.25)]
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        targets = A @ rng.normal(0, 2, 3) + rng.normal(size=60)
+        lower, upper = np.array(boxes)[rng.integers(6, size=3)].T
+        null = np.clip(0, lower, upper)
+        weights = rng.permutation([0, 2, 1e-6]) if null.all() else rng.permutation([0, 2, 0.5])
+        weights[(weights == 2) & (null == 0)] = rng.choice([2, inf])
+        free, is_penalised = weights.argmin(), weights > 0
+        null[free] += A[:, free] @ (targets - A @ null) / (A[:, free] @ A[:, free])
+        null = np.clip(null, lower, upper)
+        pull = A.T @ (targets - A @ null) / 60
+        outward = np.maximum(
+            pull * (upper > null) * (null >= 0), -pull * (lower < null) * (null <= 0)
+        )
+        ridges = is_penalised * rng.choice([0, 0.3])
+        expected = (outward / np.where(is_penalised, weights + ridges * abs(null), inf)).max()
+        inputs = (a.astype(dtype) for a in (targets, weights, ridges, lower, upper))
+        found = largest_in_a_box(*inputs)
+        assert found.dtype == dtype
+        assert found == pytest.approx(max(expected, 0), rel=rtol, abs=0)
+
+    # A coefficient under ridge alone never reaches zero, whatever the others do.
+    inputs = A.sum(1), [0, 1, 1], [1, 1, 1], [0, 0, 0], [inf, inf, inf]
+    assert largest_in_a_box(*(np.array(a, dtype) for a in inputs)) == inf
 
 
 def test_lambda_max_fits_free_coordinates_first_and_is_differentiable():

@@ -1,5 +1,6 @@
 """The largest strength that is of any use."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,8 @@ from jaxscl._tracing import Hoisted, full_precision
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.base import Loss, as_loss
+from jaxscl.prox.base import FlatPenalty, Penalty
+from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import checked_start, report
@@ -22,8 +25,9 @@ from jaxscl.tuning.paths import penalty_family
 def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = None) -> jax.Array:
     """The least strength at which the penalised coefficients are all zero.
 
-    What the penalty leaves free, such as an intercept, is fitted first. The result is inf for a
-    penalty that never gives zeros, such as ridge, and NaN if that fit fails. It is differentiable.
+    Where a box excludes zero, they are at its nearer bound instead. What the penalty leaves free,
+    such as an intercept, is fitted first. The result is inf if some coefficient shrinks but never
+    gets there, as under ridge, and NaN if that fit fails. It is differentiable.
 
     Args:
         loss: f, as for `minimize`.
@@ -44,27 +48,65 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
 @jax.jit
 def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Solution]:
     dtype = flat_dtype(x0)
-    huge = jnp.asarray(jnp.finfo(dtype).max ** 0.5, dtype)
+    info = jnp.finfo(dtype)
+    tiny, huge = jnp.asarray(info.tiny, dtype), jnp.asarray(info.max**0.5, dtype)
+
+    def penalty(strength: jax.Array) -> FlatPenalty:
+        # Anything less is flushed to zero, which an infinite weight would turn into NaN.
+        return cast_floats(family(jnp.maximum(strength, tiny)), dtype)
+
+    strongest, is_pinned = _pin_to_bounds(penalty(jnp.ones_like(huge)), penalty(huge))
     zeros = jax.tree.map(jnp.zeros_like, x0)
-    null_fit = prox_newton(loss, family(huge), zeros, tol=tight_tol(dtype))
+    null_fit = prox_newton(loss, strongest, zeros, tol=tight_tol(dtype))
     with full_precision():
         x, grad = ravel(null_fit.x), ravel(jax.grad(loss)(null_fit.x))
 
-    def step(strength: jax.Array, v: jax.Array) -> jax.Array:
-        return cast_floats(family(strength), dtype).prox(v, jnp.ones_like(v))
+    # The step is long enough that the gradient keeps its digits beside a bound.
+    bound, pull = (jnp.abs(jnp.where(is_pinned, a, 0)).max() for a in (x, grad))
+    length = jax.lax.stop_gradient(jnp.clip(bound / jnp.where(pull > 0, pull, 1), 1, huge**0.5))
+    pulled = x - length * grad
 
-    is_held = step(huge, jnp.cos(jnp.arange(x.size, dtype=dtype))) == 0
+    def step(strength: jax.Array) -> jax.Array:
+        return penalty(strength).prox(pulled, jnp.full_like(x, length))
+
+    limit = strongest.prox(pulled, jnp.full_like(x, length))
+    is_held = is_pinned | (limit == 0)
+    rounding = 64 * info.eps * jnp.maximum(jnp.abs(pulled), jnp.abs(limit))
+    only_shrinks = ~is_held & (jnp.abs(step(tiny) - limit) > rounding)
 
     def escape(strength: jax.Array) -> jax.Array:
         """How far a proximal gradient step from the null fit moves the held coordinates."""
-        return jnp.sum(jnp.where(is_held, jnp.abs(step(strength, x - grad)), 0))
+        return jnp.sum(jnp.where(is_held, jnp.abs(step(strength) - limit), 0))
 
     least = least_where(lambda strength: jax.lax.stop_gradient(escape(strength)) == 0, huge, dtype)
+    exists = is_held.any() & ~only_shrinks.any() & (least < huge)
 
     # Just below that strength, `escape` is linear. One Newton step carries its root's derivative.
-    below = least * (1 - jnp.finfo(dtype).eps ** 0.5)
+    below = least * (1 - info.eps**0.5)
     distance, slope = jax.jvp(escape, (below,), (jnp.ones_like(below),))
     slope = jax.lax.stop_gradient(jnp.where(slope < 0, slope, -jnp.inf))
-    least -= (distance - jax.lax.stop_gradient(distance)) / slope
-    least = jnp.where(is_held.any(), least, jnp.inf)
-    return jnp.where(null_fit.converged, least, jnp.nan), null_fit
+    least = jnp.where(least > tiny, least - (distance - jax.lax.stop_gradient(distance)) / slope, 0)
+    return jnp.where(null_fit.converged, jnp.where(exists, least, jnp.inf), jnp.nan), null_fit
+
+
+def _pin_to_bounds(weak: FlatPenalty, strong: FlatPenalty) -> tuple[FlatPenalty, jax.Array]:
+    """`strong` with a constraint for each huge term that a box keeps off zero, and where those are.
+
+    Such a term would drown the loss in rounding errors.
+    """
+
+    def pin(weak: Any, strong: Penalty, size: int) -> tuple[Penalty, jax.Array]:
+        is_pinned = jnp.zeros(size, bool)
+        if not isinstance(strong, Separable) or strong.lower is None:
+            return strong, is_pinned
+        terms, lower, upper = (strong.l1, strong.l2), strong.lower, strong.upper
+        grows = jax.tree.leaves(jax.tree.map(jnp.greater, terms, (weak.l1, weak.l2)))
+        is_pinned = functools.reduce(jnp.logical_or, grows, is_pinned)
+        is_pinned &= ((lower > 0) | (upper < 0)) & (lower <= upper)
+        nearest = jnp.where(lower > 0, lower, upper)
+        l1, l2 = jax.tree.map(lambda term: jnp.where(is_pinned, 0, term), terms)
+        lower, upper = (jnp.where(is_pinned, nearest, bound) for bound in (lower, upper))
+        return Separable(l1, l2, lower, upper), is_pinned
+
+    parts, masks = zip(*map(pin, weak.parts, strong.parts, strong.sizes), strict=True)
+    return FlatPenalty(parts, strong.sizes), jnp.concatenate(masks)

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
@@ -14,13 +14,18 @@ import jaxscl
 from jaxscl._checks import require, require_nonnegative
 from jaxscl._optional import import_optional
 from jaxscl._warnings import collected_failures
-from jaxscl.tuning.validation import deal
+from jaxscl.solvers.solve import as_count
+from jaxscl.tuning import grid
+from jaxscl.tuning.folds import Split, as_splits, deal, require_weight
+from jaxscl.tuning.validation import CrossValidation, choose
 
 import_optional("sklearn", "sklearn")
 
+from sklearn import get_config  # noqa: E402
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
 from sklearn.exceptions import ConvergenceWarning  # noqa: E402
 from sklearn.model_selection import check_cv  # noqa: E402
+from sklearn.utils import metadata_routing  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
@@ -28,6 +33,7 @@ __all__ = ["SparseGLM", "SparseLogisticRegression", "SparseLogisticRegressionCV"
 
 _LOG_LINK = ("poisson", "gamma", "negative_binomial")
 _FAMILIES = (*_LOG_LINK, "squared", "log_cosh", "pseudo_huber")
+_NEVER = -1e30  # the intercept of a class with no weight; metrics would refuse -inf
 
 
 @contextlib.contextmanager
@@ -101,21 +107,35 @@ class _SparseModel(BaseEstimator):
 
 
 class _Classifier(ClassifierMixin, _SparseModel):
-    def _class_loss(self, X: Any, y: Any, weights: np.ndarray) -> jaxscl.Loss:
+    def _read_classes(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
+        """The data, with each label replaced by its place in `classes_`."""
+        X, y, weights = self._read(X, y, sample_weight)
         check_classification_targets(y)
-        self.classes_ = np.unique(y[weights > 0])
-        if (count := len(self.classes_)) < 2:
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        if len(present := self.classes_[np.unique(labels[weights > 0])]) < 2:
             raise ValueError(
-                f"`y` has only one class, {self.classes_[0]!r}. It needs at least two."
+                f"`y` has only one class with any weight, {present[0]!r}. It needs at least two."
             )
-        labels = np.minimum(np.searchsorted(self.classes_, y), count - 1)
-        if count == 2:
-            return self._loss(jaxscl.losses.logistic, X, labels, weights)
-        return self._loss(jaxscl.losses.multinomial, X, labels, weights, num_classes=count)
+        return X, labels, weights
 
-    def _fit_at(self, loss: jaxscl.Loss, alpha: float) -> None:
+    def _class_loss(self, X: Any, labels: Any, weights: Any, is_binary: bool) -> jaxscl.Loss:
+        """The loss over the classes that have weight. Any other's intercept would run off."""
+        present = np.unique(labels[weights > 0])
+        labels = np.minimum(np.searchsorted(present, labels), len(present) - 1)
+        if is_binary:
+            return self._loss(jaxscl.losses.logistic, X, labels, weights)
+        return self._loss(jaxscl.losses.multinomial, X, labels, weights, num_classes=len(present))
+
+    def _fit_at(self, loss: jaxscl.Loss, alpha: float, present: np.ndarray) -> None:
         coef, intercept = self._solve(loss, alpha)
-        self.coef_, self.intercept_ = np.atleast_2d(coef), np.atleast_1d(intercept)
+        coef, intercept, count = np.atleast_2d(coef), np.atleast_1d(intercept), len(self.classes_)
+        if len(present) == count:
+            self.coef_, self.intercept_ = coef, intercept
+            return
+        if len(present) == 2:  # log-odds become a predictor for each class
+            coef, intercept = np.vstack([-coef, coef]) / 2, np.hstack([-intercept, intercept]) / 2
+        self.coef_, self.intercept_ = np.zeros((count, coef.shape[1])), np.full(count, _NEVER)
+        self.coef_[present], self.intercept_[present] = coef, intercept
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The predictor of each class, or for two classes the log-odds of the second."""
@@ -140,7 +160,8 @@ class SparseLogisticRegression(_Classifier):
         mean log-loss + alpha · (l1_ratio ‖w‖₁ + ½ (1 − l1_ratio) ‖w‖²).
 
     scikit-learn's `C` is 1 / (alpha · total weight). `tol` and `max_steps` are those of
-    `jaxscl.minimize`. A fit sets `coef_`, `intercept_`, `classes_` and `n_iter_`.
+    `jaxscl.minimize`. A fit sets `coef_`, `intercept_`, `classes_` and `n_iter_`. A class with no
+    weight keeps its column, with probability zero.
 
     >>> model = jaxscl.sklearn.SparseLogisticRegression(alpha=0.1)
     >>> print(model.fit([[0.0], [1.0], [2.0], [3.0]], list("aabb")).predict([[2.5]]))
@@ -161,7 +182,10 @@ class SparseLogisticRegression(_Classifier):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         with _solving():
-            self._fit_at(self._class_loss(*self._read(X, y, sample_weight)), self.alpha)
+            X, labels, weights = self._read_classes(X, y, sample_weight)
+            present = np.unique(labels[weights > 0])
+            loss = self._class_loss(X, labels, weights, len(present) == 2)
+            self._fit_at(loss, self.alpha, present)
         return self
 
 
@@ -169,9 +193,10 @@ class SparseLogisticRegressionCV(_Classifier):
     """`SparseLogisticRegression` with the `alpha` that has the least held-out log-loss.
 
     `alphas` is a grid, or the length of one that falls from `jaxscl.lambda_max` to a hundredth of
-    it. `cv` is a number of stratified folds, a splitter or the splits. By default it is 5, or the
-    size of the smallest class if that is less. A fit also sets `alpha_`, `alphas_` and `scores_`,
-    the held-out loss of shape (folds, alphas).
+    it, and then grows at that spacing until it holds the best. `cv` is a number of stratified
+    folds, a splitter, or splits as indices or masks. By default it is 5, or the size of the
+    smallest class if that is less. A fit also sets `alpha_`, `alphas_` and `scores_`, the held-out
+    loss of shape (folds, alphas). A fold counts by the weight that it holds out.
 
     >>> model = jaxscl.sklearn.SparseLogisticRegressionCV()
     >>> print(model.fit([[0.0], [1.0], [2.0], [3.0]], list("aabb")).predict([[2.5]]))
@@ -191,39 +216,108 @@ class SparseLogisticRegressionCV(_Classifier):
         self.alphas, self.cv, self.l1_ratio = alphas, cv, l1_ratio
         self.fit_intercept, self.tol, self.max_steps = fit_intercept, tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        with _solving():
-            X, y, weights = self._read(X, y, sample_weight)
-            loss, splits = self._class_loss(X, y, weights), self._splits(X, y, weights)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """`params`, such as `groups`, go to the splitter, with or without metadata routing."""
+        params = self._split_params(params)
+        with _solving(), jax.debug_nans(False):  # NaN is the score of a fit that is left out
+            X, labels, weights = self._read_classes(X, y, sample_weight)
+            present = np.unique(labels[weights > 0])
+            loss = self._class_loss(X, labels, weights, len(present) == 2)
+            splits = self._splits(X, labels, weights, params)
+            score = self._scorer(loss, X, labels, weights, splits)
             if np.ndim(self.alphas):
-                self.alphas_ = np.array(self.alphas, float)
+                result = score(np.array(self.alphas, float))
             else:
-                largest = float(jaxscl.lambda_max(loss)) / max(self.l1_ratio, 1e-3)
-                self.alphas_ = largest * np.geomspace(1, 0.01, self.alphas)
-            result = jaxscl.cross_validate(
-                loss, self._penalty, self.alphas_, folds=splits, max_steps=self.max_steps
-            )
-            self.scores_, self.alpha_ = np.array(result.scores), float(result.best_strength)
+                size = as_count("alphas", self.alphas, least=1)
+                units = grid.column_units(X if weights.all() else X[weights > 0])
+                largest = float(jaxscl.lambda_max(loss))
+                result = grid.search(score, size, largest, self.l1_ratio, units)
+            self.alphas_, self.scores_ = np.array(result.strengths), np.array(result.scores)
+            self.alpha_ = float(result.best_strength)
             if np.isnan(self.alpha_):
                 raise ValueError(
-                    "No `alphas` could be fitted on every fold. Check that each training set has "
-                    "every class, or raise `alphas` or `max_steps`."
+                    "No `alphas` could be fitted on every fold. Raise `alphas` or `max_steps`."
                 )
-            self._fit_at(loss, self.alpha_)
+            self._fit_at(loss, self.alpha_, present)
         return self
 
-    def _splits(self, X: Any, y: np.ndarray, weights: np.ndarray) -> list[Any]:
+    def get_metadata_routing(self) -> Any:
+        """Routes what `fit` is given to the splitter that asks for it."""
+        mapping = metadata_routing.MethodMapping().add(caller="fit", callee="split")
+        router = metadata_routing.MetadataRouter(owner=self).add_self_request(self)
+        splitter = self.cv if hasattr(self.cv, "split") else None
+        return router.add(splitter=splitter, method_mapping=mapping)
+
+    def _split_params(self, params: dict[str, Any]) -> dict[str, Any]:
+        params = {name: value for name, value in params.items() if value is not None}
+        if params and not hasattr(self.cv, "split"):
+            raise TypeError(
+                f"`fit` got `{next(iter(params))}`, but `cv` is no splitter that could use it. "
+                "Leave it out, or pass one, such as `cv=GroupKFold()`."
+            )
+        if params and get_config()["enable_metadata_routing"]:
+            return metadata_routing.process_routing(self, "fit", **params).splitter.split
+        return params
+
+    def _splits(self, X: Any, labels: Any, weights: Any, params: dict[str, Any]) -> list[Split]:
+        if self.cv is not None and not isinstance(self.cv, int | np.integer):
+            y = self.classes_[labels]
+            pairs = list(check_cv(self.cv, y, classifier=True).split(X, y, **params))
+            splits = as_splits("cv", pairs, len(y))
+            require_weight("cv", splits, weights)
+            return splits
+        sizes = np.bincount(labels[weights > 0], minlength=len(self.classes_))
+        # The only row of a class is never held out.
         rows = np.flatnonzero(weights)
-        if isinstance(self.cv, int | np.integer) and self.cv >= 2:
-            return deal(rows, y[rows], int(self.cv))
-        if self.cv is not None:
-            return list(check_cv(self.cv, y, classifier=True).split(X, y))
-        _, labels, sizes = np.unique(y[rows], return_inverse=True, return_counts=True)
-        is_alone = sizes[labels] == 1  # the only row of a class is never held out
-        if is_alone.all():
+        alone, rows = rows[sizes[labels[rows]] == 1], rows[sizes[labels[rows]] > 1]
+        if not rows.size:
             raise ValueError("Each class in `y` has one sample, so none can be held out.")
-        splits = deal(rows[~is_alone], labels[~is_alone], int(sizes[sizes > 1].min(initial=5)))
-        return [(np.append(train, rows[is_alone]), test) for train, test in splits]
+        default = sizes[sizes > 1].min(initial=5)
+        count = as_count("cv", default if self.cv is None else self.cv, least=2)
+        if count > len(rows):
+            raise ValueError(
+                f"`cv` asks for {count} folds, but only {len(rows)} samples can be held out. "
+                "Use fewer."
+            )
+        return [(np.append(train, alone), test) for train, test in deal(rows, labels[rows], count)]
+
+    def _scorer(
+        self, loss: jaxscl.Loss, X: Any, labels: Any, weights: Any, splits: list[Split]
+    ) -> Callable[[np.ndarray], CrossValidation]:
+        """Cross-validation in which each fold knows only the classes that it trains on.
+
+        Rows of another class have infinite loss at every `alpha`, so they cannot help to choose.
+        """
+        present = tuple(np.unique(labels[weights > 0]))
+        folds_of: dict[tuple[int, ...], list[int]] = {}
+        for fold, (train, test) in enumerate(splits):
+            known = np.unique(labels[train[weights[train] > 0]])
+            known = known if self.fit_intercept or not known.size else np.array(present)
+            if len(known) > 1 and weights[test[np.isin(labels[test], known)]].any():
+                folds_of.setdefault(tuple(known), []).append(fold)
+        if not folds_of:
+            raise ValueError(
+                "No split of `cv` trains on two classes and tests on one of them. Shuffle the "
+                "rows, or pass a number of folds, which are stratified."
+            )
+
+        def score(alphas: np.ndarray) -> CrossValidation:
+            shape = len(splits), len(alphas)
+            scores, status = np.full(shape, np.nan), np.full(shape, jaxscl.Status.INVALID.value)
+            held_out = np.zeros(len(splits))
+            for known, folds in folds_of.items():
+                part = loss
+                if known != present:
+                    part = self._class_loss(X, labels, weights * np.isin(labels, known), False)
+                pairs = [splits[fold] for fold in folds]
+                result = jaxscl.cross_validate(
+                    part, self._penalty, alphas, folds=pairs, max_steps=self.max_steps
+                )
+                scores[folds], status[folds] = result.scores, result.status
+                held_out[folds] = result._held_out
+            return choose(alphas, scores, status, held_out)
+
+        return score
 
 
 class SparseGLM(RegressorMixin, _SparseModel):

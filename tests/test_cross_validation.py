@@ -1,7 +1,11 @@
 """Cross-validation gives what a plain loop gives."""
 
+import pickle
+
+import jax
 import numpy as np
 import pytest
+import scipy.stats
 from sklearn.model_selection import KFold
 
 import jaxscl
@@ -13,6 +17,12 @@ WEIGHTS, STRENGTHS = np.linspace(0.5, 2, 60), np.array([0.003, 0.3, 0.03, 0.06])
 LOSS = losses.logistic(X, y, intercept=True, sample_weight=WEIGHTS)
 
 
+def weighted_summary(scores, weights):
+    """The mean and its standard error, by glmnet's formulas."""
+    mean = np.average(scores, 0, weights)
+    return mean, np.sqrt(np.average((np.array(scores) - mean) ** 2, 0, weights) / (len(scores) - 1))
+
+
 def test_scores_and_choices_match_a_plain_loop():
     def on(rows):
         return losses.logistic(X[rows], y[rows], intercept=True, sample_weight=WEIGHTS[rows])
@@ -21,13 +31,52 @@ def test_scores_and_choices_match_a_plain_loop():
     scores = np.array(
         [[on(b)(jaxscl.minimize(on(a), prox.l1(s)).x) for s in STRENGTHS] for a, b in splits]
     )
-    best = scores.mean(0).argmin()
-    limit = scores[:, best].mean() + scores[:, best].std(ddof=1) / np.sqrt(3)
+    mean, error = weighted_summary(scores, [WEIGHTS[test].sum() for _, test in splits])
+    best = mean.argmin()
     for folds in (splits, KFold(3)):
         result = cross_validate(LOSS, prox.l1, STRENGTHS, folds=folds)
         np.testing.assert_allclose(result.scores, scores, rtol=1e-6)
         assert result.best_strength == STRENGTHS[best]
-        assert result.one_se_strength == STRENGTHS[scores.mean(0) <= limit].max()
+        np.testing.assert_allclose(result.mean_score, mean, rtol=1e-6)
+        np.testing.assert_allclose(result.standard_error, error, rtol=1e-4)
+        assert result.one_se_strength == STRENGTHS[mean <= mean[best] + error[best]].max()
+
+
+@pytest.mark.has_nan
+@pytest.mark.parametrize("empty", [(slice(20, 60), slice(10)), (slice(10), slice(20, 60))])
+def test_a_fold_with_no_weight_counts_for_nothing(empty):
+    rows, weights = np.arange(60), WEIGHTS * (np.arange(60) >= 10)
+    splits = [(rows[empty[0]], rows[empty[1]]), (rows < 45, rows >= 45), (rows >= 25, rows < 25)]
+    loss = losses.logistic(X, y, intercept=True, sample_weight=weights)
+    result = cross_validate(loss, prox.l1, STRENGTHS, folds=splits)
+    mean, error = weighted_summary(result.scores[1:], [weights[45:].sum(), weights[:25].sum()])
+    assert np.isnan(result.scores[0]).all()
+    np.testing.assert_allclose((result.mean_score, result.standard_error), (mean, error))
+    assert result.best_strength == STRENGTHS[mean.argmin()]
+    with pytest.raises(ValueError, match="No split of `folds` has `sample_weight`"):
+        cross_validate(loss, prox.l1, STRENGTHS, folds=splits[:1])
+
+
+def test_the_result_is_a_tuple_of_five_that_keeps_its_weights():
+    result = cross_validate(LOSS, prox.l1, STRENGTHS, folds=KFold(3))
+    expected = weighted_summary(result.scores, WEIGHTS.reshape(3, 20).sum(axis=1))
+    batch = jax.vmap(lambda _: result)(np.zeros(2))
+    for same in (
+        result._replace(best_strength=0.0),
+        jax.jit(lambda r: r)(result),
+        jax.device_get(result),
+        pickle.loads(pickle.dumps(result)),
+        jax.tree.map(lambda leaf: leaf[1], batch),
+    ):
+        assert len(same) == len(same._fields) == 5
+        np.testing.assert_allclose((same.mean_score, same.standard_error), expected)
+    np.testing.assert_allclose(batch.mean_score, [expected[0]] * 2)
+
+    # Five values, which is all that an older pickle holds, say nothing of the weights.
+    for plain in (type(result)(*result), result._replace(scores=result.scores[:2])):
+        scores = np.asarray(plain.scores)
+        np.testing.assert_allclose(plain.mean_score, scores.mean(0))
+        np.testing.assert_allclose(plain.standard_error, scipy.stats.sem(scores))
 
 
 def test_a_count_of_folds_is_stratified():

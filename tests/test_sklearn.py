@@ -1,15 +1,20 @@
 """The estimators behave as scikit-learn's do."""
 
 import pickle
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn import config_context
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import ElasticNet, LogisticRegression
 from sklearn.metrics import log_loss
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -71,8 +76,97 @@ def test_objectives_match_scikit_learn_on_raw_data():
 def test_failures_and_bad_input():
     with pytest.warns(ConvergenceWarning, match="UNBOUNDED"):
         SparseLogisticRegression(0.0).fit(X, X[:, 0] > 0)
-    with pytest.raises(ValueError, match="class b has only 2 rows"):
-        SparseLogisticRegressionCV(cv=3).fit(X, ["a"] * 58 + ["b"] * 2)
+    with pytest.raises(ValueError, match="`cv` asks for 61 folds"):
+        SparseLogisticRegressionCV(cv=61).fit(X, y)
+    with pytest.raises(ValueError, match=r"`cv` must be .* indices into the 60 rows"):
+        SparseLogisticRegressionCV(cv=[([0, 1], [60])]).fit(X, y)
+    with pytest.raises(TypeError, match="`groups`, but `cv` is no splitter"):
+        SparseLogisticRegressionCV().fit(X, y, groups=np.arange(60))
     frame = pd.DataFrame(X, columns=list("abcdefgh"))
     with pytest.raises(ValueError, match="feature names"):
         SparseLogisticRegression().fit(frame, y).predict(frame.rename(columns={"a": "z"}))
+
+
+@pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
+def test_the_default_grid_holds_the_best_alpha_in_any_units(l1_ratio):
+    def best_score(X, alphas):
+        model = SparseLogisticRegressionCV(alphas, l1_ratio=l1_ratio).fit(X, y)
+        assert model.scores_.shape == (5, len(model.alphas_))
+        assert (np.diff(model.alphas_) < 0).all()
+        return np.nanmin(model.scores_.mean(0))
+
+    loud_noise = 1e6 * np.random.default_rng(1).normal(size=(60, 1))
+    wide = np.geomspace(3, 1e-3, 30)
+    for unit in (1.0, 1e-6, 1e8):
+        alphas = wide * unit ** (2 - l1_ratio)
+        assert best_score(unit * X, 30) < 1.01 * best_score(unit * X, alphas)
+    assert best_score(np.c_[X, loud_noise], 30) < 1.01 * best_score(np.c_[X, loud_noise], wide)
+
+
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+def test_the_grid_stops_growing_on_separable_data():
+    model = SparseLogisticRegressionCV().fit(X + 3 * y[:, None], y)
+    assert model.scores_.mean(0).min() < 0.01
+    assert len(model.alphas_) <= 90
+
+
+def test_groups_and_masks_give_the_same_folds():
+    groups = np.arange(60) // 3
+    splits = list(GroupKFold(5).split(X, y, groups))
+    expected = SparseLogisticRegressionCV(cv=splits).fit(X, y).scores_
+    masks = [[np.isin(np.arange(60), part) for part in split] for split in splits]
+    for cv in (masks, [(train - 60, test - 60) for train, test in splits]):
+        np.testing.assert_array_equal(SparseLogisticRegressionCV(cv=cv).fit(X, y).scores_, expected)
+    model = SparseLogisticRegressionCV(cv=GroupKFold(5))
+    np.testing.assert_array_equal(model.fit(X, y, groups=groups).scores_, expected)
+    with config_context(enable_metadata_routing=True):
+        pipeline = make_pipeline(clone(model)).fit(X, y, groups=groups)
+    np.testing.assert_array_equal(pipeline[0].scores_, expected)
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_class_with_fewer_rows_than_folds(size):
+    model = SparseLogisticRegressionCV(cv=5).fit(X, np.arange(60) < size)
+    assert len(model.scores_) == 5
+    assert np.isfinite(model.scores_).all()
+
+
+def test_a_fold_is_scored_on_the_classes_that_it_trains_on():
+    rows, labels = np.arange(60), np.where(np.arange(60) == 0, 2, y > 0)
+    splits = [(rows >= 20, rows < 20), (labels == 1, labels != 1)]
+    model = SparseLogisticRegressionCV([0.05], cv=splits).fit(X, labels)
+    binary = SparseLogisticRegression(0.05).fit(X[20:], labels[20:])
+    expected = log_loss(labels[1:20], binary.predict_proba(X[1:20]))
+    np.testing.assert_allclose(model.scores_[:, 0], [expected, np.nan], rtol=1e-5)
+    assert model.predict_proba(X).shape == (60, 3)
+
+
+@pytest.mark.parametrize("names", ["abc", "abcd"])
+def test_a_class_with_no_weight_keeps_its_column(names):
+    labels = np.array(list(names))[X[:, : len(names)].argmax(axis=1)]
+    is_kept = labels != "b"
+    model = SparseLogisticRegression().fit(X, labels, is_kept)
+    without = SparseLogisticRegression().fit(X[is_kept], labels[is_kept])
+    assert model.classes_.tolist() == list(names)
+    assert np.isfinite(model.decision_function(X)).all()
+    expected = np.insert(without.predict_proba(X), 1, 0, axis=1)
+    np.testing.assert_allclose(model.predict_proba(X), expected, atol=1e-6)
+    np.testing.assert_array_equal(model.predict(X), without.predict(X))
+
+
+def test_fits_in_threads_keep_their_warnings_apart():
+    both_inside = threading.Barrier(2, timeout=60)
+
+    class Waiting(SparseLogisticRegression):
+        def _solve(self, loss, alpha):
+            both_inside.wait()
+            result = super()._solve(loss, alpha)
+            assert warnings.filters is filters
+            both_inside.wait()
+            return result
+
+    with warnings.catch_warnings(record=True) as caught, ThreadPoolExecutor(2) as pool:
+        warnings.simplefilter("always")
+        filters = warnings.filters
+        list(pool.map(lambda steps: Waiting(max_steps=steps).fit(X, y), [1, None]))
+    assert [warning.category for warning in caught] == [ConvergenceWarning]

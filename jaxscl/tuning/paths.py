@@ -110,7 +110,7 @@ def walk(
 
     order = jnp.argsort(-jax.lax.stop_gradient(strengths))
     start = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), x0)
-    items = num_done + jnp.arange(1, len(order) + 1), strengths[order]
+    items = num_done + jnp.arange(1, len(order) + 1), jnp.asarray(strengths)[order]
     _, solutions = jax.lax.scan(advance, jax.lax.stop_gradient(start), items)
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], solutions)
 

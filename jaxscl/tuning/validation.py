@@ -10,41 +10,102 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import is_traced
 from jaxscl._progress import Bar
 from jaxscl._tracing import Hoisted
 from jaxscl.losses.linear import LinearModel
 from jaxscl.solvers.api import minimize
-from jaxscl.solvers.solution import Solution
-from jaxscl.solvers.solve import as_count, padding_allowed, report
+from jaxscl.solvers.solution import Solution, Status
+from jaxscl.solvers.solve import padding_allowed, report
+from jaxscl.tuning.folds import fold_counts
 from jaxscl.tuning.paths import checked_strengths, penalty_family, split_options, walk
 
 
-class CrossValidation(NamedTuple):
-    """The result of `cross_validate`. A strength that failed on any fold is never chosen.
-
-    Attributes:
-        strengths: As given.
-        scores: The held-out mean loss, of shape (folds, strengths). NaN where a solve failed.
-        status: The `Status` of each solve, of the same shape.
-        best_strength: The strength with the least mean score. NaN if every one failed.
-        one_se_strength: The largest whose mean score is within a standard error of that one's.
-    """
-
+class _Fields(NamedTuple):
     strengths: jax.Array
     scores: jax.Array
     status: jax.Array
     best_strength: jax.Array
     one_se_strength: jax.Array
 
+
+class CrossValidation(_Fields):
+    """The result of `cross_validate`. A strength that failed on any fold is never chosen.
+
+    Attributes:
+        strengths: As given.
+        scores: The held-out mean loss, of shape (folds, strengths). NaN where a solve failed, and
+            for a fold with no weight to train or test on, which counts for nothing.
+        status: The `Status` of each solve, of the same shape.
+        best_strength: The strength with the least mean score. NaN if every one failed.
+        one_se_strength: The largest whose mean score is within a standard error of that one's.
+    """
+
+    # The weight that each fold holds out, or None for equal ones. It is a leaf of the pytree but
+    # no item of the tuple, which users unpack into five.
+    _held_out: Any = None
+
     @property
     def mean_score(self) -> jax.Array:
-        return self.scores.mean(axis=0)
+        """Over the folds, each counted by the weight that it holds out."""
+        return self._average(self.scores)
 
     @property
     def standard_error(self) -> jax.Array:
         """Of `mean_score`. Zero for a single split."""
-        return self.scores.std(axis=0) / max(len(self.scores) - 1, 1) ** 0.5
+        weights = self._weights()
+        deviations = self._counted(self.scores) - self.mean_score[..., None, :]
+        count = (weights > 0).sum(axis=-2).astype(weights.dtype)
+        return (self._average(deviations**2) / (count - 1).clip(min=1)) ** 0.5
+
+    def _weights(self) -> Any:
+        if self._held_out is None or self._held_out.shape != self.scores.shape[:-1]:
+            return np.ones((*self.scores.shape[:-1], 1), self.scores.dtype)
+        return self._held_out[..., None]
+
+    def _counted(self, values: Any) -> Any:
+        # NumPy's arrays stay with NumPy, where float64 does not depend on JAX's settings.
+        weights = self._weights()
+        is_numpy = isinstance(values, np.ndarray) and isinstance(weights, np.ndarray)
+        return (np.where if is_numpy else jnp.where)(weights > 0, values, 0)
+
+    def _average(self, values: Any) -> Any:
+        weights = self._weights()
+        return (self._counted(values) * weights).sum(axis=-2) / weights.sum(axis=-2)
+
+    def _replace(self, **changes: Any) -> "CrossValidation":  # type: ignore[override]
+        return _unflatten(None, (*super()._replace(**changes), self._held_out))
+
+    __replace__ = _replace  # type: ignore[assignment]
+
+
+def _flatten(result: CrossValidation) -> tuple[list[Any], None]:
+    names = (*result._fields, "_held_out")
+    return [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in names], None
+
+
+def _unflatten(_: None, children: Any) -> CrossValidation:
+    *fields, held_out = children
+    result = CrossValidation(*fields)
+    result._held_out = held_out
+    return result
+
+
+jax.tree_util.register_pytree_with_keys(CrossValidation, _flatten, _unflatten)
+
+
+@jax.jit
+def choose(strengths: Any, scores: Any, status: Any, held_out: Any) -> CrossValidation:
+    """The result for these scores, from folds that hold out these weights."""
+    result = _unflatten(None, (strengths, scores, status, None, None, held_out))
+    means = jnp.where(jnp.isnan(result.mean_score), jnp.inf, result.mean_score)
+
+    def largest_within(limit: jax.Array) -> jax.Array:
+        return jnp.nanmax(jnp.where((means <= limit) & (means < jnp.inf), strengths, jnp.nan))
+
+    return result._replace(
+        best_strength=largest_within(means.min()),
+        one_se_strength=largest_within(means.min() + result.standard_error[means.argmin()]),
+    )
 
 
 def cross_validate(
@@ -85,53 +146,12 @@ def cross_validate(
         penalty_family(penalty, strengths, loss._zeros()),
         split_options(options),
     )
-    inputs = loss, family, strengths, _fold_weights(loss, folds), tol
+    inputs = loss, family, strengths, fold_counts(loss, folds), tol
     program = _compiled(jax.tree.structure(inputs), solver, static, progress)
     with padding_allowed(options.get("history", False)):
         result, solutions = program(*inputs)
     report(solutions, loss, stacklevel=3)
     return result
-
-
-def _fold_weights(loss: LinearModel, folds: Any) -> np.ndarray:
-    """How often each row is in each fold's training and test set: shape (folds, 2, rows)."""
-    rows = np.arange(len(loss.y))
-    if hasattr(folds, "split") and not isinstance(folds, str):
-        folds = folds.split(rows[:, None], np.asarray(loss.y))
-    elif isinstance(folds, str) or not hasattr(folds, "__iter__"):
-        folds = _dealt(loss, as_count("folds", folds, least=2))
-    try:
-        splits = [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in folds]
-    except (IndexError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"`folds` must be a count, or (train, test) pairs of indices into the {len(rows)} "
-            f"rows: {error}."
-        ) from None
-    if not splits or not all(len(part) for split in splits for part in split):
-        raise ValueError("`folds` needs at least one split, each with training and test rows.")
-    counts = [[np.bincount(part, minlength=len(rows)) for part in split] for split in splits]
-    return np.array(counts, loss.design.dtype)
-
-
-def _dealt(loss: LinearModel, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    if is_traced((loss.y, loss.weights)):
-        raise TypeError("`folds` cannot be dealt from traced targets or weights. Pass the splits.")
-    rows = np.arange(len(loss.y))
-    rows = rows if loss.weights is None else rows[np.asarray(loss.weights) > 0]
-    labels = np.asarray(loss.y)[rows] if loss.family.has_classes else np.zeros(len(rows))
-    return deal(rows, labels, count)
-
-
-def deal(rows: np.ndarray, labels: np.ndarray, count: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Splits that deal out `rows` in turn, class by class."""
-    names, sizes = np.unique(labels, return_counts=True)
-    if count > sizes.min():
-        scarce = f"class {names[sizes.argmin()]} has" if len(names) > 1 else "there are"
-        raise ValueError(
-            f"{count} `folds` are asked for, but {scarce} only {sizes.min()} rows. Use fewer."
-        )
-    rows, fold = rows[np.argsort(labels, kind="stable")], np.arange(len(rows)) % count
-    return [(rows[fold != index], rows[fold == index]) for index in range(count)]
 
 
 @functools.lru_cache(maxsize=16)
@@ -143,34 +163,29 @@ def _compiled(structure: Any, solver: Any, options: Any, progress: bool) -> Call
         total = len(weights) * len(strengths)
         bar = Bar("cross-validation", "solve", "strength", total) if progress else None
 
-        def on_rows(counts: jax.Array) -> LinearModel:
+        def with_weights(weights: jax.Array) -> LinearModel:
             part = copy.copy(loss)
-            part.weights = counts if loss.weights is None else counts * loss.weights
+            part.weights = weights
             return part
 
-        def score_fold(fold: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, Solution]:
-            index, (train, test) = fold[0], map(on_rows, fold[1])
+        def score_fold(fold: tuple[jax.Array, jax.Array]) -> tuple[Any, ...]:
+            index, counts = fold
+            row_weights = jnp.ones_like(counts[0]) if loss.weights is None else loss.weights
+            parts = counts * row_weights[None]
+            is_empty = (parts.sum(axis=1) == 0).any()
+            # An empty fold runs on all rows and is discarded, so that no 0 / 0 reaches a gradient.
+            train, test = map(with_weights, jnp.where(is_empty, row_weights[None], parts))
             solutions = walk(
                 solve, train, penalty, strengths, loss._zeros(), bar, index * len(strengths)
             )
-            scores = jnp.where(solutions.converged, jax.lax.map(test, solutions.x), jnp.nan)
-            return scores, dataclasses.replace(solutions, x=None)
+            scores = jax.lax.map(test, solutions.x)
+            scores = jnp.where(solutions.converged & ~is_empty, scores, jnp.nan)
+            status = jnp.where(is_empty, Status.INVALID.value, solutions.status)
+            to_report = jnp.where(is_empty, Status.CONVERGED.value, solutions.status)
+            solutions = dataclasses.replace(solutions, x=None, status=to_report)
+            return scores, status, jnp.where(is_empty, 0, parts[1].sum()), solutions
 
-        scores, solutions = jax.lax.map(score_fold, (jnp.arange(len(weights)), weights))
-        return _choose(CrossValidation(strengths, scores, solutions.status, tol, tol)), solutions
+        *outcome, solutions = jax.lax.map(score_fold, (jnp.arange(len(weights)), weights))
+        return choose(strengths, *outcome), solutions
 
     return jax.jit(jaxscl_cross_validate)
-
-
-def _choose(result: CrossValidation) -> CrossValidation:
-    means = jnp.where(jnp.isnan(result.mean_score), jnp.inf, result.mean_score)
-
-    def largest_within(limit: jax.Array) -> jax.Array:
-        return jnp.nanmax(
-            jnp.where((means <= limit) & (means < jnp.inf), result.strengths, jnp.nan)
-        )
-
-    return result._replace(
-        best_strength=largest_within(means.min()),
-        one_se_strength=largest_within(means.min() + result.standard_error[means.argmin()]),
-    )

@@ -1,0 +1,69 @@
+"""Which rows each fold trains and tests on."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxscl._checks import is_traced
+from jaxscl.losses.linear import LinearModel
+from jaxscl.solvers.solve import as_count
+
+Split = tuple[np.ndarray, np.ndarray]
+
+
+def fold_counts(loss: LinearModel, folds: Any) -> np.ndarray:
+    """How often each row is in each fold's training and test set: shape (folds, 2, rows)."""
+    size = len(loss.y)
+    if hasattr(folds, "split") and not isinstance(folds, str):
+        folds = folds.split(np.arange(size)[:, None], np.asarray(loss.y))
+    elif isinstance(folds, str) or not hasattr(folds, "__iter__"):
+        folds = _dealt(loss, as_count("folds", folds, least=2))
+    splits = as_splits("folds", folds, size)
+    if loss.weights is not None and not is_traced(loss.weights):
+        require_weight("folds", splits, np.asarray(loss.weights))
+    counts = [[np.bincount(part, minlength=size) for part in split] for split in splits]
+    return np.array(counts, loss.design.dtype)
+
+
+def as_splits(name: str, pairs: Any, size: int) -> list[Split]:
+    """(train, test) pairs of indices or masks, as indices from 0 to `size`."""
+    rows = np.arange(size)
+    try:
+        splits = [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in pairs]
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be a count, or (train, test) pairs of masks or of indices into the "
+            f"{size} rows: {error}."
+        ) from None
+    if not splits or not all(part.ndim == 1 and part.size for split in splits for part in split):
+        raise ValueError(f"`{name}` needs at least one split, each with training and test rows.")
+    return splits
+
+
+def require_weight(name: str, splits: list[Split], weights: np.ndarray) -> None:
+    if not any(weights[train].any() and weights[test].any() for train, test in splits):
+        raise ValueError(
+            f"No split of `{name}` has `sample_weight` in both its training and its test rows. "
+            "Spread the weighted rows over the folds."
+        )
+
+
+def _dealt(loss: LinearModel, count: int) -> list[Split]:
+    if is_traced((loss.y, loss.weights)):
+        raise TypeError("`folds` cannot be dealt from traced targets or weights. Pass the splits.")
+    rows = np.arange(len(loss.y))
+    rows = rows if loss.weights is None else rows[np.asarray(loss.weights) > 0]
+    labels = np.asarray(loss.y)[rows] if loss.family.has_classes else np.zeros(len(rows))
+    names, sizes = np.unique(labels, return_counts=True)
+    if count > sizes.min():
+        scarce = f"class {names[sizes.argmin()]} has" if len(names) > 1 else "there are"
+        raise ValueError(
+            f"{count} `folds` are asked for, but {scarce} only {sizes.min()} rows. Use fewer."
+        )
+    return deal(rows, labels, count)
+
+
+def deal(rows: np.ndarray, labels: np.ndarray, count: int) -> list[Split]:
+    """Splits that deal out `rows` in turn, class by class."""
+    rows, fold = rows[np.argsort(labels, kind="stable")], np.arange(len(rows)) % count
+    return [(rows[fold != index], rows[fold == index]) for index in range(count)]

@@ -1,0 +1,84 @@
+"""A grid of elastic-net strengths that grows until it holds the best one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxscl._warnings import collected_failures, warn_of_failure
+from jaxscl.tuning.validation import CrossValidation, choose
+
+_SPAN = 0.01  # of a block's least strength to its largest
+_LEAST_RATIO = 1e-3  # as in glmnet, a grid for ridge starts where one for this `l1_ratio` would
+_MOST_BLOCKS = 16  # on each side
+_LEAST_GAIN = 0.01  # for which another block is worth it, as a share of the gain so far
+
+
+def search(
+    score: Callable[[np.ndarray], CrossValidation],
+    size: int,
+    lasso_max: float,
+    l1_ratio: float,
+    units: np.ndarray,
+) -> CrossValidation:
+    """Scores `size` falling strengths, then further such blocks, which share one compilation.
+
+    `lasso_max` is `lambda_max` for the lasso, and `units` are those of `column_units`.
+    """
+    lasso_max = lasso_max if 0 < lasso_max < np.inf else 1.0  # no column is of any use
+    top = lasso_max / max(l1_ratio, _LEAST_RATIO)
+    result = score(top * np.geomspace(1, _SPAN, size))
+    if size == 1 or not units.size:
+        return result
+    factors = _SPAN ** (np.arange(1, size + 1) / (size - 1))
+
+    # Between columns of unlike units the scores are flat, and the best so far says nothing of
+    # what lies beyond. So the grid must at least reach the strengths at which each column acts.
+    with np.errstate(divide="ignore"):
+        lowest = min(
+            0.1 * lasso_max * units.min() / units.max() / np.float64(l1_ratio),
+            0.01 * units.min() ** 2 / np.float64(1 - l1_ratio),
+        )
+        all_zero = lasso_max / np.float64(l1_ratio)
+    highest = min(units.max() ** 2, all_zero)
+
+    with collected_failures() as failures:
+        for _ in range(_MOST_BLOCKS):
+            edge, means = np.asarray(result.strengths)[-1], np.asarray(result.mean_score)
+            if np.isnan(means[-1]) or not (edge > lowest or _falls_to_the_end(means, size)):
+                break
+            result = _join(result, score(edge * factors))
+        for _ in range(_MOST_BLOCKS if l1_ratio < _LEAST_RATIO else 0):
+            edge, means = np.asarray(result.strengths)[0], np.asarray(result.mean_score)
+            if edge >= all_zero or not (edge < highest or _falls_to_the_end(means[::-1], size)):
+                break
+            result = _join(score(edge / factors[::-1]), result)
+
+    # Nobody asked for the added strengths, so their failures matter only beside the best.
+    best = np.argmax(np.asarray(result.strengths) == float(result.best_strength))
+    if np.isnan(np.asarray(result.mean_score)[max(best - 1, 0) : best + 2]).any():
+        for message in failures:
+            warn_of_failure(message, stacklevel=2)
+    return result
+
+
+def column_units(X: Any) -> np.ndarray:
+    """The range of each column that varies by more than rounding errors."""
+    ends = X.min(axis=0), X.max(axis=0)
+    low, high = (np.ravel(end.toarray() if scipy.sparse.issparse(end) else end) for end in ends)
+    return (high - low)[high - low > 1e-14 * np.abs(high)]
+
+
+def _falls_to_the_end(means: np.ndarray, size: int) -> bool:
+    if np.isnan(means[-1]) or means[-1] > np.nanmin(means):
+        return False
+    # On separable data the score falls for ever, but never below zero.
+    hoped_for = min(np.nanmax(means[-size:]) - means[-1], means[-1])
+    worst = np.nanmax(means)
+    return bool(hoped_for > max(_LEAST_GAIN * (worst - means[-1]), 1e-6 * worst))
+
+
+def _join(first: CrossValidation, second: CrossValidation) -> CrossValidation:
+    strengths, scores, status = map(np.hstack, zip(first[:3], second[:3], strict=True))
+    return choose(strengths, scores, status, first._held_out)

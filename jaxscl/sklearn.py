@@ -91,11 +91,12 @@ class _SparseModel(BaseEstimator):
             return jaxscl.prox.l1(strength)
         return jaxscl.prox.elastic_net(strength, self.l1_ratio)
 
+    def _minimize(self, loss: jaxscl.Loss, alpha: float, tol: float | None) -> jaxscl.Solution:
+        return jaxscl.minimize(loss, self._penalty(alpha), tol=tol, max_steps=self.max_steps)
+
     def _solve(self, loss: jaxscl.Loss, alpha: float) -> tuple[np.ndarray, np.ndarray]:
         require_nonnegative("alpha", alpha)
-        solution = jaxscl.minimize(
-            loss, self._penalty(alpha), tol=self.tol, max_steps=self.max_steps
-        )
+        solution = self._minimize(loss, alpha, self.tol)
         self.n_iter_ = int(solution.num_steps)
         coef, intercept = solution.x if self.fit_intercept else (solution.x, 0 * solution.x[0])
         return np.array(coef)[: self.n_features_in_].T, np.array(intercept)
@@ -247,6 +248,15 @@ class SparseLogisticRegressionCV(_Classifier):
         router = metadata_routing.MetadataRouter(owner=self).add_self_request(self)
         splitter = self.cv if hasattr(self.cv, "split") else None
         return router.add(splitter=splitter, method_mapping=mapping)
+
+    def _minimize(self, loss: jaxscl.Loss, alpha: float, tol: float | None) -> jaxscl.Solution:
+        # Far down the grid the objective is flat, and the same `tol` gives fewer digits of `coef_`.
+        if tol and alpha < grid.SPAN * self.alphas_.max():
+            with collected_failures() as failures:
+                solution = super()._minimize(loss, alpha, tol / 100)
+            if not failures:
+                return solution
+        return super()._minimize(loss, alpha, tol)
 
     def _split_params(self, params: dict[str, Any]) -> dict[str, Any]:
         params = {name: value for name, value in params.items() if value is not None}

@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxscl._warnings import collected_failures, warn_of_failure
 from jaxscl.tuning.validation import CrossValidation, choose
 
-_SPAN = 0.01  # of a block's least strength to its largest
+SPAN = 0.01  # of a block's least strength to its largest
 _LEAST_RATIO = 1e-3  # as in glmnet, a grid for ridge starts where one for this `l1_ratio` would
 _MOST_BLOCKS = 16  # on each side
 _LEAST_GAIN = 0.01  # for which another block is worth it, as a share of the gain so far
@@ -28,10 +28,10 @@ def search(
     """
     lasso_max = lasso_max if 0 < lasso_max < np.inf else 1.0  # no column is of any use
     top = lasso_max / max(l1_ratio, _LEAST_RATIO)
-    result = score(top * np.geomspace(1, _SPAN, size))
+    result = score(top * np.geomspace(1, SPAN, size))
     if size == 1 or not units.size:
         return result
-    factors = _SPAN ** (np.arange(1, size + 1) / (size - 1))
+    factors = SPAN ** (np.arange(1, size + 1) / (size - 1))
 
     # Between columns of unlike units the scores are flat, and the best so far says nothing of
     # what lies beyond. So the grid must at least reach the strengths at which each column acts.

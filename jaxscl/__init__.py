@@ -4,6 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxscl import diagnostics, losses, prox
+from jaxscl._exporting import register_results as _register_results
 from jaxscl.linalg.trees import LinearParams
 from jaxscl.losses.base import Loss, self_concordant_like
 from jaxscl.prox.base import Penalty
@@ -34,6 +35,8 @@ __all__ = [
     "prox_quasi_newton",
     "self_concordant_like",
 ]
+
+_register_results()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,0 +1,99 @@
+"""Pickles of format version 1 open whole. Release 0.1.0 made them: never make them again."""
+
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.linear_model import Lasso
+
+import jaxscl
+
+# The data that they were fitted to.
+X = np.sin(np.arange(48.0).reshape(24, 2) ** 2)
+y = X @ [2.0, -1.0] + 0.5 + np.cos(np.arange(24.0) * 5)
+LASSO = Lasso(0.1, tol=1e-12).fit(X, y)
+
+pytestmark = [
+    pytest.mark.has_nan,
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+]
+
+
+def load(name):
+    return pickle.loads((Path(__file__).parent / "pickles" / f"{name}.v1.pickle").read_bytes())
+
+
+def test_solution():
+    solution = load("solution")
+    assert solution.raise_if_failed().converged
+    assert solution.status == jaxscl.Status.CONVERGED
+    assert solution.num_steps == 7
+    assert_allclose(solution.residual, 8.53741e-9, rtol=1e-5)
+    best = np.mean((LASSO.predict(X) - y) ** 2) / 2 + 0.1 * np.abs(LASSO.coef_).sum()
+    assert_allclose(solution.value, best)
+    assert repr(solution).startswith("Solution(status=CONVERGED, value=0.486214")
+    for copy in (solution, jax.jit(lambda s: s)(solution), pickle.loads(pickle.dumps(solution))):
+        parts = load("linear_params"), load("stats"), load("history")
+        jax.tree.map(assert_array_equal, (copy.x, copy.stats, copy.history), parts)
+
+
+def test_linear_params():
+    params = load("linear_params")
+    assert isinstance(params, jaxscl.LinearParams)
+    assert_allclose(X @ params.coef + params.intercept, LASSO.predict(X), atol=1e-6)
+
+
+def test_stats():
+    stats = load("stats")
+    assert (stats.num_prox, stats.num_grad, stats.num_hvp, stats.M_f_exceeded) == (12, 9, 9, False)
+
+
+def test_history():
+    history = load("history")
+    for name in ("value", "residual", "step_size", "guaranteed_decrease", "num_prox"):
+        assert_array_equal(np.isnan(getattr(history, name)), np.arange(30) >= 7)
+    assert_allclose(history.value[0], y.var() / 2)
+
+
+def test_cross_validation():
+    result = load("cross_validation")
+    scores = np.array([[1.24061966, 0.4234091, 0.39148381], [1.4575643, 0.24418669, 0.24811697]])
+    assert_array_equal(result.strengths, [1, 0.1, 0.01])
+    assert_array_equal(result.status, np.zeros((2, 3)))
+    assert_allclose(result.scores, scores, atol=1e-7)
+    assert_allclose(result.mean_score, scores.mean(0), atol=1e-7)
+    assert_allclose(result.standard_error, np.ptp(scores, axis=0) / 2, atol=1e-7)
+    assert (result.best_strength, result.one_se_strength) == (0.01, 0.1)
+
+
+def test_glm():
+    model = load("glm")
+    assert (model.family, model.alpha, model.n_iter_, model.n_features_in_) == (
+        "squared",
+        0.1,
+        5,
+        2,
+    )
+    assert_allclose(model.predict(X), LASSO.predict(X), atol=1e-6)
+    assert_allclose(model.score(X, y), LASSO.score(X, y), atol=1e-6)
+    assert clone(model).get_params() == model.get_params()
+
+
+def test_classifiers():
+    margins = 2.28244998 * X[:, 0] - 1.32172912
+    for model in (load("logistic"), load("logistic_cv")):
+        assert_allclose(model.decision_function(X), margins, atol=1e-7)
+        assert_allclose(model.predict_proba(X), expit(np.c_[-margins, margins]), atol=1e-7)
+        assert_array_equal(model.predict(X), np.where(margins > 0, "yes", "no"))
+        assert clone(model).get_params() == model.get_params()
+
+
+def test_what_the_cross_validated_classifier_chose():
+    model = load("logistic_cv")
+    assert (model.alpha_, model.cv, model.alphas_.tolist()) == (0.05, 2, [0.2, 0.05])
+    assert_allclose(model.scores_, [[0.42780692, 0.17390911], [0.5300999, 0.30412823]], atol=1e-7)

@@ -2,17 +2,15 @@
 
 import contextlib
 import dataclasses
-import inspect
-import os
-from collections.abc import Callable, Hashable
+import traceback
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend import core
 
-_USERS_RULE = object()
-_LIBRARIES = (jax.__path__[0], os.path.dirname(__file__))
+from jaxscl._fingerprint import fingerprint
+from jaxscl._freezing import Freezer, hides_something, without_arrays
+from jaxscl._origins import equations, has_users_rule
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
@@ -32,15 +30,10 @@ class _Program:
     @property
     def alters_derivatives(self) -> bool:
         """Whether it has a derivative rule of the user's, or stops a gradient."""
-
-        def search(part: Any) -> bool:
-            if isinstance(part, tuple):
-                return any(map(search, part))
-            return part is _USERS_RULE or (
-                isinstance(part, core.Primitive) and part.name == "stop_gradient"
-            )
-
-        return search(self.fingerprint)
+        return any(
+            has_users_rule(eqn) or eqn.primitive.name == "stop_gradient"
+            for eqn in equations(self.jaxpr)
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -60,67 +53,45 @@ def hoist(fun: Callable[..., Any], *examples: Any, owner: Any) -> tuple[Hoisted,
     """Traces `fun` on arguments like `examples`. Returns it as a pytree, and its output's shape.
 
     Tracing on every call means that a rebound global is never stale. `owner` is the user's own
-    function: it stands in for those parts of the program that cannot be compared.
+    function, for messages. In the jaxpr, `_origins.has_users_rule` marks a user's derivatives.
     """
-    with full_precision():
+    freezer = Freezer()
+    with full_precision(), _advice_on_containers(owner):
         closed, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
-    jaxpr = closed.jaxpr.replace(consts=[]) if closed.jaxpr is closed else closed.jaxpr
-    program = _Program(_fingerprint(jaxpr, _as_key(owner)), jax.tree.structure(shape), jaxpr)
-    return Hoisted(list(closed.consts), program), shape
+        if hides_something(closed):
+            closed = jax.make_jaxpr(lambda *args: freezer.call(fun, *args))(*examples)
+    jaxpr = without_arrays(closed)
+    key = fingerprint(jaxpr), tuple(freezer.keys)
+    return Hoisted(list(closed.consts), _Program(key, jax.tree.structure(shape), jaxpr)), shape
 
 
-class _Identity:
-    """Compares an object by identity, and keeps it alive so that its `id` is not reused."""
-
-    def __init__(self, target: Any) -> None:
-        self.target = target
-
-    def __hash__(self) -> int:
-        return id(self.target)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.target is self.target
+class _ContainerError(TypeError):
+    """A user's function computed with a container that JAX cannot trace."""
 
 
-def _as_key(value: Any) -> Hashable:
+class _MaskError(_ContainerError, ValueError):
+    """JAX raises either kind for a masked array, depending on where it meets it."""
+
+
+@contextlib.contextmanager
+def _advice_on_containers(owner: Any) -> Iterator[None]:
     try:
-        hash(value)
-    except TypeError:
-        return _Identity(value)
-    return value
-
-
-def _place_in_library(traced: Any) -> str | None:
-    place = getattr(getattr(traced, "debug_info", None), "func_src_info", None) or ""
-    return place if any(f" at {root}{os.sep}" in place for root in _LIBRARIES) else None
-
-
-def _fingerprint(jaxpr: Any, owner: Hashable) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def atom(var: Any) -> Hashable:
-        if isinstance(var, core.Literal):
-            return var.aval, np.asarray(var.val).tobytes()
-        return var.aval, numbers.setdefault(var, len(numbers))
-
-    def parameter(value: Any, is_users: bool) -> Hashable:
-        if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            consts = tuple(map(_Identity, getattr(value, "consts", ())))
-            return consts, _fingerprint(getattr(value, "jaxpr", value), owner)
-        if isinstance(value, tuple | list):
-            return tuple(parameter(item, is_users) for item in value)
-        if inspect.isfunction(value) or hasattr(value, "call_wrapped"):  # a derivative rule
-            # JAX's rules and ours hold no state, so their place in the source identifies them.
-            place = _place_in_library(value)
-            return (_USERS_RULE, owner) if is_users or place is None else place
-        return _as_key(value)
-
-    def equation(eqn: Any) -> Hashable:
-        # `defjvps` wraps a user's rule in a function of JAX's, so ask whose function it serves.
-        primal = eqn.params.get("call_jaxpr")
-        is_users = _place_in_library(getattr(primal, "jaxpr", primal)) is None
-        parameters = tuple((name, parameter(value, is_users)) for name, value in eqn.params.items())
-        return eqn.primitive, tuple(map(atom, [*eqn.invars, *eqn.outvars])), parameters
-
-    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+        yield
+    except _ContainerError:
+        raise
+    except (TypeError, ValueError) as error:
+        frames = traceback.walk_tb(error.__traceback__)
+        modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
+        name = getattr(owner, "__name__", type(owner).__name__)
+        where = f"in `args` or closed over by `{name}`"
+        if "masked arrays" in str(error) or any(m.startswith("numpy.ma.") for m in modules):
+            raise _MaskError(
+                f"JAX cannot compute with a masked array, and there is one {where}. Drop the "
+                "masked entries, or replace them with `.filled(value)`."
+            ) from error
+        if "'pandas." in str(error) or any(m.startswith("pandas.") for m in modules):
+            raise _ContainerError(
+                f"JAX cannot compute with a pandas DataFrame or Series, and there is one {where}. "
+                "Pass its numbers as an array, from `.to_numpy(float)`."
+            ) from error
+        raise

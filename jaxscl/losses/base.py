@@ -89,9 +89,8 @@ class Loss:
             merged = (next(given) if flag else a for a, flag in zip(leaves, is_data, strict=True))
             return self.fun(x, *jax.tree.unflatten(structure, merged))
 
-        owner = self.fun, structure, *filter(callable, leaves)
         try:
-            hoisted, output = hoist(fun, shapes_of(like), data, owner=owner)
+            hoisted, output = hoist(fun, shapes_of(like), data, owner=self.fun)
         except (TypeError, ValueError) as error:
             if type(error) not in (TypeError, ValueError):  # JAX's own kinds explain themselves
                 raise

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, require_nonnegative
+from jaxscl._checks import as_numbers, is_traced, require_nonnegative
 from jaxscl.linalg.trees import (
     LinearParams,
     anywhere,
@@ -146,9 +146,28 @@ def spread(name: str, parameter: Any, like: Any) -> Any:
     except (TypeError, ValueError):
         raise ValueError(
             f"`{name}` has shape {jax.tree.map(np.shape, parameter)}, but the variable has shape "
-            f"{jax.tree.map(np.shape, like)}. Pass one number, or one for each coordinate."
+            f"{jax.tree.map(np.shape, like)}. Pass one number, or one for each coordinate. "
+            f"For one for each row of a matrix, such as each feature, pass `{name}[:, None]`."
         ) from None
+    for part, leaf in zip(parts, leaves, strict=True):
+        _require_one_reading(name, part, np.shape(leaf))
     return jnp.concatenate([entry.ravel() for entry in entries])
+
+
+def _require_one_reading(name: str, part: Any, shape: tuple[int, ...]) -> None:
+    """Raises if `part`, which fits the last axes of `shape`, means something else on the first."""
+    own = np.shape(part)
+    if len(own) == len(shape) or np.size(part) == 1 or own != shape[: len(own)]:
+        return
+    if not is_traced(part):
+        on_first_axes = np.reshape(part, own + (1,) * (len(shape) - len(own)))
+        if np.all(np.asarray(on_first_axes) == np.asarray(part)):
+            return
+    raise ValueError(
+        f"`{name}` has shape {own}, which fits both the first and the last axes of a variable of "
+        f"shape {shape}. Pass `{name}[..., None]` for one for each row, such as each feature, or "
+        f"`{name}[None]` for one for each column, such as each class."
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -216,7 +235,7 @@ def _pair(penalties: Any, like: Any) -> list[tuple[Penalty, Any]]:
         return []
     if penalties is None:
         return [(Separable(), like)]
-    if callable(penalties):
+    if callable(penalties) and not _is_tree_of_penalties(penalties, like):
         if isinstance(like, LinearParams):
             return _pair(LinearParams(penalties, None), like)
         return [(penalties if isinstance(penalties, Penalty) else custom(penalties), like)]
@@ -235,3 +254,12 @@ def _pair(penalties: Any, like: Any) -> list[tuple[Penalty, Any]]:
             f"{jax.tree.structure(like)}. Give each part a penalty, or None."
         ) from None
     return [pair for args in zip(children, blocks, strict=True) for pair in _pair(*args)]
+
+
+def _is_tree_of_penalties(node: Any, like: Any) -> bool:
+    """Whether a callable is a module that mirrors the variable, and not a prox."""
+    if isinstance(node, Penalty) or type(node) is not type(like):
+        return False
+    # A prox of the variable's class, such as a `Partial`, would hold numbers, or nothing.
+    parts = jax.tree.leaves(node, is_leaf=lambda part: part is None or isinstance(part, Penalty))
+    return any(part is None or callable(part) for part in parts)

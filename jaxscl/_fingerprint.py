@@ -1,0 +1,58 @@
+"""A key that two traced programs share only if they do the same with their inputs."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+from jaxscl._origins import RULE_OF, is_rule, library_places
+
+
+class _Identity:
+    """Compares an object by identity, and keeps it alive so that its `id` is not reused."""
+
+    def __init__(self, target: Any) -> None:
+        self.target = target
+
+    def __hash__(self) -> int:
+        return id(self.target)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and other.target is self.target
+
+
+def _parameter(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        consts = tuple(map(_Identity, getattr(value, "consts", ())))
+        return consts, fingerprint(getattr(value, "jaxpr", value))
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter, value))
+    if is_rule(value):
+        return library_places(value)
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return value
+
+
+def fingerprint(jaxpr: Any) -> Hashable:
+    """The key of a jaxpr, less its constants' values and what its users' rules compute."""
+    numbers: dict[Any, int] = {}
+
+    def atom(var: Any) -> Hashable:
+        if isinstance(var, core.Literal):
+            return var.aval, np.asarray(var.val).tobytes()
+        return var.aval, numbers.setdefault(var, len(numbers))
+
+    def equation(eqn: Any) -> Hashable:
+        parameters = tuple(
+            (name, _parameter(value))
+            for name, value in eqn.params.items()
+            if not (name == "out_trees" and eqn.primitive.name in RULE_OF)  # a part of the rule
+        )
+        return eqn.primitive, tuple(map(atom, [*eqn.invars, *eqn.outvars])), parameters
+
+    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
+    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))

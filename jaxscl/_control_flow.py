@@ -41,7 +41,7 @@ def _scan(evaluate: Callable[..., Arrays], args: Arrays, *, jaxpr: Any, **params
     else:
         num_consts, num_carry = params["num_consts"], params["num_carry"]
 
-    def step(carry: Arrays, row: Arrays) -> tuple[Arrays, Arrays]:
+    def step(carry: Arrays, row: Arrays) -> tuple[Any, Any]:
         results = evaluate(jaxpr, *args[:num_consts], *carry, *row)
         return results[:num_carry], results[num_carry:]
 

@@ -26,8 +26,8 @@ def _register_dataclass(kind: Any, name: str) -> None:
     """Stores the fields by name, so that a file opens after a field with a default is added."""
     fields = [field.name for field in dataclasses.fields(kind)]
 
-    def build(stored: Any, children: Sequence[Any]) -> Any:
-        return kind(**dict(zip(stored, children, strict=True)))
+    def build(aux_data: Any, children: Sequence[Any]) -> Any:
+        return kind(**dict(zip(aux_data, children, strict=True)))
 
     jax.export.register_pytree_node_serialization(
         kind,

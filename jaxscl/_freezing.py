@@ -23,12 +23,15 @@ from jaxscl._origins import RULE_OF, count_closed_over, equations, has_users_rul
 # A rule may call its own function, so there is no last one. Past this order of derivative, a
 # function's body is differentiated in place of its rule.
 _HIGHEST_ORDER = 3
+_REMAT_OPT = "remat_opt"  # `optimize_remat` wraps a forward rule in it, and it has no Hessian
 
 
 def hides_something(program: Any) -> bool:
     """Whether a user's rule or an array lies inside the equations of `program`."""
     return any(
-        has_users_rule(eqn) or any(map(_has_arrays, inner_programs(eqn.params)))
+        has_users_rule(eqn)
+        or eqn.primitive.name == _REMAT_OPT
+        or any(map(_has_arrays, inner_programs(eqn.params)))
         for eqn in equations(program)
     )
 
@@ -68,6 +71,8 @@ class Freezer:
         return [read(var) for var in jaxpr.outvars]
 
     def _apply(self, eqn: Any, args: list[Any]) -> Arrays:
+        if eqn.primitive.name == _REMAT_OPT:
+            return self.evaluate(eqn.params["fwd_jaxpr"], *args)
         is_users, is_hiding = has_users_rule(eqn), _is_hiding(eqn.params)
         if is_users and eqn.primitive.name in RULE_OF:
             return self._freeze(eqn, args)

@@ -13,6 +13,7 @@ import pytest
 
 import jaxscl
 from jaxscl import Loss, prox
+from jaxscl._origins import equations, has_users_rule
 from jaxscl._tracing import hoist
 
 X, C = np.array([0.3, -0.7]), np.array([1.5, 2.5])
@@ -56,6 +57,12 @@ def _(function, primals, tangents):
     return (value, count), (primals[1] * value * tangents[0], np.zeros((), jax.dtypes.float0))
 
 
+def rematerialised(x, c):
+    exp = jax.custom_vjp(lambda x: jnp.exp(x))
+    exp.defvjp(lambda x: (jnp.exp(x), x), lambda x, g: (g * jnp.exp(x),), optimize_remat=True)
+    return c @ exp(x)
+
+
 def in_scan(x, c):
     def step(total, index):
         return total + term(x)[index], None
@@ -73,6 +80,7 @@ SPELLINGS = {
     "scan": in_scan,
     "cond": lambda x, c: jax.lax.cond(c[0] > 0, lambda: c @ opaque_exp(x), lambda: 0.0),
     "checkpoint": lambda x, c: c @ jax.checkpoint(opaque_exp)(x),
+    "optimize_remat": rematerialised,
     "integers": lambda x, c: c @ with_integers(jnp.exp, x, 1)[0],
 }
 
@@ -223,3 +231,38 @@ def test_advice_on_containers(fun):
 def test_a_frame_that_the_loss_converts_itself():
     loss = Loss(lambda x, frame: frame["c"].to_numpy() @ x, args=(pd.DataFrame({"c": C}),))
     assert loss._fit(X)(X) == pytest.approx(C @ X)
+
+
+SECONDS = 1_700_000_001 + np.arange(5)
+
+
+@pytest.mark.parametrize(
+    ("times", "remedy"),
+    [
+        (SECONDS, "Subtract a constant"),
+        (SECONDS * 1.0, "Subtract a constant"),
+        (SECONDS * 1000, "range of int32"),
+        (SECONDS.astype("datetime64[s]"), "Choose an origin"),
+    ],
+)
+def test_timestamps_in_args_that_float32_would_destroy(times, remedy):
+    loss = Loss(lambda x, t: jnp.sum((t[:, None] * x[None]) ** 2), args=(times,))
+    with jax.enable_x64(False), pytest.raises((TypeError, ValueError), match=f"`args`.*{remedy}"):
+        jaxscl.minimize(loss, None, X)
+
+
+def test_large_numbers_in_args_that_survive():
+    def fun(x, seconds, prices, unused):
+        return x[0] * jnp.sum(seconds - seconds[0]) + x[1] * prices.sum()
+
+    loss = Loss(fun, args=(SECONDS, 1e6 * C, SECONDS * 1000))
+    with jax.enable_x64(False):
+        np.testing.assert_array_equal(jax.grad(loss._fit(X))(X), [10, 4e6])
+
+
+def test_a_rule_of_this_library_is_not_a_users():
+    def fit():
+        return (2 * jaxscl.losses.logistic(np.eye(2), np.arange(2)))._fit(X).args[0].program
+
+    assert fit() == fit()
+    assert not any(map(has_users_rule, equations(fit().jaxpr)))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxscl._checks import is_traced, require, require_finite, require_shape
 from jaxscl._tracing import hoist
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
+from jaxscl.losses.arguments import require_intact, require_no_dates
 from jaxscl.losses.oracle import Oracle
 
 
@@ -89,6 +90,7 @@ class Loss:
             merged = (next(given) if flag else a for a, flag in zip(leaves, is_data, strict=True))
             return self.fun(x, *jax.tree.unflatten(structure, merged))
 
+        require_no_dates(data)
         try:
             hoisted, output = hoist(fun, shapes_of(like), data, owner=self.fun)
         except (TypeError, ValueError) as error:
@@ -103,6 +105,7 @@ class Loss:
                 f"`loss` must return one floating-point number, but it returned {output}. "
                 "Take the sum or the mean of its terms."
             )
+        require_intact(data, hoisted.program.jaxpr)
         if not is_traced(self):
             return _Fitted(_apply, self.M_f, (hoisted, data, False))
         # A solution does not depend on M_f, whose own derivative may be NaN at a zero row.

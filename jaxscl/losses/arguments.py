@@ -1,0 +1,60 @@
+"""Checks that JAX will read the arrays in a user's `args` as they were meant."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._checks import as_numbers, require
+from jaxscl.linalg.rounding import require_resolved
+
+_SMALL = 1e4  # float32 moves smaller numbers by less than `require_resolved` allows
+_REARRANGING = ("broadcast_in_dim", "gather", "reshape", "slice", "squeeze", "transpose")
+
+
+def require_no_dates(data: list[Any]) -> None:
+    for array in data:
+        if isinstance(array, np.ndarray | np.generic) and array.dtype.kind in "mM":
+            as_numbers("args", array)  # raises, with the remedy
+
+
+def require_intact(data: list[Any], jaxpr: Any) -> None:
+    """Raises if `data`, which are the last inputs of `jaxpr`, lose there what tells them apart."""
+    used = {id(var) for eqn in jaxpr.eqns for var in eqn.invars}
+    for array, var in zip(data[::-1], jaxpr.invars[::-1], strict=False):
+        if id(var) not in used:
+            continue
+        if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf" or array.size < 2:
+            continue
+        dtype = var.aval.dtype
+        if array.dtype.kind != "f" and dtype != array.dtype:
+            _require_in_range(array, np.iinfo(dtype))
+        # Only a column that is large throughout can be blurred, so one row clears most data.
+        if np.any(np.abs(array[0]) > _SMALL):
+            dtype = dtype if array.dtype.kind == "f" else _float_made_of(var, jaxpr)
+            if dtype is not None:
+                require_resolved("args", array, dtype)
+
+
+def _require_in_range(array: np.ndarray, limits: Any) -> None:
+    require(
+        "args",
+        np.array([array.min(), array.max()]),
+        lambda v: (v >= limits.min) & (v <= limits.max),
+        f"within the range of {limits.dtype}",
+        "Subtract a constant from it, or turn on `jax_enable_x64`.",
+    )
+
+
+def _float_made_of(integers: Any, jaxpr: Any) -> Any:
+    """The floating type that integers are turned into before any exact arithmetic, if any."""
+    copies = {id(integers)}
+    for eqn in jaxpr.eqns:
+        if eqn.outvars and any(id(var) in copies for var in eqn.invars):
+            result = eqn.outvars[0]
+            if eqn.primitive.name in _REARRANGING:
+                if id(eqn.invars[0]) in copies:
+                    copies.add(id(result))
+            elif jnp.issubdtype(result.aval.dtype, jnp.floating):
+                return result.aval.dtype
+    return None

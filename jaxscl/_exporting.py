@@ -14,12 +14,17 @@ from jaxscl.tuning.validation import CrossValidation
 
 def register_results() -> None:
     """The names are written into users' files, so they must never change."""
-    for kind in (CrossValidation, History, LinearParams, Solution, Stats):
-        name = f"jaxscl.{kind.__name__}"
-        if dataclasses.is_dataclass(kind):
-            _register_dataclass(kind, name)
-        else:
-            jax.export.register_namedtuple_serialization(kind, serialized_name=name)
+    for kind in (History, LinearParams, Stats):
+        jax.export.register_namedtuple_serialization(
+            kind, serialized_name=f"jaxscl.{kind.__name__}"
+        )
+    _register_dataclass(Solution, "jaxscl.Solution")
+    jax.export.register_pytree_node_serialization(  # it has one leaf more than its tuple has items
+        CrossValidation,
+        serialized_name="jaxscl.CrossValidation",
+        serialize_auxdata=lambda aux_data: json.dumps(aux_data).encode(),
+        deserialize_auxdata=json.loads,
+    )
 
 
 def _register_dataclass(kind: Any, name: str) -> None:

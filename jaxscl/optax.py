@@ -16,8 +16,8 @@ from jaxscl.losses.base import as_constant
 from jaxscl.losses.oracle import Oracle
 from jaxscl.prox.base import lay_out
 from jaxscl.solvers import step, stopping
-from jaxscl.solvers.gradient import Gradient
-from jaxscl.solvers.metric import model_decrease, prox_step
+from jaxscl.solvers.metrics.base import Lesson, model_decrease, prox_step
+from jaxscl.solvers.metrics.gradient import Gradient
 
 __all__ = ["prox_gradient"]
 
@@ -85,7 +85,7 @@ def _step(loss: Oracle, penalty: Any, x: jax.Array, state: _State) -> tuple[jax.
 
     def measure() -> jax.Array:
         entries = loss.diagonal(point, hessian, None).entries
-        return penalty.tie(stopping.calibrate(loss, point, hessian, entries).diagonal)
+        return penalty.tie(stopping.calibrate(point, entries))
 
     is_due = (state.num_steps & (state.num_steps - 1) == 0) & (
         (state.num_steps == 0) | (state.num_steps >= 16)
@@ -103,7 +103,8 @@ def _step(loss: Oracle, penalty: Any, x: jax.Array, state: _State) -> tuple[jax.
 
     first = point, step.long_step(decrease, line), jnp.array(False), jnp.int32(0)
     new = jax.lax.while_loop(lambda c: ~c[2] & (c[3] < _MAX_TRIALS), attempt, first)[0]
-    memory = _METRIC.learn(state.memory, point, new, diagonal)
+    lesson = Lesson(new.x - point.x, new.grad - point.grad, 1.0, True, diagonal)
+    memory = _METRIC.learn(state.memory, lesson)
     # With no status to report it in, trouble shows as NaN.
     is_sound = jnp.isfinite(point.value + decrease) & ~penalty.is_invalid()
     return jnp.where(is_sound, new.x, jnp.nan), _State(

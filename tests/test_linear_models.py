@@ -13,7 +13,7 @@ from jaxscl import LinearParams, losses, minimize, prox
 from jaxscl.linalg.convert import as_design
 from jaxscl.losses.linear_oracle import LinearOracle
 from jaxscl.solvers import api
-from jaxscl.solvers.quasi_newton import LimitedBFGS
+from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS
 from tests.loss_cases import FAMILY_CASES
 from tests.problems import finite_differences, quietly
 

@@ -16,8 +16,8 @@ from jaxscl.linalg.trees import select
 from jaxscl.losses.linear_oracle import Predictor
 from jaxscl.losses.oracle import Point
 from jaxscl.prox.base import FlatPenalty
-from jaxscl.solvers.metric import Problem, Query, model_decrease, prox_step
-from jaxscl.solvers.quasi_newton import LimitedBFGS
+from jaxscl.solvers.metrics.base import Lesson, Problem, Query, model_decrease, prox_step
+from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS
 
 _MOST_BACKTRACKS = 60
 
@@ -188,7 +188,8 @@ class BacktrackingLBFGS(Rival):
         size = jax.lax.while_loop(is_too_long, lambda size: size / 2, jnp.ones(()))
         at = select(size == 1, end, _mix(state.at, end, size))
         new = problem.point(at)
-        memory = new, self.model.learn(pairs, point, new, ones), num_steps + 1
+        lesson = Lesson(new.x - point.x, new.grad - point.grad, 1.0, True, ones)
+        memory = new, self.model.learn(pairs, lesson), num_steps + 1
         return State(at, state.num_prox + proposal.num_prox, memory)
 
 

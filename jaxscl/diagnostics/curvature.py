@@ -11,7 +11,7 @@ from jaxscl.linalg.trees import cast_floats, ravel, select, shapes_of, size_of, 
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.oracle import Oracle, as_matrix
 from jaxscl.prox.base import lay_out
-from jaxscl.solvers.metric import prox_step
+from jaxscl.solvers.metrics.base import prox_step
 from jaxscl.solvers.solve import checked_start
 
 _DENSE_UP_TO = 5_000  # coordinates

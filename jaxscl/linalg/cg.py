@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.meshes import while_loop
+from jaxscl.linalg.loops import while_loop
 
 Product = Callable[[jax.Array], jax.Array]
 

@@ -1,78 +1,104 @@
 """The diagonal of a positive semidefinite matrix, from a few products with it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.meshes import while_loop
+from jaxscl.linalg.loops import maxima, totals, while_loop
 
 _EXACT_UP_TO = 64  # coordinates, for which the first estimate takes one product each
 _FIRST_PROBES, _LATER_PROBES = 16, 3
 _MAX_ROUNDS = 12
+_SETTLED = 0.47  # the rounds end once no entry changes by more than exp of this
 
 
 class Diagonal(NamedTuple):
     entries: jax.Array  # zero where the matrix has a zero row
     is_indefinite: jax.Array  # whether a direction of negative curvature was seen
-    num_products: jax.Array
+    num_products: Any
+    changes: Any = None  # if it is an estimate: the log of the factor by which each entry moved
 
 
 def estimate_diagonal(product: Product, like: jax.Array, previous: jax.Array | None) -> Diagonal:
-    """Finds D such that the rows of D^-½ H D^-½ have equal norms, and its trace is its size.
+    """The diagonal, or a stand-in for it. `previous` is that of a like matrix."""
+    size, eps = like.size, jnp.finfo(like.dtype).eps
+    if size <= (_EXACT_UP_TO if previous is None else _FIRST_PROBES):
+        identity = jnp.eye(size, dtype=like.dtype)
+        matrix = jax.vmap(product)(identity)
+        entries = jnp.sum(matrix * identity, axis=0)
+        if previous is None:
+            root = jnp.sqrt(jnp.where(entries > 0, entries, 1))
+            indefinite = _is_indefinite(matrix / jnp.outer(root, root))
+        else:
+            indefinite = jnp.any(entries < -(eps**0.4) * previous)
+        return Diagonal(jnp.maximum(entries, 0), indefinite, jnp.int32(size))
+    if previous is not None:
+        return _improve(product, previous, _LATER_PROBES, slack=1.0)
+
+    def advance(old: Diagonal) -> Diagonal:
+        new = _improve(
+            product, jnp.where(old.entries > 0, old.entries, 1), _FIRST_PROBES, slack=0.3
+        )
+        return new._replace(
+            is_indefinite=old.is_indefinite | new.is_indefinite,
+            num_products=old.num_products + new.num_products,
+        )
+
+    def goes_on(old: Diagonal) -> jax.Array:
+        is_settled = maxima(jnp.abs(old.changes))[0] < _SETTLED
+        return ~is_settled & (old.num_products < _MAX_ROUNDS * _FIRST_PROBES)
+
+    ones = jnp.ones_like(like)
+    return while_loop(goes_on, advance, Diagonal(ones, jnp.array(False), jnp.int32(0), ones))
+
+
+def _improve(product: Product, entries: jax.Array, count: int, slack: float) -> Diagonal:
+    """A step towards the D for which the rows of D^-½ H D^-½ have equal norms, and trace its size.
 
     Row norms are estimated by random signs, after Bradley and Murray. Unlike Hutchinson's
     estimate of the diagonal itself, this is positive, and one huge row does not drown the others.
+    Changes up to exp(`slack`), which the probes' noise could explain, are not made, so that
+    well-scaled data keeps D = cI.
     """
-    size = like.size
-    if size <= (_EXACT_UP_TO if previous is None else 2 * _LATER_PROBES):
-        matrix = jax.vmap(product)(jnp.eye(size, dtype=like.dtype))
-        entries = jnp.diag(matrix)
-        root = jnp.sqrt(jnp.where(entries > 0, entries, 1))
-        indefinite = _is_indefinite(matrix / jnp.outer(root, root))
-        return Diagonal(jnp.maximum(entries, 0), indefinite, jnp.int32(size))
+    signs, inverse_root = fixed_signs(count, entries), jax.lax.rsqrt(entries)[None]
+    images = jax.vmap(product)(signs * inverse_root) * inverse_root
+    norms, traces = totals(jnp.abs(images), signs * images)
+    alive = norms > 0
+    logs = jnp.log(jnp.where(alive, norms, 1))
+    num_alive, total, trace, mass = totals(
+        alive.astype(logs.dtype), logs, traces / count, norms / count
+    )
+    logs = jnp.where(alive, logs - total / jnp.maximum(num_alive, 1), 0)
+    change = logs - jnp.clip(logs, -slack, slack)
+    factors = jnp.where(alive, jnp.exp(change), 0)
+    # While rows still differ widely the trace is that of the largest, and says little.
+    (weight,) = totals(factors)
+    indefinite = trace < -(jnp.finfo(entries.dtype).eps ** 0.4) * mass
+    if count > _LATER_PROBES:
+        indefinite = _is_indefinite(signs @ images.T)
+    entries = entries * factors * (jnp.abs(trace) / jnp.where(weight > 0, weight, 1))
+    return Diagonal(entries, indefinite, jnp.int32(count), change)
 
-    count = _FIRST_PROBES if previous is None else _LATER_PROBES
-    # Changes that the probes' noise could explain are not made, so well-scaled data keeps D = cI.
-    slack = 0.3 if previous is None else 1.0
-    signs = fixed_signs(count, like)
 
-    def improve(carry: tuple[Diagonal, jax.Array]) -> tuple[Diagonal, jax.Array]:
-        (entries, indefinite, num_products), _ = carry
-        entries = jnp.where(entries > 0, entries, 1)
-        root = jnp.sqrt(entries)
-        images = jax.vmap(product)(signs / root[None]) / root[None]
-        largest = jnp.max(jnp.abs(images))
-        norms = jnp.sqrt(jnp.mean((images / jnp.where(largest > 0, largest, 1)) ** 2, axis=0))
-        alive = norms > 0
-        logs = jnp.log(jnp.where(alive, norms, 1))
-        logs = jnp.where(
-            alive, logs - logs.sum() / jnp.maximum(alive.sum(), 1).astype(like.dtype), 0
-        )
-        change = logs - jnp.clip(logs, -slack, slack)
-        trace = jnp.mean(signs * images) * size / jnp.maximum(alive.sum(), 1).astype(like.dtype)
-        # While rows still differ widely the trace is that of the largest, and says little.
-        level = jnp.abs(trace) / jnp.mean(jnp.exp(change))
-        entries = jnp.where(alive, entries * jnp.exp(change) * level, 0)
-        indefinite |= _is_indefinite(signs @ images.T)
-        return Diagonal(entries, indefinite, num_products + count), jnp.max(jnp.abs(change))
-
-    def is_unsettled(carry: tuple[Diagonal, jax.Array]) -> jax.Array:
-        estimate, change = carry
-        return (change > 3 * slack * slack + 0.2) & (estimate.num_products < _MAX_ROUNDS * count)
-
-    entries = jnp.ones_like(like) if previous is None else previous
-    start = Diagonal(entries, jnp.array(False), jnp.int32(0)), jnp.array(jnp.inf, like.dtype)
-    return while_loop(is_unsettled, improve, start)[0]
+def scattered(like: jax.Array) -> jax.Array:
+    """Fixed pseudo-random numbers from 1 to 2."""
+    return 1 + (_hashes(like.size) >> 8).astype(jnp.int32).astype(like.dtype) * 2.0**-24
 
 
 def fixed_signs(count: int, like: jax.Array) -> jax.Array:
-    """Fixed pseudo-random signs. A hash compiles and runs far faster than `jax.random`."""
-    bits = jnp.arange(1, count * like.size + 1, dtype=jnp.uint32)
+    """Fixed pseudo-random signs."""
+    one = jnp.ones((), like.dtype)
+    return jnp.where(_hashes(count * like.size) >> 31 == 0, one, -one).reshape(count, like.size)
+
+
+def _hashes(count: int) -> jax.Array:
+    """A hash compiles and runs far faster than `jax.random`."""
+    bits = jax.lax.iota(jnp.uint32, count) + 1
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return jnp.where(bits >> 31 == 0, 1, -1).astype(like.dtype).reshape(count, like.size)
+    return bits
 
 
 def _is_indefinite(matrix: jax.Array) -> jax.Array:

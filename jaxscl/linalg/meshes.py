@@ -1,12 +1,10 @@
 """Arrays on more than one device."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jax.sharding import PartitionSpec
-
-T = TypeVar("T")
 
 
 def mesh_of(tree: Any) -> Any:
@@ -27,17 +25,3 @@ def with_automatic_axes(fun: Callable[..., Any], *args: Any) -> Any:
         return fun(*args)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(fun, out_sharding=PartitionSpec())(*args)
-
-
-def while_loop(goes_on: Callable[[T], Any], advance: Callable[[T], T], start: T) -> T:
-    """`lax.while_loop`, which cannot be batched along an explicit axis until all of its carry is
-    on the mesh."""
-
-    def on_mesh(leaf: Any) -> Any:
-        is_off = jax.typeof(leaf).sharding.mesh.empty
-        return jax.sharding.reshard(leaf, PartitionSpec()) if is_off else leaf
-
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
-        return jax.lax.while_loop(goes_on, advance, start)
-    start = jax.tree.map(on_mesh, start)
-    return jax.lax.while_loop(goes_on, lambda carry: jax.tree.map(on_mesh, advance(carry)), start)

@@ -27,8 +27,20 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def where(condition: Any, if_true: Any, if_false: Any) -> jax.Array:
+    """`jnp.where`, which traces several times faster if both sides are of one type and shape."""
+    if (
+        isinstance(if_true, jax.Array)
+        and isinstance(if_false, jax.Array)
+        and (if_true.shape, if_true.dtype) == (if_false.shape, if_false.dtype)
+        and np.shape(condition) in ((), if_true.shape)
+    ):
+        return jax.lax.select(condition, if_true, if_false)
+    return jnp.where(condition, if_true, if_false)
+
+
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
 
 
 def is_floating(leaf: Any) -> bool:

@@ -34,6 +34,9 @@ class Family:
     targets: ClassVar[str] = "finite"  # what `in_range` asks, in words
     remedy: ClassVar[str] = ""
     has_classes: ClassVar[bool] = False
+    is_proven: ClassVar[bool] = (
+        True  # whether `constant` and autodiff are right about it everywhere
+    )
     is_of_residual: ClassVar[bool] = False  # whether the loss depends on z − y alone
 
     def __init_subclass__(cls) -> None:
@@ -60,6 +63,10 @@ class Family:
         """Each row's Hessian in z as (h, q), which stands for diag(h) − hqᵀ."""
         slopes = jax.grad(lambda z: self.losses(z, y).sum())
         return jax.jvp(slopes, (z,), (jnp.ones_like(z),))[1], None
+
+    def chords(self, z: jax.Array, y: jax.Array) -> jax.Array | None:
+        """For a loss that grows linearly: about slope / residual, the weight in IRLS."""
+        return None
 
     def reach(self, u: jax.Array) -> jax.Array:
         """For each row an r with |φ'''| ≤ r φ'' along z + tu."""

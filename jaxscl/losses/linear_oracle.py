@@ -4,7 +4,7 @@ With several outputs, z has shape (K, N) while the coefficients have shape (p, K
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,6 @@ from jaxscl.linalg.design import Design
 from jaxscl.linalg.diagonal import Diagonal
 from jaxscl.linalg.trees import static
 from jaxscl.losses.oracle import Line, Oracle, Point
-
-if TYPE_CHECKING:
-    from jaxscl.losses.linear import LinearModel
 
 
 @jax.tree_util.register_dataclass
@@ -54,6 +51,7 @@ class LinearHessian:
     predictor: Predictor
     weights: jax.Array
     coupling: jax.Array | None
+    chords: jax.Array | None = None  # see `Family.chords`
 
     def __call__(self, d: jax.Array) -> jax.Array:
         return self.predictor.transposed(self.by_row(self.predictor(d)))
@@ -71,7 +69,10 @@ class LinearHessian:
         return self.predictor.join(self.predictor.design.weighted_squares(rows), rows)
 
     def smoothed(self, amount: jax.Array) -> "LinearHessian":
-        """The Hessian after each row's probabilities are mixed with `amount` of uniform ones."""
+        """The Hessian with `amount` of the chords, or of uniform probabilities, mixed in."""
+        if self.chords is not None:
+            weights = self.weights + jnp.minimum(amount, 1) * (self.chords - self.weights)
+            return LinearHessian(self.predictor, weights, None)
         if self.coupling is None:
             return self
         weights = self.weights + amount * self.weights.mean(axis=0, keepdims=True)
@@ -85,10 +86,10 @@ class LinearHessian:
 
 
 class LinearOracle(Oracle):
-    """For the model's loss, plus ⟨tilt, x⟩ if there is a `tilt`."""
+    """For a `LinearModel`'s loss, plus ⟨tilt, x⟩ if there is a `tilt`."""
 
     def __init__(
-        self, model: "LinearModel", like: Any, centres: bool, is_published: bool, tilt: Any = None
+        self, model: Any, like: Any, centres: bool, is_published: bool, tilt: Any = None
     ) -> None:
         super().__init__(self._value, model.M_f if is_published else None, like)
         self.model, self.tilt, self.has_constant = model, tilt, True
@@ -99,6 +100,10 @@ class LinearOracle(Oracle):
         if centres and model.has_intercept and not is_published:
             design, self.mean = design.centred(self.weights)
         self.predictor = Predictor(design, model.family.outputs, model.has_intercept)
+        self.is_proven = model.family.is_proven
+        self.may_be_collinear = self.mean is None and jnp.any(
+            design.shift**2 * design.shape[0] > 100 * design.squares
+        )
 
     def flatten(self, x: Any) -> jax.Array:
         if self.mean is not None:
@@ -141,16 +146,15 @@ class LinearOracle(Oracle):
 
     def _with_image(self, x: jax.Array, image: jax.Array) -> tuple[Point, LinearHessian]:
         value, slopes = jax.value_and_grad(self.model.mean_loss)(image)
-        weights, coupling = self.model.family.curvature(self.model.inputs(image), self.model.y)
-        weights = (
-            weights * (1 / len(self.model.y))
-            if self.weights is None
-            else weights * self._rows(self.weights)
-        )
+        z, family = self.model.inputs(image), self.model.family
+        weights, coupling = family.curvature(z, self.model.y)
+        shares = 1 / len(self.model.y) if self.weights is None else self._rows(self.weights)
+        chords = jax.tree.map(lambda chords: shares * chords, family.chords(z, self.model.y))
         grad = self.predictor.transposed(slopes)
         if self.tilt is not None:
             value, grad = value + self.tilt @ x, grad + self.tilt
-        return Point(x, value, grad, image), LinearHessian(self.predictor, weights, coupling)
+        hessian = LinearHessian(self.predictor, shares * weights, coupling, chords)
+        return Point(x, value, grad, image), hessian
 
     def _rows(self, vector: jax.Array) -> jax.Array:
         return vector.reshape(*[1] * len(self.predictor.outputs), -1)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.diagonal import Diagonal, estimate_diagonal
+from jaxscl.linalg.diagonal import Diagonal, estimate_diagonal, scattered
+from jaxscl.linalg.loops import totals
 from jaxscl.linalg.trees import ravel, unraveller
 
 
@@ -20,6 +21,20 @@ def as_matrix(hessian: Product, like: jax.Array) -> jax.Array:
     blocks = jnp.pad(identity, ((0, -like.size % num_blocks), (0, 0)))
     rows = jax.lax.map(jax.vmap(hessian), blocks.reshape(num_blocks, -1, like.size))
     return rows.reshape(-1, like.size)[: like.size]
+
+
+def resolution(dtype: Any) -> float:
+    """The size below which a coordinate is as good as zero. Its inverse square is still finite."""
+    return float(jnp.finfo(dtype).eps) ** 2.5
+
+
+def off_zero(x: jax.Array, factors: Any = 1) -> jax.Array:
+    """x, with its zeros moved by next to nothing.
+
+    At exactly zero, autodiff is wrong about a smooth function that is spelled with `abs` and
+    `max`, and 0 · log 0 is NaN.
+    """
+    return x + jnp.where(x < 0, -1, 1) * resolution(x.dtype) * factors
 
 
 class Point(NamedTuple):
@@ -43,6 +58,8 @@ class Oracle:
     """A loss as a function of one flat vector. A subclass that knows more answers faster."""
 
     may_be_wrong = False  # whether the gradient is the user's own work, and not JAX's
+    is_proven = False  # whether M_f is known to be right, so that curvature holds over a distance
+    may_be_collinear: Any = True  # whether a few directions may hold nearly all of the curvature
 
     def __init__(
         self, fun: Callable[[jax.Array], jax.Array], M_f: jax.Array | None, like: Any
@@ -58,7 +75,8 @@ class Oracle:
 
     def at(self, x: jax.Array) -> tuple[Point, Product]:
         """The loss at x, and the product with its Hessian there. Both can be differentiated."""
-        (value, grad), tangent = jax.linearize(jax.value_and_grad(self.value), x)
+        beside = off_zero(x, scattered(x))  # unequally, so that their differences are not zero
+        (value, grad), tangent = jax.linearize(jax.value_and_grad(self.value), beside)
         return Point(x, value, grad), lambda d: tangent(d)[1]
 
     def start(self, x: jax.Array) -> tuple[Point, Product]:
@@ -79,8 +97,9 @@ class Oracle:
         self, point: Point, hessian: Product, d: jax.Array, known: Line | None = None
     ) -> Line:
         """The line through `point` along d, of which the caller may have `known` a part."""
-        reach = jnp.zeros_like(point.value) if self.M_f is None else self.M_f * jnp.linalg.norm(d)
-        return Line(d @ hessian(d) if known is None else known.curvature, reach)
+        curvature, length = totals(d * (hessian(d) if known is None else d), d * d)
+        reach = jnp.zeros_like(point.value) if self.M_f is None else self.M_f * jnp.sqrt(length)
+        return Line(curvature if known is None else known.curvature, reach)
 
     def diagonal(self, point: Point, hessian: Product, previous: jax.Array | None) -> Diagonal:
         """The Hessian's diagonal, roughly. `previous` is the one from an earlier point."""

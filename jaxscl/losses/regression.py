@@ -17,6 +17,7 @@ from jaxscl.linalg.trees import is_floating, static
 from jaxscl.losses.base import Loss, as_constant
 from jaxscl.losses.classification import softplus
 from jaxscl.losses.linear import Family, LinearModel
+from jaxscl.losses.oracle import off_zero
 
 
 def _with_parameter(family: Any, name: str, value: Any, *data: Any) -> Loss:
@@ -177,6 +178,9 @@ class Robust(Squared):
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return _robust(type(self), 0, z - y, jnp.asarray(self.delta, z.dtype))
 
+    def chords(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        return self.delta / jnp.hypot(z - y, self.delta)
+
     def is_invalid(self) -> Any:
         return self.delta <= 0
 
@@ -280,11 +284,14 @@ class UserFamily(Family):
     M: Any
     dtype: Any = static()  # that `row_loss` was traced with
 
+    is_proven = False
+
     def constant(self) -> Any:
         return self.M
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        return jax.vmap(self.row_loss)(z.astype(self.dtype), y.astype(self.dtype)).astype(z.dtype)
+        inputs = off_zero(z.astype(self.dtype)), y.astype(self.dtype)
+        return jax.vmap(self.row_loss)(*inputs).astype(z.dtype)
 
     def is_invalid(self) -> Any:
         return self.M < 0

@@ -77,6 +77,11 @@ class Penalty:
         """g(x) at a feasible x, or None if it is not known."""
         return jnp.zeros((), x.dtype)
 
+    def _terms(self, x: jax.Array) -> jax.Array | None:
+        """A vector like x whose sum is g(x), so that it can share a pass with other sums."""
+        value = self._value(x)
+        return None if value is None else jnp.pad(value[None], (0, len(x) - 1))
+
     def _contains(self, x: jax.Array) -> jax.Array:
         """Whether x is feasible, up to rounding."""
         return jnp.array(True)
@@ -206,6 +211,10 @@ class FlatPenalty:
     def value(self, x: jax.Array) -> jax.Array | None:
         values = [part._value(block) for part, block in self.blocks(x)]
         return None if any(value is None for value in values) else sum(values[1:], values[0])
+
+    def terms(self, x: jax.Array) -> jax.Array | None:
+        terms: list[Any] = [part._terms(block) for part, block in self.blocks(x)]
+        return None if any(term is None for term in terms) else jnp.concatenate(terms)
 
     def contains(self, x: jax.Array) -> jax.Array:
         return ~anywhere([~part._contains(block) for part, block in self.blocks(x)])

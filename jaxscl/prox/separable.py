@@ -41,12 +41,15 @@ class Separable(Penalty):
         return v
 
     def _value(self, x: jax.Array) -> jax.Array:
-        value = jnp.zeros((), x.dtype)
+        return self._terms(x).sum()
+
+    def _terms(self, x: jax.Array) -> jax.Array:
+        terms = jnp.zeros_like(x)
         if self.l1 is not None:
-            value += jnp.sum(split_infinite(self.l1)[1] * x * jnp.sign(x))
+            terms += split_infinite(self.l1)[1] * x * jnp.sign(x)
         if self.l2 is not None:
-            value += jnp.sum(split_infinite(self.l2)[1] * x**2) / 2
-        return value
+            terms += split_infinite(self.l2)[1] * x**2 / 2
+        return terms
 
     def _contains(self, x: jax.Array) -> jax.Array:
         outside = [jnp.isinf(s) & (x != 0) for s in (self.l1, self.l2) if s is not None]

@@ -8,15 +8,15 @@ from jaxscl.linalg.trees import size_of
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.prox.base import FlatPenalty
-from jaxscl.solvers.anchors import Anchored, Kronecker
-from jaxscl.solvers.gradient import Gradient
-from jaxscl.solvers.hybrid import Hybrid
-from jaxscl.solvers.metric import Metric
-from jaxscl.solvers.newton import Newton
-from jaxscl.solvers.quasi_newton import FullBFGS, LimitedBFGS
+from jaxscl.solvers.metrics.anchors import Anchored, Kronecker
+from jaxscl.solvers.metrics.base import Metric
+from jaxscl.solvers.metrics.gradient import Gradient
+from jaxscl.solvers.metrics.hybrid import Hybrid
+from jaxscl.solvers.metrics.newton import Newton
+from jaxscl.solvers.metrics.quasi_newton import FullBFGS, LimitedBFGS
+from jaxscl.solvers.metrics.working_set import WorkingSet
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import as_count, solve
-from jaxscl.solvers.working_set import WorkingSet
 
 Step = Literal["auto", "paper"]
 

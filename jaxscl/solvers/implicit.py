@@ -24,7 +24,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.cg import conjugate_gradients
 from jaxscl.linalg.trees import is_floating
-from jaxscl.solvers.metric import Problem, prox_step
+from jaxscl.solvers.metrics.base import Problem, prox_step
 from jaxscl.solvers.solution import Solution
 
 # From the problem's inputs, a flat start and a tolerance: a flat solution and the step T.

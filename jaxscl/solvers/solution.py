@@ -1,40 +1,13 @@
 """What a solve returns."""
 
 import dataclasses
-import enum
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxscl._checks import is_traced
-
-
-class Status(enum.IntEnum):
-    """Why a solve ended. `Solution.status` is an integer array that compares with these."""
-
-    CONVERGED = 0
-    MAX_STEPS = 1
-    STALLED = 2
-    NONFINITE = 3
-    UNBOUNDED = 4
-    NOT_CONVEX = 5
-    INVALID = 6
-
-
-_EXPLANATIONS = {
-    Status.MAX_STEPS: "the steps ran out. Raise `max_steps`, or use `minimize` or `prox_newton`.",
-    Status.STALLED: "rounding errors stopped progress before `tol` was met. Raise `tol`, centre "
-    "and scale the data, or use float64.",
-    Status.NONFINITE: "the loss, its derivatives or the prox gave NaN or inf. Check the data and "
-    "the penalty's numbers, and start where the loss is finite.",
-    Status.UNBOUNDED: "the objective falls for ever along a ray, so it has no minimiser. Add or "
-    "strengthen a penalty, or bound the variable.",
-    Status.NOT_CONVEX: "the loss curves downwards, or its gradient disagrees with its values. "
-    "Check its signs, and any custom derivative.",
-    Status.INVALID: "a traced input is out of range, such as a negative strength, weight or M_f, "
-    "or an empty constraint set. Repeat the call outside `jit` and `vmap` to see which.",
-}
+from jaxscl.solvers.statuses import Status, describe_failure
 
 
 class ConvergenceWarning(UserWarning):
@@ -83,6 +56,7 @@ class Solution:
     status: jax.Array
     stats: Stats
     history: History | None
+    _cause: Any = None  # a `Cause`, from which a failure's message takes its remedy
 
     @property
     def converged(self) -> jax.Array:
@@ -96,9 +70,13 @@ class Solution:
                 "`raise_if_failed` cannot see a traced status. Return the solution from the "
                 "transformed function, and call it there."
             )
-        if message := describe_failure(self.status):
+        if message := self._describe_failure():
             raise RuntimeError(message)
         return self
+
+    def _describe_failure(self) -> str:
+        shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self.x)]
+        return describe_failure(self.status, self._cause, shapes)
 
     def __repr__(self) -> str:
         fields = {n: getattr(self, n) for n in ("status", "value", "residual", "num_steps", "x")}
@@ -124,15 +102,3 @@ def _summary(tree: Any) -> str:
         return Text(np.array2string(np.asarray(leaf), formatter={"float": "{:.6g}".format}))
 
     return str(jax.tree.map(describe, tree))
-
-
-def describe_failure(status: Any) -> str:
-    """The causes and remedies for the members that failed. Empty if none did."""
-    codes = np.asarray(status)
-    if not codes.any():
-        return ""
-    messages = []
-    for code in np.unique(codes[codes != Status.CONVERGED]).tolist():
-        who = f"{np.sum(codes == code)} of {codes.size} solves" if codes.ndim else "The solve"
-        messages.append(f"{who} ended with {Status(code).name}: {_EXPLANATIONS[Status(code)]}")
-    return "\n".join(messages)

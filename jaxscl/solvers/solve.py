@@ -28,8 +28,10 @@ from jaxscl.prox.base import FlatPenalty, lay_out
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers import loop
 from jaxscl.solvers.implicit import with_implicit_derivative
-from jaxscl.solvers.metric import Metric, Problem
-from jaxscl.solvers.solution import Solution, Status, describe_failure
+from jaxscl.solvers.metrics.base import Metric, Problem
+from jaxscl.solvers.solution import Solution
+from jaxscl.solvers.state import RUNNING, Options, first_of
+from jaxscl.solvers.statuses import Status
 from jaxscl.solvers.stopping import Tolerance, default_tol
 
 _LONGEST_HISTORY = 1_000_000  # steps
@@ -59,7 +61,7 @@ def solve(
     fitted, penalty = loss._fit(x0), lay_out(prox, x0)
     metric = choose_metric(fitted, penalty)
     max_steps = metric.default_max_steps if max_steps is None else as_count("max_steps", max_steps)
-    options = loop.Options(
+    options = Options(
         metric, min(max_steps, 2**29), step == "paper", guesses_start, bool(history), bool(progress)
     )
     if history and max_steps > _LONGEST_HISTORY:
@@ -120,7 +122,7 @@ def checked_start(loss: Loss, x0: Any, name: str = "x0") -> Any:
 
 
 @functools.lru_cache(maxsize=32)
-def _compiled(structure: Any, options: loop.Options) -> Callable[..., Solution]:
+def _compiled(structure: Any, options: Options) -> Callable[..., Solution]:
     """A `jit` for each structure, so that programs for losses long gone are freed with it."""
 
     def jaxscl_solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any) -> Solution:
@@ -133,7 +135,7 @@ def _compiled(structure: Any, options: loop.Options) -> Callable[..., Solution]:
     return jax.jit(jaxscl_solve)
 
 
-def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: loop.Options) -> Solution:
+def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: Options) -> Solution:
     def pose(inputs: tuple[Loss, FlatPenalty]) -> Problem:
         return Problem(inputs[0]._oracle(like, centres, options.follows_paper), inputs[1])
 
@@ -142,9 +144,7 @@ def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: loop.Op
         is_invalid = loss._is_invalid() | penalty.is_invalid() | (tol.value < 0)
         has_nan = anywhere(~jnp.isfinite(start), jax.tree.map(jnp.isnan, (penalty, tol.value)))
         faults = (has_nan | loss._has_nan(), Status.NONFINITE), (is_invalid, Status.INVALID)
-        return loop.run(
-            pose(inputs), start, tol, loop.first_status(loop.running(), *faults), options
-        )
+        return loop.run(pose(inputs), start, tol, first_of(*faults, otherwise=RUNNING), options)
 
     like = shapes_of(x0)
     x0 = jax.lax.stop_gradient(loss)._first_guess(x0) if options.guesses_start else x0
@@ -165,7 +165,7 @@ def report(solution: Solution, loss: Loss, stacklevel: int) -> None:
     """Warns of failures, unless they are hidden by a transformation."""
     if is_traced(solution):
         return
-    if message := describe_failure(solution.status):
+    if message := solution._describe_failure():
         if np.any(np.asarray(solution.status) == Status.NONFINITE):
             loss._require_finite_data()  # too slow to do before every solve
         warn_of_failure(message, stacklevel)

@@ -11,7 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.loops import totals
 from jaxscl.losses.oracle import Line, Point
+
+_WALL = 100  # times the first slope: a step that ends on a steeper one has gone too far
 
 
 def analytic_step(decrease: jax.Array, line: Line) -> jax.Array:
@@ -48,6 +51,8 @@ class Verdict(NamedTuple):
     gain: jax.Array  # by how much F fell, at least
     promised: jax.Array  # by how much it had to
     retry: jax.Array  # the step size to try next, if this one was turned down
+    is_finite: jax.Array
+    met_kink: jax.Array  # whether the slope jumped, though the step had been shortened many times
     exceeds_M_f: jax.Array
     is_not_convex: jax.Array
 
@@ -69,9 +74,11 @@ def judge(
     eps = jnp.finfo(d.dtype).eps
     # How far f rose above its tangent. By convexity that lies between 0 and `bend`, and it is
     # half of `bend` on a parabola. Near the solution only `bend` is clear of rounding errors.
-    measured = trial.value - start.value - step_size * (start.grad @ d)
-    bend = step_size * ((trial.grad - start.grad) @ d)
-    magnitude = jnp.abs(start.value) + jnp.abs(start.grad) @ jnp.abs(start.x)
+    slope, turn, span = totals(
+        start.grad * d, (trial.grad - start.grad) * d, jnp.abs(start.grad * start.x)
+    )
+    measured, bend = trial.value - start.value - step_size * slope, step_size * turn
+    magnitude = jnp.abs(start.value) + span
     excess = jnp.where(jnp.abs(measured - bend / 2) <= 8 * eps * magnitude, bend / 2, measured)
     gain = step_size * decrease - jnp.clip(excess, 0, jnp.maximum(bend, 0))
 
@@ -100,7 +107,21 @@ def judge(
     retry = analytic_step(decrease, line._replace(reach=local_reach))
     longest = step_size * jnp.where(is_finite, 0.5, 0.1) ** (num_failures + 1).astype(d.dtype)
     retry = jnp.where(is_finite & (retry > 0), jnp.minimum(retry, longest), longest)
+    # Far beyond a sharp bend, the tangents at both ends meet near it.
+    corner = step_size * jnp.maximum(1 - excess / bend, eps**0.5)
+    retry = jnp.where(is_finite & (bend > 0), jnp.minimum(retry, corner), retry)
     # The analytic step is the floor, unless it is the one that failed.
     retry = jnp.where(safe_step < 0.99 * step_size, jnp.maximum(retry, safe_step), retry)
-    accepted = is_finite & (gain >= promised)
-    return Verdict(accepted, gain, promised, retry, exceeds_M_f, is_not_convex)
+    # A step onto a barrier may gain, but the way back from its huge curvature is long.
+    hits_wall = (turn > _WALL * decrease) & (bend > margin)
+    accepted = is_finite & (gain >= promised) & ~hits_wall
+    return Verdict(
+        accepted,
+        gain,
+        promised,
+        retry,
+        is_finite,
+        (num_failures >= 3) & (turn > decrease / 2),
+        exceeds_M_f,
+        is_not_convex,
+    )

@@ -1,12 +1,12 @@
-"""When a point counts as a solution.
+"""How far a point is from a solution.
 
 The residual is √(error / (error + scale)), where both are in units of F:
 
     error = eᵀD⁻¹e, for the gradient mapping e and the Hessian's diagonal D,
-    scale = Σ|x·∇f| + xᵀ∇²f x / 100.
+    scale = max(g(x), min(|F|, xᵀDx) / 100).
 
-It depends on x alone, and not on the units of F or of any coordinate. At a solution the first
-term of `scale` is about the size of the penalty; the second serves where there is none.
+g(x) depends on no unit, origin or constant. Where it is small, as with no penalty, nothing is free
+of them all: a constant added to F inflates |F|, and a far origin inflates xᵀDx. Hence the smaller.
 """
 
 from typing import Any, NamedTuple
@@ -14,11 +14,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.losses.oracle import Line, Oracle, Point, Product
-from jaxscl.solvers.metric import Problem, Target, prox_step
+from jaxscl.linalg.loops import maxima, totals
+from jaxscl.losses.oracle import Point, resolution
+from jaxscl.prox.base import FlatPenalty
+
+_LOSS_SHARE = 0.01  # so that the penalty sets the scale, unless it is very weak
+_GAP_SHARE = 10  # the default `tol` is for a scale of up to this many times |F|
+_LEAST_GOAL = 30  # times eps, and `tol` / 1e5: beyond these the gap is below the rounding of F
+_STALL_ROUNDING = 4  # units in the last place of x, to which a solve that has stalled may be off
 
 
 def default_tol(dtype: Any) -> float:
+    """Its square is the promised gap over 1e6 (4e4 in float32), to allow for conditioning."""
     return 1e-7 if jnp.finfo(dtype).bits >= 64 else 5e-5
 
 
@@ -33,105 +40,110 @@ class Tolerance(NamedTuple):
 
 
 class Gauge(NamedTuple):
-    """What the residual needs to know of the Hessian. It is measured anew now and then."""
+    """What the residual needs to know of the Hessian. Each audit measures it anew."""
 
     diagonal: jax.Array  # D, positive
-    alignment: jax.Array  # xᵀ∇²f x / xᵀDx
+    softness: jax.Array  # at least 1: the factor by which D makes the error look too small
 
 
-def calibrate(loss: Oracle, point: Point, hessian: Product, entries: jax.Array) -> Gauge:
-    """The gauge at `point`, from the Hessian's diagonal `entries`, which may hold zeros."""
-    x, grad = point.x, point.grad
+class Reading(NamedTuple):
+    """The sizes at a point, all in units of F."""
+
+    objective: jax.Array  # F, or f where the penalty has no value
+    length: jax.Array  # xᵀDx
+    scale: jax.Array
+    error: jax.Array
+
+    @property
+    def residual(self) -> jax.Array:
+        return jnp.sqrt(self.error / jnp.where(self.error == 0, 1, self.error + self.scale))
+
+    @property
+    def rounding(self) -> jax.Array:
+        """The error that one unit in the last place of each coordinate makes."""
+        return jnp.finfo(self.length.dtype).eps ** 2 * self.length
+
+    @property
+    def noise(self) -> jax.Array:
+        """A change in F that is larger than this is no rounding error, though terms cancel in f."""
+        eps, size = jnp.finfo(self.length.dtype).eps, self.scale + jnp.abs(self.objective)
+        return (jnp.sqrt(size) + 10 * jnp.sqrt(self.rounding)) * (
+            jnp.sqrt(eps * size) + 10 * jnp.sqrt(self.rounding)
+        )
+
+    @property
+    def least_gain(self) -> jax.Array:
+        """A fall in F that is smaller than this is no progress."""
+        return jnp.finfo(self.length.dtype).eps * self.scale + self.rounding
+
+
+def calibrate(point: Point, entries: jax.Array) -> jax.Array:
+    """D, from the Hessian's diagonal `entries`, which may hold zeros or NaN."""
     # A coordinate with no curvature takes the least that any has. If none has any, a step may
     # be as long as x is, or 1.
-    entries = jnp.where(jnp.isfinite(entries), entries, 0)
-    least = jnp.min(jnp.where(entries > 0, entries, jnp.inf))
-    fallback = jnp.abs(grad).max() / jnp.maximum(jnp.abs(x).max(), 1)
-    least = jnp.where(
-        least < jnp.inf, least, jnp.where(jnp.isfinite(1 / fallback + fallback), fallback, 1)
+    is_sound = (entries > 0) & (entries < jnp.inf)
+    least, pull, size = maxima(
+        jnp.where(is_sound, -entries, -jnp.inf),
+        jnp.abs(point.grad),
+        jnp.maximum(jnp.abs(point.x), 1),
     )
-    diagonal = jnp.where(entries > 0, entries, least)
-    diagonal = jnp.maximum(diagonal, jnp.finfo(x.dtype).tiny ** 0.75)
-    length = x @ (diagonal * x)
-    known = None if point.cache is None else Line(None, None, point.cache)
-    alignment = jnp.abs(loss.along(point, hessian, x, known).curvature) / length
-    return Gauge(diagonal, jnp.where(jnp.isfinite(alignment), alignment, 1))
+    fallback = jnp.where((pull > 0) & (pull < jnp.inf), pull / size, 1)
+    diagonal = jnp.where(is_sound, entries, jnp.where(least > -jnp.inf, -least, fallback))
+    return jnp.maximum(diagonal, jnp.finfo(entries.dtype).tiny ** 0.75)
 
 
-def scale_of(point: Point, gauge: Gauge) -> jax.Array:
-    x = point.x
-    return jnp.abs(x) @ jnp.abs(point.grad) + gauge.alignment * (x @ (gauge.diagonal * x)) / 100
-
-
-def bounded_diagonal(point: Point, gauge: Gauge) -> jax.Array:
-    """D, raised where the loss is so flat that a unit step would change it by far more than its
-    scale. Such a step would only run into a kink or a bound, and show nothing."""
-    scale = scale_of(point, gauge) + jnp.abs(point.value) * jnp.finfo(point.x.dtype).eps
-    floor = point.grad * (point.grad / jnp.where(scale > 0, scale, jnp.inf))
-    return jnp.maximum(gauge.diagonal, floor)
-
-
-def least_curvature(point: Point, gauge: Gauge) -> jax.Array:
-    """A curvature that keeps the steps on a flat loss within about the size of x."""
-    scale = scale_of(point, gauge)
-    return point.grad * (point.grad / jnp.where(scale > 0, scale + jnp.abs(point.value), jnp.inf))
-
-
-def contradicts_its_values(loss: Oracle, point: Point, gauge: Gauge) -> jax.Array:
-    """Whether f dips below its tangent just beside x, as it does if the gradient is wrong."""
-    x, eps = point.x, jnp.finfo(point.x.dtype).eps
-    size = jnp.abs(point.value) + jnp.abs(x) @ jnp.abs(point.grad) + x @ (gauge.diagonal * x)
-    moves = eps**0.25 * jnp.stack([x, -x])
-    rises = jax.vmap(loss.value)(x[None] + moves) - point.value - moves @ point.grad
-    return rises.min() < -(eps**0.6) * size
-
-
-def residual_of(point: Point, gauge: Gauge, target: Target, steps: jax.Array) -> jax.Array:
-    """The residual, from a proximal gradient step to `target` with these step sizes."""
-    x, eps = point.x, jnp.finfo(point.x.dtype).eps
-    d = target.x - x
-    # A step smaller than the spacing of floats cannot be seen, and so cannot be ruled out.
-    mapping = (jnp.abs(d) + eps / 4 * jnp.abs(x)) / steps
-    error = mapping @ (mapping / bounded_diagonal(point, gauge))
-    relative = jnp.sqrt(error / (error + scale_of(point, gauge)))
-    # A solution at the origin has no scale. There it is enough that the step, and what it would
-    # gain, are both down to rounding errors.
-    length = jnp.abs(mapping / gauge.diagonal).max()
-    gain = jnp.fmin(jnp.sqrt(error / jnp.abs(point.value)), length / eps)
-    absolute = default_tol(x.dtype) * (jnp.maximum(length, gain) / (8 * eps)) ** 4
-    return jnp.where(error == 0, 0, jnp.minimum(relative, absolute))
-
-
-def measure_residual(problem: Problem, point: Point, gauge: Gauge) -> jax.Array:
-    """The residual from a step of its own, which no metric's state can bias."""
-    diagonal = bounded_diagonal(point, gauge)
-    # Shorten the step of a small coordinate, lest a kink cut it off and hide its pull.
-    kink = 100 * default_tol(point.x.dtype) ** 2 * scale_of(point, gauge) / point.x**2
-    steps = 1 / problem.penalty.tie(jnp.maximum(diagonal, jnp.fmin(kink, gauge.diagonal.max())))
-    return residual_of(point, gauge, prox_step(problem.penalty, point.x, point.grad, steps), steps)
-
-
-def rise_to(problem: Problem, point: Point, target: Target) -> jax.Array:
-    """F(target) − F(x), or a bound on it if the penalty has no value."""
-    before, after = problem.penalty.value(point.x), problem.penalty.value(target.x)
-    rise = problem.loss.value(target.x) - point.value
-    if before is None or after is None:  # a last resort: far out, a subgradient is all rounding
-        return rise + target.subgradient @ (target.x - point.x)
-    return rise + (after - before)
-
-
-def recedes(problem: Problem, point: Point, gauge: Gauge, direction: jax.Array) -> jax.Array:
-    """Whether F is lower very far along `direction`, so that by convexity it falls all the way."""
-    x, far = point.x, 1e9
-    length = jnp.abs(direction).max()
-    distance = far * jnp.maximum(jnp.abs(x).max(), length)
-    ray = direction * (distance / jnp.where(length > 0, length, 1))
-    # The prox brings the far point back into the constraint set.
-    pull = jnp.abs(point.grad).max()
-    steps = jnp.full_like(
-        x, 1e-3 * distance / jnp.maximum(pull, gauge.diagonal.max() * distance / far)
+def read(penalty: FlatPenalty, point: Point, diagonal: jax.Array) -> tuple[Reading, jax.Array]:
+    """The reading, with no error yet, and Σ|x·∇f|: the change in f over a step as long as x."""
+    x, eps, tol = point.x, jnp.finfo(point.x.dtype).eps, default_tol(point.x.dtype)
+    terms = penalty.terms(x)
+    length, trace, span, value = totals(
+        diagonal * x * x,
+        diagonal,
+        jnp.abs(x * point.grad),
+        jnp.zeros_like(x) if terms is None else terms,
     )
-    target = prox_step(problem.penalty, x + ray, jnp.zeros_like(x), steps)
-    rise = rise_to(problem, point, target)
-    is_far = jnp.abs(target.x - x).max() > 1e-3 * distance
-    return is_far & jnp.isfinite(rise) & (rise < -8 * jnp.finfo(x.dtype).eps * jnp.abs(point.value))
+    objective = point.value + value
+    # A solution at the origin has no length. This much makes `tol` ask for x within about eps.
+    scale = _LOSS_SHARE * jnp.minimum(jnp.abs(objective), length + trace * (100 * eps / tol) ** 2)
+    scale = jnp.maximum(scale, jnp.abs(value))
+    length += trace * (4 * resolution(x.dtype) / eps) ** 2
+    reading = Reading(objective, length, scale, jnp.zeros_like(scale))
+    # Where F has fallen to the rounding of x, it has no more digits to give.
+    at_floor = jnp.abs(objective) <= reading.rounding
+    floor = jnp.where(at_floor, reading.rounding / tol**2, 0)
+    return reading._replace(scale=jnp.maximum(scale, floor)), span
+
+
+def least_curvature(grad: jax.Array, span: jax.Array, allowance: jax.Array) -> jax.Array:
+    """A curvature that keeps a step on a flat loss from changing f by over `span + allowance`."""
+    return grad * (grad * jnp.where(span > 0, 1 / (span + allowance), 0))
+
+
+def error_of(x: jax.Array, target: jax.Array, steps: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """eᵀD⁻¹e, from a proximal gradient step to `target` with these step sizes."""
+    # A step shorter than D asks for may be lost in the spacing of floats, and so is not ruled out.
+    unseen = jnp.finfo(x.dtype).eps / 4 * jnp.abs(x) * jnp.maximum(1 - steps * diagonal, 0)
+    mapping = (jnp.abs(target - x) + unseen) / steps
+    return totals(mapping * (mapping / diagonal))[0]
+
+
+def least_error(reading: Reading, x: jax.Array) -> jax.Array:
+    """No x but zero is exact, so that no rounding makes a `tol` below eps look met."""
+    eps = jnp.finfo(x.dtype).eps
+    return (eps / 4) ** 2 * jnp.minimum(reading.length, reading.scale) * jnp.any(x != 0)
+
+
+def goal(reading: Reading, tol: Tolerance) -> jax.Array:
+    """The residual to reach. The default stands for a relative gap, so it is lower if F is."""
+    eps, size = jnp.finfo(reading.scale.dtype).eps, jnp.abs(reading.objective)
+    factor = jnp.sqrt(jnp.fmin(_GAP_SHARE * size / reading.scale, 1))
+    lowered = jnp.maximum(tol.value * jnp.maximum(factor, 1e-5), _LEAST_GOAL * eps)
+    return jnp.where(tol.is_default & (size > reading.rounding), lowered, tol.value)
+
+
+def at_the_end(reading: Reading, gain: jax.Array) -> Reading:
+    """The reading for a solve that can go no further, which keeps no margin beyond the promise."""
+    floor = _STALL_ROUNDING**2 * reading.rounding
+    floor = jnp.where(gain <= floor, floor / default_tol(floor.dtype) ** 2, 0)
+    scale = jnp.maximum(jnp.minimum(jnp.abs(reading.objective), reading.length), floor)
+    return reading._replace(scale=jnp.maximum(reading.scale, scale))

@@ -1,18 +1,16 @@
-"""The subproblem min ⟨∇f, z − x⟩ + ½‖z − x‖²_H + g(z), for any prox, from products with H."""
+"""The subproblem for any prox."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.meshes import while_loop
+from jaxscl.linalg.loops import while_loop
 from jaxscl.linalg.trees import select
 from jaxscl.losses.oracle import Product
 from jaxscl.prox.base import FlatPenalty
-from jaxscl.prox.separable import as_separable
-from jaxscl.solvers.faces import solve_on_faces
-from jaxscl.solvers.gradient import Spectral, start_spectral, update_spectral
-from jaxscl.solvers.metric import Inner, Query, Target, model_decrease, prox_step
+from jaxscl.solvers.metrics.base import Inner, Query, Target, model_decrease, prox_step
+from jaxscl.solvers.metrics.gradient import Spectral, start_spectral, update_spectral
 
 
 class _Iterate(NamedTuple):
@@ -30,20 +28,7 @@ class _State(NamedTuple):
     is_done: jax.Array
 
 
-def solve_subproblem(
-    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
-) -> Inner:
-    """Cuts the residual by `query.accuracy`. H is `product`, and its diagonal about `diagonal`."""
-
-    def damped(d: jax.Array) -> jax.Array:
-        return product(d) + query.damping * d
-
-    if (separable := as_separable(penalty)) is not None:
-        return solve_on_faces(separable, query, damped, diagonal + query.damping, max_steps)
-    return _solve_spectrally(penalty, query, damped, diagonal, max_steps)
-
-
-def _solve_spectrally(
+def solve_spectrally(
     penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
 ) -> Inner:
     """Spectral proximal gradient steps. The model may rise for a while, below a falling ceiling."""

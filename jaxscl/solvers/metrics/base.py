@@ -6,8 +6,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.loops import totals
 from jaxscl.losses.oracle import Line, Oracle, Point, Product
 from jaxscl.prox.base import FlatPenalty
+from jaxscl.solvers.statuses import Cause
 from jaxscl.solvers.step import analytic_step
 
 
@@ -23,6 +25,16 @@ class Target(NamedTuple):
     subgradient: jax.Array
 
 
+class Lesson(NamedTuple):
+    """What the last step showed. At the start of a phase there was none, and s is zero."""
+
+    s: jax.Array  # the change in x
+    y: jax.Array  # the change in the gradient
+    step_size: Any
+    is_step: Any
+    diagonal: jax.Array
+
+
 class Query(NamedTuple):
     """The state of the solve at the point where a direction is wanted."""
 
@@ -35,7 +47,6 @@ class Query(NamedTuple):
     accuracy: jax.Array  # the factor by which an inner solve should cut its residual
     num_steps: jax.Array
     is_wanted: jax.Array  # if not, inner loops end at once, so as not to hold up a batch
-    last_step_size: Any = 1.0  # of the step that led here: a short one means a poor model
 
 
 class Inner(NamedTuple):
@@ -60,6 +71,7 @@ class Metric:
 
     default_max_steps: ClassVar[int]
     patience: ClassVar[int]  # steps without progress after which a solve has stalled
+    slowness: ClassVar[Cause] = Cause.FIRST_ORDER  # what to blame if the steps run out
 
     def prepare(self, hessian: Product, diagonal: jax.Array) -> tuple[Self, int]:
         """This metric with what it keeps of the Hessian at x0, and the products that took."""
@@ -69,8 +81,8 @@ class Metric:
         """The memory before the first step."""
         return ()
 
-    def learn(self, memory: Any, old: Point, new: Point, diagonal: jax.Array) -> Any:
-        """The memory after a step. A step of length zero must leave it as it is."""
+    def learn(self, memory: Any, lesson: Lesson) -> Any:
+        """The memory after a step. One of length zero must leave a model of H as it is."""
         return memory
 
     def step_sizes(self, memory: Any, diagonal: jax.Array) -> jax.Array:
@@ -97,9 +109,12 @@ def model_decrease(
 ) -> jax.Array:
     """Δ = g(x) − g(s) − ⟨∇f, s − x⟩, or a lower bound where g is unknown or drowned in rounding."""
     d = target.x - x
-    bound = -(grad + target.subgradient) @ d
-    before, after = penalty.value(x), penalty.value(target.x)
+    bound, before, after = (
+        -(grad + target.subgradient) * d,
+        penalty.terms(x),
+        penalty.terms(target.x),
+    )
     if before is None or after is None:
-        return bound
-    noise = 8 * jnp.finfo(x.dtype).eps * (jnp.abs(before) + jnp.abs(grad) @ jnp.abs(x))
-    return jnp.fmax(bound, before - after - grad @ d - noise)
+        return totals(bound)[0]
+    noise = 8 * jnp.finfo(x.dtype).eps * (jnp.abs(before) + jnp.abs(grad * x))
+    return jnp.fmax(*totals(bound, before - after - grad * d - noise))

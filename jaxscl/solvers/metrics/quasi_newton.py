@@ -7,22 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from jaxscl.linalg.loops import totals
 from jaxscl.linalg.trees import select
-from jaxscl.losses.oracle import Point, Product
-from jaxscl.solvers.metric import Metric, Problem, Proposal, Query
+from jaxscl.losses.oracle import Product
+from jaxscl.solvers.metrics.base import Lesson, Metric, Problem, Proposal, Query
 from jaxscl.solvers.subproblem import solve_subproblem
 
 
-def _secant(old: Point, new: Point, diagonal: jax.Array) -> tuple[jax.Array, ...]:
+def _secant(lesson: Lesson) -> tuple[jax.Array, ...]:
     """The step s and change of gradient y, scaled to sᵀy = 1, and whether they show curvature.
 
     Last comes the factor by which H should shrink if they do not: a flat loss wants longer steps.
     """
-    s, y = new.x - old.x, new.grad - old.grad
-    lengths = jnp.sqrt(s @ (diagonal * s)) * jnp.sqrt(y @ (y / diagonal))
-    usable = s @ y > jnp.finfo(s.dtype).eps ** 0.5 * lengths
-    root = jnp.sqrt(jnp.where(usable, s @ y, 1))
-    return s / root, y / root, usable, jnp.where(jnp.any(s != 0), 0.1, 1).astype(s.dtype)
+    s, y, diagonal = lesson.s, lesson.y, lesson.diagonal
+    bend, length, change = totals(s * y, diagonal * s * s, y * (y / diagonal))
+    usable = bend > jnp.finfo(s.dtype).eps ** 0.5 * jnp.sqrt(length) * jnp.sqrt(change)
+    root = jnp.sqrt(jnp.where(usable, bend, 1))
+    return s / root, y / root, usable, jnp.where(length > 0, 0.1, 1).astype(s.dtype)
 
 
 def _inner_budget(query: Query) -> jax.Array:
@@ -54,9 +55,9 @@ class LimitedBFGS(Metric):
         empty = jnp.zeros((self.size, diagonal.size), diagonal.dtype)
         return Pairs(empty, empty, jnp.ones((), diagonal.dtype))
 
-    def learn(self, memory: Pairs, old: Point, new: Point, diagonal: jax.Array) -> Pairs:
-        s, y, usable, shrink = _secant(old, new, diagonal)
-        level = 1 / (s @ self.base(memory, s[None], diagonal)[0])
+    def learn(self, memory: Pairs, lesson: Lesson) -> Pairs:
+        s, y, usable, shrink = _secant(lesson)
+        level = 1 / (s @ self.base(memory, s[None], lesson.diagonal)[0])
         pairs = jnp.vstack([memory.s[1:], s]), jnp.vstack([memory.y[1:], y]), level
         unchanged = memory.s, memory.y, memory.level * shrink
         return Pairs(*select(usable, pairs, unchanged), memory.factors)
@@ -94,8 +95,8 @@ class FullBFGS(Metric):
     def start(self, diagonal: jax.Array) -> jax.Array:
         return jnp.diag(diagonal)
 
-    def learn(self, memory: jax.Array, old: Point, new: Point, diagonal: jax.Array) -> jax.Array:
-        s, y, usable, shrink = _secant(old, new, diagonal)
+    def learn(self, memory: jax.Array, lesson: Lesson) -> jax.Array:
+        (s, y, usable, shrink), diagonal = _secant(lesson), lesson.diagonal
         image = memory @ s
         modelled = s @ image
         # BFGS is slow to unlearn a curvature that is too large, so shrink all of H first.

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.losses.oracle import Line, Point
-from jaxscl.solvers.metric import Metric, Problem, Proposal, Query
+from jaxscl.linalg.loops import totals
+from jaxscl.losses.oracle import Line
+from jaxscl.solvers.metrics.base import Lesson, Metric, Problem, Proposal, Query
 from jaxscl.solvers.step import analytic_step
 
 
@@ -15,12 +16,12 @@ class Spectral(NamedTuple):
     """An estimate L of the curvature in units of D, and what its next update needs."""
 
     level: jax.Array
-    recent: jax.Array  # the last few values of yᵀD⁻¹y / sᵀy
+    recent: tuple[jax.Array, jax.Array]  # the last two values of yᵀD⁻¹y / sᵀy
     threshold: jax.Array
 
 
 def start_spectral(level: jax.Array) -> Spectral:
-    return Spectral(level, jnp.zeros(3, level.dtype), jnp.full_like(level, 0.5))
+    return Spectral(level, (jnp.zeros_like(level),) * 2, jnp.full_like(level, 0.5))
 
 
 def update_spectral(old: Spectral, s: jax.Array, y: jax.Array, diagonal: jax.Array) -> Spectral:
@@ -29,13 +30,12 @@ def update_spectral(old: Spectral, s: jax.Array, y: jax.Array, diagonal: jax.Arr
     Short steps damp the stiff directions. Once s is near an eigenvector, a long one is safe.
     """
     y = jnp.where(s != 0, y, 0)  # a coordinate that the penalty holds still has no say
-    bend, length = s @ y, s @ (diagonal * s)
-    low, high = bend / length, y @ (y / diagonal) / bend
-    recent = jnp.append(old.recent[1:], high)
+    bend, length, change = totals(s * y, diagonal * s * s, y * (y / diagonal))
+    low, high = bend / length, change / bend
     is_mixed = low < old.threshold * high
     new = Spectral(
-        jnp.where(is_mixed, recent.max(), low),
-        recent,
+        jnp.where(is_mixed, jnp.maximum(high, jnp.maximum(*old.recent)), low),
+        (old.recent[1], high),
         jnp.clip(old.threshold * jnp.where(is_mixed, 0.9, 1.1), 1e-6, 0.99),
     )
     # Where the loss is flat, go further next time.
@@ -60,15 +60,14 @@ class Gradient(Metric):
     def start(self, diagonal: jax.Array) -> Spectral:
         return start_spectral(jnp.ones((), diagonal.dtype))
 
-    def learn(self, memory: Spectral, old: Point, new: Point, diagonal: jax.Array) -> Spectral:
-        s, y, shape = new.x - old.x, new.grad - old.grad, self._shape(diagonal)
+    def learn(self, memory: Spectral, lesson: Lesson) -> Spectral:
+        s, y, shape = lesson.s, lesson.y, self._shape(lesson.diagonal)
         if not self.follows_paper:
             return update_spectral(memory, s, y, shape)
         # The paper's L = ‖y‖² / sᵀy. A step that it turned down had too large an L.
         level = y @ (y / shape) / (s @ y)
-        return memory._replace(
-            level=jnp.where((level > 0) & (level < jnp.inf), level, memory.level / 2)
-        )
+        fallback = jnp.where(lesson.is_step, memory.level / 2, memory.level)
+        return memory._replace(level=jnp.where((level > 0) & (level < jnp.inf), level, fallback))
 
     def step_sizes(self, memory: Spectral, diagonal: jax.Array) -> jax.Array:
         return 1 / (memory.level * self._shape(diagonal))

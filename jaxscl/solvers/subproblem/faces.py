@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.meshes import while_loop
+from jaxscl.linalg.loops import while_loop
 from jaxscl.losses.oracle import Product
 from jaxscl.prox.separable import Separable
-from jaxscl.solvers.metric import Inner, Query, Target
+from jaxscl.solvers.metrics.base import Inner, Query, Target
 
 
 class _State(NamedTuple):

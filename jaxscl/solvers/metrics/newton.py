@@ -7,14 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.loops import totals
 from jaxscl.losses.oracle import Line, as_matrix
-from jaxscl.solvers.metric import Metric, Problem, Proposal, Query
+from jaxscl.solvers.metrics.base import Lesson, Metric, Problem, Proposal, Query
+from jaxscl.solvers.statuses import Cause
 from jaxscl.solvers.step import analytic_step
 from jaxscl.solvers.subproblem import solve_subproblem
 
 _FORM_HESSIAN_UP_TO = 16  # coordinates; beyond that a subproblem needs fewer products than that
 _FULL_STEP_REACH = math.log(4 / 3)  # up to this r, full steps converge quadratically
 _MAX_INNER_STEPS = 2_000
+SHORT_STEP = 0.3  # below this step size, the model was trusted too far
+_RELAXATION = 4  # of the damping, after each full step
 
 
 def inner_budget(num_steps: jax.Array) -> jax.Array:
@@ -28,15 +32,45 @@ class Newton(Metric):
 
     default_max_steps = 500
     patience = 4
+    slowness = Cause.NONE
+
+    def start(self, diagonal: jax.Array) -> Any:
+        return jnp.zeros((), diagonal.dtype)
+
+    def learn(self, memory: Any, lesson: Lesson) -> Any:
+        """Damping in units of D, after Levenberg and Marquardt: a short step sets the next's length.
+
+        It lapses at an audit, which brings a new D.
+        """
+        if self.follows_paper:
+            return memory
+        s, step_size = lesson.s, lesson.step_size
+        bend, length = totals(jnp.abs(lesson.y * s), lesson.diagonal * s * s)
+        raised = jnp.fmax(2 * memory, SHORT_STEP * bend / length)
+        relaxed = jnp.where(step_size == 1, memory / _RELAXATION, memory)
+        return jnp.where(lesson.is_step, jnp.where(step_size < SHORT_STEP, raised, relaxed), 0)
 
     def propose(self, problem: Problem, memory: Any, query: Query) -> Proposal:
+        query = query._replace(damping=query.damping + memory * query.diagonal)
         size = query.point.x.size
         is_formed = size <= _FORM_HESSIAN_UP_TO
         product = as_matrix(query.hessian, query.point.x).__matmul__ if is_formed else query.hessian
         budget = _MAX_INNER_STEPS if self.follows_paper else inner_budget(query.num_steps)
         inner = solve_subproblem(problem.penalty, query, product, query.diagonal, budget)
         num_hvp = size if is_formed else inner.num_steps
-        return Proposal(inner.target, memory, Line(inner.curvature), inner.num_steps, num_hvp)
+        d = inner.target.x - query.point.x
+        return Proposal(
+            inner.target,
+            memory,
+            Line(
+                jnp.maximum(
+                    inner.curvature - totals(query.damping * d * d)[0],
+                    jnp.minimum(inner.curvature, 0),
+                )
+            ),
+            inner.num_steps,
+            num_hvp,
+        )
 
     def published_step(
         self, beta_squared: jax.Array, decrease: jax.Array, line: Line

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jaxscl.linalg.batching import in_turns, when
 from jaxscl.losses.linear_oracle import LinearHessian
 from jaxscl.losses.oracle import Product, as_matrix
-from jaxscl.solvers.metric import Problem, Proposal, Query
-from jaxscl.solvers.quasi_newton import LimitedBFGS, Pairs
+from jaxscl.solvers.metrics.base import Problem, Proposal, Query
+from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS, Pairs
 
 _FEW_CLASSES = 12
 

@@ -8,7 +8,7 @@ accelerators, where whole products are cheap and small steps are not, it is all 
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,8 @@ from jaxscl.linalg.dense import Dense
 from jaxscl.losses.linear_oracle import LinearHessian, Predictor
 from jaxscl.losses.oracle import Line, Point
 from jaxscl.prox.base import FlatPenalty
-from jaxscl.solvers.metric import Problem, Proposal, Query, Target
-from jaxscl.solvers.newton import Newton, inner_budget
+from jaxscl.solvers.metrics.base import Lesson, Problem, Proposal, Query, Target
+from jaxscl.solvers.metrics.newton import SHORT_STEP, Newton, inner_budget
 from jaxscl.solvers.subproblem import solve_subproblem
 
 _DENSE_SIZES = (23, 63, 191, 639)  # with the intercept, these fill whole vector registers
@@ -32,14 +32,23 @@ Step = tuple[Target, jax.Array, jax.Array]  # the target, A(s − x), and the in
 @dataclasses.dataclass(frozen=True)
 class WorkingSet(Newton):
     is_sharded: bool = False  # then folding rows, or taking turns, would move data between devices
+    smooths: bool = False  # whether the family has a safer Hessian to mix in, in place of damping
 
-    def start(self, diagonal: jax.Array) -> jax.Array:
-        return jnp.zeros((), diagonal.dtype)
+    def prepare(self, hessian: Any, diagonal: jax.Array) -> tuple[Self, int]:
+        smooths = hessian.coupling is not None or hessian.chords is not None
+        return dataclasses.replace(self, smooths=smooths), 0
 
-    def propose(self, problem: Problem, memory: jax.Array, query: Query) -> Proposal:
+    def learn(self, memory: Any, lesson: Lesson) -> Any:
+        if not self.smooths:
+            return super().learn(memory, lesson)
+        return jnp.where(lesson.is_step, _next_smoothing(memory, lesson.step_size), memory)
+
+    def propose(self, problem: Problem, memory: Any, query: Query) -> Proposal:
         hessian: Any = query.hessian
-        memory = _next_smoothing(memory, query.last_step_size)
-        query = query._replace(hessian=hessian.smoothed(memory))
+        if self.smooths:
+            query = query._replace(hessian=hessian.smoothed(memory))
+        else:
+            query = query._replace(damping=query.damping + memory * query.diagonal)
         # Members of a batch take turns. Each then pays only for its own working set, and the
         # batch never holds a copy of the data for each.
         on_cpu = on_all_features if self.is_sharded else in_turns(_on_working_set)
@@ -52,10 +61,11 @@ class WorkingSet(Newton):
 def _next_smoothing(amount: jax.Array, step_size: jax.Array) -> jax.Array:
     """A trust region for the predictions, which tightens after a short step.
 
-    A class of probability near zero has no curvature, so the model lets its score grow unchecked.
+    A class of probability near zero has no curvature, nor has a row far out on a robust loss, so
+    the model lets their predictions move unchecked.
     """
     relaxed = jnp.where(step_size == 1, amount / 3, amount)
-    return jnp.where(step_size < 0.3, jnp.clip(4 * amount, 0.01, 100), relaxed)
+    return jnp.where(step_size < SHORT_STEP, jnp.clip(4 * amount, 0.01, 100), relaxed)
 
 
 def _uses_gram(predictor: Predictor, size: int) -> bool:

@@ -1,0 +1,160 @@
+"""Random problems with a known optimum, in disguise: shifted, rescaled and respelled.
+
+A problem is drawn in plain coordinates u, with targets chosen so that a given point is optimal.
+The solver sees x = origin + units · u. The judge is NumPy, in extended precision.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxscl
+
+ROWS, COLUMNS = 40, 8
+PROMISED_GAP = {"float64": 1e-8, "float32": 1e-4}
+
+
+def _softplus(xp: Any, z: Any) -> Any:
+    """Smooth, but autodiff is wrong about it at zero."""
+    return xp.maximum(z, 0) + xp.log1p(xp.exp(-xp.abs(z)))
+
+
+# The loss of a row, and the target at which its slope in z is r.
+ROW_LOSSES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "squared": (lambda xp, z, y: (z - y) ** 2 / 2, lambda z, r: z - r),
+    "log-loss": (lambda xp, z, y: _softplus(xp, z) - y * z, lambda z, r: 1 / (1 + np.exp(-z)) - r),
+    "poisson": (lambda xp, z, y: xp.exp(z) - y * z, lambda z, r: np.exp(z) - r),
+    "log-cosh": (
+        lambda xp, z, y: xp.abs(z - y) + xp.log1p(xp.exp(-2 * xp.abs(z - y))),
+        lambda z, r: z - np.arctanh(r),
+    ),
+}
+# A function with a singularity at zero, and its slope.
+BARRIERS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "entropy": (lambda xp, u: u * xp.log(u), lambda u: np.log(u) + 1),
+    "root": (lambda xp, u: -xp.sqrt(u), lambda u: -0.5 / np.sqrt(u)),
+}
+KINDS = (*ROW_LOSSES, *BARRIERS, "built-in")
+
+
+class Data(NamedTuple):
+    A: Any
+    y: Any
+    origin: Any
+    units: Any
+    tilt: Any
+    factor: Any
+    constant: Any
+
+
+def _loss(xp: Any, kind: str, x: Any, data: Data) -> Any:
+    u = (x - data.origin) / data.units
+    value = xp.mean(ROW_LOSSES.get(kind, ROW_LOSSES["squared"])[0](xp, data.A @ u, data.y))
+    if kind in BARRIERS:
+        value += xp.sum(BARRIERS[kind][0](xp, u) + data.tilt * u)
+    return data.factor * value + data.constant
+
+
+def _jax_loss(x: jax.Array, kind: str, data: Data) -> jax.Array:
+    return _loss(jnp, kind, x, data)
+
+
+class Problem(NamedTuple):
+    kind: str
+    data: Data
+    strengths: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    x0: np.ndarray
+    best: np.ndarray
+
+    def solve(self, solver: Callable[..., jaxscl.Solution]) -> tuple[jaxscl.Status, np.ndarray]:
+        if self.kind == "built-in":  # the last column is the intercept's
+            loss = jaxscl.losses.squared(self.data.A[:, :-1], self.data.y, intercept=True)
+            solution = solver(loss, jaxscl.prox.l1(self.strengths[:-1]))
+        else:
+            penalty = jaxscl.prox.l1(self.strengths) + jaxscl.prox.box(self.lower, self.upper)
+            solution = solver(jaxscl.Loss(_jax_loss, args=(self.kind, self.data)), penalty, self.x0)
+        return jaxscl.Status(int(solution.status)), np.hstack(jax.tree.leaves(solution.x))
+
+    def objective(self, x: np.ndarray) -> Any:
+        x, data = x.astype(np.longdouble), Data(*(np.asarray(a, np.longdouble) for a in self.data))
+        return _loss(np, self.kind, x, data) + self.strengths @ np.abs(x)
+
+    def excess(self, x: np.ndarray) -> float:
+        """The gap at x over the promised one. That includes what moving the optimum by four units
+        in the last place costs, and the rounding of F's largest term."""
+        best, eps = self.objective(self.best), np.finfo(x.dtype).eps
+        signs = np.random.default_rng(0).choice([-1, 1], (8, COLUMNS))
+        nearby = np.clip(self.best * (1 + 4.0 * eps * signs), self.lower, self.upper)
+        rounding = max(self.objective(point) - best for point in nearby) + eps * self.data.factor
+        return float(
+            (self.objective(x) - best) / (PROMISED_GAP[x.dtype.name] * abs(best) + rounding)
+        )
+
+
+def draw(kind: str, dtype: str, seed: int) -> Problem:
+    rng = np.random.default_rng([seed, KINDS.index(kind)])
+
+    def sometimes(low: float, high: float, otherwise: float, shape: Any = ()) -> np.ndarray:
+        """Powers of ten, half of the time."""
+        powers = 10 ** rng.uniform(low, high, shape)
+        return (powers if rng.random() < 0.5 else np.full(shape, otherwise)).astype(dtype)
+
+    is_single = dtype == "float32"
+    units, factor = (
+        sometimes(-12, 12, 1, COLUMNS),
+        sometimes(*(-6, 6) if is_single else (-12, 12), 1),
+    )
+    constant = factor * sometimes(0, 6, 0)
+    farthest = 5 if is_single else 12  # beyond these the type cannot tell the start from the answer
+    A = rng.normal(size=(ROWS, COLUMNS)) + rng.uniform(0, 2) * rng.normal(size=(ROWS, 1))
+    A[:, -1], infinite = 1, np.full(COLUMNS, np.inf, dtype)
+    if kind in BARRIERS:
+        u = np.minimum(10 ** rng.uniform(-5, 0.5, COLUMNS), 1)
+        push = np.where(u == 1, rng.random(COLUMNS), 0)
+        A *= 10 ** rng.uniform(-2, 0)
+        origin = units * sometimes(-farthest - 5, -6, 0, COLUMNS)
+        floor = origin + units * 10 ** rng.uniform(-25 if is_single else -150, -7, COLUMNS)
+        lower = np.maximum(
+            floor.astype(dtype), np.nextafter(origin + np.finfo(dtype).tiny, infinite)
+        )
+        upper = origin + units
+        x0 = np.where(rng.random(COLUMNS) < rng.choice([0, 0.3, 1]), lower, origin + units / 2)
+        data = Data(A, A @ u, origin, units, -BARRIERS[kind][1](u) - push, factor, constant)
+        best, strengths = np.minimum(origin + units * u, upper), np.zeros(COLUMNS)
+    else:
+        is_free = (np.arange(COLUMNS) == COLUMNS - 1) | (
+            rng.random(COLUMNS) < rng.choice([0, 0.3, 1])
+        )
+        u = rng.normal(size=COLUMNS) * (is_free | (rng.random(COLUMNS) < 0.6)) / 3
+        subgradient = np.where(u == 0, rng.uniform(-1, 1, COLUMNS), np.sign(u)) * ~is_free
+        strength, noise = (
+            10 ** rng.uniform(-4, -1),
+            rng.normal(size=ROWS) * 10 ** rng.uniform(-3, 0),
+        )
+        inverse = np.linalg.pinv(A)
+        slopes = noise - A @ (inverse @ noise) - ROWS * strength * subgradient @ inverse
+        shrink = min(1, 0.9 / np.abs(slopes).max())
+        y = ROW_LOSSES.get(kind, ROW_LOSSES["squared"])[1](A @ u, shrink * slopes)
+        origin = units * is_free * sometimes(0, farthest, 0, COLUMNS)
+        if (
+            kind in ("squared", "built-in") and rng.random() < 0.5
+        ):  # a level, left for the intercept
+            level = 10 ** rng.uniform(0, farthest)
+            y, u[-1] = y + level, u[-1] + level
+        if rng.random() < 0.25:  # columns with large means, which the intercept must cancel
+            means = np.append(10 ** rng.uniform(0, farthest / 2, COLUMNS - 1), 0)
+            A, u[-1] = A + means, u[-1] - means @ u
+        if kind == "built-in":
+            units[-1], origin, factor, constant = 1, 0 * units, 1, 0
+            A, u, subgradient = A / units, u * units, subgradient / units
+        strengths = factor * shrink * strength * ~is_free / units
+        units = np.ones(COLUMNS) if kind == "built-in" else units
+        data = Data(A, y, origin, units, 0 * u, factor, constant)
+        lower, upper, x0, best = -infinite, infinite, origin, origin + units * u
+    data = Data(*(np.asarray(a, dtype) for a in data))
+    return Problem(kind, data, *(a.astype(dtype) for a in (strengths, lower, upper, x0, best)))

@@ -1,0 +1,45 @@
+"""Does `CONVERGED` mean the promised gap, on problems that are shifted, rescaled and respelled?"""
+
+import argparse
+import collections
+import itertools
+import warnings
+
+import jaxscl
+from benchmarks import harness
+from benchmarks.disguises import KINDS, PROMISED_GAP, draw
+from benchmarks.robustness import OUTCOMES, SOLVERS
+
+
+def outcome(solver: str, kind: str, dtype: str, seed: int) -> tuple[str, str]:
+    """One of `OUTCOMES`, and its details."""
+    problem = draw(kind, dtype, seed)
+    with warnings.catch_warnings(action="ignore", category=jaxscl.ConvergenceWarning):
+        status, x = problem.solve(getattr(jaxscl, solver))
+    excess = problem.excess(x)
+    index = 1 if status != jaxscl.Status.CONVERGED else 0 if excess <= 1 else 2
+    return OUTCOMES[index], f"{kind}, seed {seed}: {status.name}, {excess:.0e} times the promise"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--seeds", type=int, default=180, help="for each kind, solver and precision"
+    )
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    options = parser.parse_args()
+    rows = list(itertools.product(options.solvers, PROMISED_GAP))
+    counts: collections.Counter[tuple[str, ...]] = collections.Counter()
+    for (solver, dtype), kind, seed in itertools.product(rows, options.kinds, range(options.seeds)):
+        result, details = outcome(solver, kind, dtype, seed)
+        counts[solver, dtype, result] += 1
+        if result != OUTCOMES[0]:
+            print(f"{solver}, {dtype}, {result} on {details}", flush=True)
+    harness.print_header("solver", "precision", *OUTCOMES)
+    for solver, dtype in rows:
+        harness.print_row(f"`{solver}`", dtype, *(counts[solver, dtype, o] for o in OUTCOMES))
+
+
+if __name__ == "__main__":
+    harness.run(main)

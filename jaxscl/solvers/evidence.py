@@ -1,0 +1,132 @@
+"""Tests of a point that do not rest on its gradient and the Hessian's diagonal alone."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.loops import maxima, totals, while_loop
+from jaxscl.losses.oracle import Point, Product
+from jaxscl.prox.separable import as_separable
+from jaxscl.solvers.metrics.base import Problem, Target, prox_step
+from jaxscl.solvers.state import first_of
+from jaxscl.solvers.stopping import Reading, default_tol
+
+_SHORT_SEARCH, _LONG_SEARCH = 3, 24  # steps of `soft_gain`
+_SOFT = 300  # a direction with this many times less curvature than D calls for the long search
+_FAR = 1e9  # times the size of x
+
+
+class Nearby(NamedTuple):
+    contradicts: Any  # whether values and gradients fit no convex function
+    falls_away: Any  # whether the curvature at x is gone a short way downhill
+    escape: jax.Array  # x, with the coordinates of which that is true moved there
+
+
+def look_nearby(
+    problem: Problem,
+    point: Point,
+    hessian: Product,
+    target: Target,
+    steps: jax.Array,
+    reading: Reading,
+) -> Nearby:
+    """Moves every coordinate downhill, far further than D asks, and compares slopes and values.
+
+    Beside a singularity, as that of x log x at 0, a huge curvature makes any slope look small.
+    Such a coordinate still points downhill after the move, though the Hessian says it cannot.
+    """
+    (loss, penalty), x, eps = problem, point.x, jnp.finfo(point.x.dtype).eps
+    if loss.is_proven:
+        return Nearby(False, jnp.array(False), x)
+    own = target.x - x
+    # Long enough to stand clear of rounding errors, and short enough to keep the curvature.
+    move = jnp.where(own < 0, -1, 1) * jnp.sqrt(eps**0.5 * reading.scale * steps)
+    probe = prox_step(penalty, x + move, point.grad, steps)
+    there, d = loss.at(probe.x)[0], probe.x - x
+    # In units of x, along d: the pull at x, its drop according to the Hessian, and what is left.
+    pull, drop = jnp.abs(own), steps * hessian(d) * jnp.sign(d)
+    left = pull - steps * (there.grad - point.grad) * jnp.sign(d)
+    should_turn = (drop > 10 * pull) & (drop > jnp.abs(d) / 100)
+    falls = should_turn & (left * jnp.abs(d) > pull**2) & (left < 2 * pull) & penalty.is_separable
+    along, bend, num_falling = totals(
+        point.grad * d, (there.grad - point.grad) * d, falls.astype(x.dtype)
+    )
+    contradicts: Any = False
+    if loss.may_be_wrong:  # by convexity, f rises above its tangent by between 0 and `bend`
+        rise, margin = (
+            there.value - point.value - along,
+            eps**0.6 * (jnp.abs(point.value) + reading.length),
+        )
+        contradicts = jnp.isfinite(rise) & ((rise < -margin) | (rise > bend + margin))
+    return Nearby(contradicts, num_falling > 0, jnp.where(falls, probe.x, x))
+
+
+class _Search(NamedTuple):
+    residual: jax.Array
+    direction: jax.Array
+    error: jax.Array
+    gain: jax.Array
+    num_steps: jax.Array
+    budget: jax.Array
+
+
+def soft_gain(
+    problem: Problem, point: Point, hessian: Product, steps: jax.Array, is_wanted: Any, is_long: Any
+) -> tuple[Any, Any]:
+    """What conjugate gradients would gain on the free coordinates, and their number of steps.
+
+    Nearly equal columns, as those with a large mean are, leave directions in which the curvature
+    is far below D. A gradient along those looks small, though much is still to be gained.
+    """
+    separable = as_separable(problem.penalty)
+    if separable is None or problem.loss.may_be_collinear is False:
+        return 0.0, 0
+    x, eps = point.x, jnp.finfo(point.x.dtype).eps
+    slope = separable.least_slope(x, point.grad)
+    is_free = jnp.less(*separable.face(x, slope))
+    # This much curvature is added, lest rounding errors in a singular direction pass for a gain.
+    ridge = separable.curvature() + 0.1 * (eps / default_tol(x.dtype)) ** 2 / steps
+
+    def advance(old: _Search) -> _Search:
+        (error,) = totals(steps * old.residual**2)
+        direction = steps * old.residual + error / old.error * old.direction
+        image = jnp.where(is_free, hessian(direction) + ridge * direction, 0)
+        (bend,) = totals(direction * image)
+        size = jnp.where(bend > 0, error / bend, 0)
+        budget = jnp.where(size > _SOFT, _LONG_SEARCH, jnp.where(bend > 0, old.budget, 0))
+        residual, gain = old.residual - size * image, old.gain + size * error
+        return _Search(residual, direction, error, gain, old.num_steps + 1, budget)
+
+    is_wanted &= problem.loss.may_be_collinear
+    budget = first_of((~is_wanted, 0), (is_long, _LONG_SEARCH), otherwise=_SHORT_SEARCH)
+    zero = jnp.zeros_like(point.value)
+    start = _Search(-slope, jnp.zeros_like(x), zero + 1, zero, jnp.int32(0), budget)
+    end = while_loop(lambda search: search.num_steps < search.budget, advance, start)
+    return end.gain, end.num_steps
+
+
+class Ray(NamedTuple):
+    falls: jax.Array  # whether F is lower very far out, so that by convexity it falls all the way
+    is_free: jax.Array  # whether the penalty is hardly larger there
+
+
+def follow_ray(
+    problem: Problem, point: Point, reading: Reading, diagonal: jax.Array, direction: jax.Array
+) -> Ray:
+    (loss, penalty), x = problem, point.x
+    length, size, pull, stiffness = maxima(
+        jnp.abs(direction), jnp.abs(x), jnp.abs(point.grad), diagonal
+    )
+    size = jnp.maximum(jnp.maximum(size, length), 1)
+    ray = direction * (_FAR * size / jnp.where(length > 0, length, 1))
+    # The prox brings the far point back into the constraint set.
+    steps = jnp.full_like(x, 1e-3 * _FAR * size / jnp.maximum(pull, stiffness * size))
+    target = prox_step(penalty, x + ray, jnp.zeros_like(x), steps)
+    value = penalty.value(target.x)
+    if value is None:  # a last resort: far out, a subgradient is all rounding
+        value = target.subgradient @ (target.x - x)
+    rise = loss.value(target.x) + value - reading.objective
+    is_far = jnp.abs(target.x - x).max() > 1e-3 * _FAR * size
+    is_lower = jnp.isfinite(rise) & (rise < -8 * jnp.finfo(x.dtype).eps * jnp.abs(point.value))
+    return Ray(is_far & is_lower, value <= jnp.abs(reading.objective) + reading.scale)

@@ -1,0 +1,1 @@
+"""The metrics H. Each only proposes a target, and learns from the last step."""

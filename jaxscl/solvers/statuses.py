@@ -1,0 +1,89 @@
+"""How a solve can end, and what to advise if it failed."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Solution.status` is an integer array that compares with these."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NONFINITE = 3
+    UNBOUNDED = 4
+    NOT_CONVEX = 5
+    INVALID = 6
+
+
+class Cause(enum.IntEnum):
+    """What a solve saw go wrong. Stored solutions hold these numbers."""
+
+    NONE = 0
+    LEFT_DOMAIN = 1
+    KINK = 2
+    VALUES_DISAGREE = 3
+    FIRST_ORDER = 4  # nothing, but Newton's method may take fewer steps
+    UNPENALISED = 5  # the penalty does not grow along the ray
+
+
+_KINK = (
+    "the loss is not smooth: its slope jumps, as at a kink of `abs`, `maximum` or a norm. Move "
+    "that term into `prox`, where `jaxscl.prox` has L1, total variation and more, or smooth it."
+)
+_DOMAIN = (
+    "steps kept leaving the loss's domain, where it is NaN or inf. Keep x inside by a constraint "
+    "in `prox`, such as `box`."
+)
+_ADVICE = {
+    (Status.MAX_STEPS, Cause.NONE): "the steps ran out. Raise `max_steps` or `tol`, or start "
+    "nearer to the solution.",
+    (Status.MAX_STEPS, Cause.FIRST_ORDER): "the steps ran out. Raise `max_steps`, or use "
+    "`minimize` or `prox_newton`.",
+    (Status.MAX_STEPS, Cause.KINK): _KINK,
+    (Status.MAX_STEPS, Cause.LEFT_DOMAIN): f"{_DOMAIN} Or raise `max_steps`.",
+    (Status.STALLED, Cause.NONE): "rounding errors stopped progress before `tol` was met. Raise "
+    "`tol`, centre and scale the data, or use float64.",
+    (Status.STALLED, Cause.KINK): _KINK,
+    (Status.STALLED, Cause.LEFT_DOMAIN): _DOMAIN,
+    (Status.NONFINITE, Cause.NONE): "the loss, its derivatives or the prox gave NaN or inf. Check "
+    "the data and the penalty's numbers, and start where the loss is finite.",
+    (Status.UNBOUNDED, Cause.NONE): "the objective falls for ever along a ray, faster than the "
+    "penalty grows, so it has no minimiser. Strengthen the penalty, or bound the variable.",
+    (Status.UNBOUNDED, Cause.UNPENALISED): "the objective falls for ever along coordinates that "
+    "bear no penalty, so it has no minimiser. Give those a penalty or a bound. If an intercept "
+    "runs off, check the targets: they may be all of one class, or all zero.",
+    (Status.NOT_CONVEX, Cause.NONE): "the loss curves downwards. Check its signs.",
+    (Status.NOT_CONVEX, Cause.VALUES_DISAGREE): "the loss's values and gradients fit no convex "
+    "function. Check any custom derivative. If it is convex only on a domain, as 1/x is, make it "
+    "inf outside.",
+    (Status.INVALID, Cause.NONE): "a traced input is out of range, such as a negative strength, "
+    "weight or M_f, or an empty constraint set. Repeat the call outside `jit` and `vmap` to see "
+    "which.",
+}
+_OF_MATRICES = (
+    "the loss is not convex over all square matrices. One such as −log det is convex only on the "
+    "symmetric, positive definite ones: pass it (X + Xᵀ) / 2, and compute it by `cholesky`, which "
+    "unlike `slogdet` is NaN outside that domain. For any other loss, check its signs and any "
+    "custom derivative."
+)
+
+
+def describe_failure(status: Any, cause: Any, shapes: list[tuple[int, ...]]) -> str:
+    """The causes and remedies for the members that failed. `shapes` are those of x's arrays."""
+    codes = np.asarray(status)
+    if not codes.any():
+        return ""
+    causes = np.broadcast_to(Cause.NONE if cause is None else cause, codes.shape)
+    matrices = (shape[codes.ndim :] for shape in shapes)
+    is_square = any(len(shape) == 2 and shape[0] == shape[1] > 1 for shape in matrices)
+    messages = []
+    for code in map(Status, np.unique(codes[codes != Status.CONVERGED])):
+        who = f"{np.sum(codes == code)} of {codes.size} solves" if codes.ndim else "The solve"
+        commonest = Cause(np.bincount(causes[codes == code]).argmax())
+        advice = _ADVICE.get((code, commonest), _ADVICE[code, Cause.NONE])
+        advice = _OF_MATRICES if code == Status.NOT_CONVEX and is_square else advice
+        messages.append(f"{who} ended with {code.name}: {advice}")
+    return "\n".join(messages)

@@ -1,0 +1,25 @@
+"""The subproblem min ⟨∇f, z − x⟩ + ½‖z − x‖²_H + g(z), from products with H."""
+
+from typing import Any
+
+import jax
+
+from jaxscl.losses.oracle import Product
+from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.separable import as_separable
+from jaxscl.solvers.metrics.base import Inner, Query
+from jaxscl.solvers.subproblem.faces import solve_on_faces
+from jaxscl.solvers.subproblem.spectral import solve_spectrally
+
+
+def solve_subproblem(
+    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
+) -> Inner:
+    """Cuts the residual by `query.accuracy`. H is `product`, and its diagonal about `diagonal`."""
+
+    def damped(d: jax.Array) -> jax.Array:
+        return product(d) + query.damping * d
+
+    if (separable := as_separable(penalty)) is not None:
+        return solve_on_faces(separable, query, damped, diagonal + query.damping, max_steps)
+    return solve_spectrally(penalty, query, damped, diagonal, max_steps)

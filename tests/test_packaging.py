@@ -1,11 +1,15 @@
-"""The declared dependencies, and results in the files of `jax.export`."""
+"""The declared dependencies, the order of imports, and results in the files of `jax.export`."""
 
+import ast
+import graphlib
+import importlib.util
 import tomllib
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
 
@@ -32,6 +36,45 @@ def test_the_pinned_versions_are_the_lowest_declared():
 
 def test_the_optax_that_does_not_import_is_excluded():
     assert "0.2.7" not in declared()["optax"]
+
+
+def imports_within(package):
+    """The modules that each module imports, in functions and under `TYPE_CHECKING` too."""
+    files = {
+        ".".join(file.relative_to(package.parent).with_suffix("").parts): file
+        for file in package.rglob("*.py")
+    }
+    modules = {name.removesuffix(".__init__") for name in files}
+
+    def imported(file, parent):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                source = importlib.util.resolve_name("." * node.level + (node.module or ""), parent)
+                for alias in node.names:
+                    yield name if (name := f"{source}.{alias.name}") in modules else source
+
+    return {
+        name.removesuffix(".__init__"): modules & set(imported(file, name.rpartition(".")[0]))
+        for name, file in files.items()
+    }
+
+
+def test_no_imports_form_a_circle():
+    graphlib.TopologicalSorter(imports_within(ROOT / "jaxscl")).prepare()
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["def f():\n    from pkg import a", "if TYPE_CHECKING:\n    from .a import A", "import pkg"],
+)
+def test_a_hidden_circle_is_found(tmp_path, source):
+    (package := tmp_path / "pkg").mkdir()
+    for name, text in {"__init__": "from . import a", "a": "import pkg.b", "b": source}.items():
+        (package / f"{name}.py").write_text(text)
+    with pytest.raises(graphlib.CycleError):
+        graphlib.TopologicalSorter(imports_within(package)).prepare()
 
 
 def test_every_kind_of_result_is_serialised():

@@ -97,3 +97,9 @@ def test_what_the_cross_validated_classifier_chose():
     model = load("logistic_cv")
     assert (model.alpha_, model.cv, model.alphas_.tolist()) == (0.05, 2, [0.2, 0.05])
     assert_allclose(model.scores_, [[0.42780692, 0.17390911], [0.5300999, 0.30412823]], atol=1e-7)
+
+
+def test_sums_of_penalties_and_of_losses():
+    penalty, loss = load("sums")  # l1(0.5) + ridge(1), and 2 (sum + max) + 1
+    assert_allclose(penalty.prox(np.array([2.5, 0.25])), [1, 0])
+    assert loss(np.array([1.0, 2.0])) == 11

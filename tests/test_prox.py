@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from jaxscl import LinearParams, prox
-from jaxscl.prox.base import lay_out
+from jaxscl.prox.layout import lay_out
 from tests.penalty_cases import PENALTY_CASES
 from tests.problems import cvxpy_minimum
 

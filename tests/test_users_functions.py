@@ -190,7 +190,7 @@ def test_penalties_in_the_shape_of_a_layer():
     layer = eqx.nn.Linear(2, 1, key=jax.random.key(0))
     layer = jax.tree.map(jnp.ones_like, layer)
     penalties = eqx.tree_at(lambda m: (m.weight, m.bias), layer, (prox.l1(0.25), None))
-    flat = prox.base.lay_out(penalties, layer)
+    flat = prox.layout.lay_out(penalties, layer)
     np.testing.assert_array_equal(flat.prox(jnp.ones(3), jnp.ones(3)), [0.75, 0.75, 1])
 
 
@@ -201,7 +201,7 @@ def test_a_module_may_still_be_a_prox():
         def __call__(self, v, step):
             return v * self.factor
 
-    np.testing.assert_array_equal(prox.base.lay_out(Shrink(0.5), X).prox(X, np.ones(2)), X / 2)
+    np.testing.assert_array_equal(prox.layout.lay_out(Shrink(0.5), X).prox(X, np.ones(2)), X / 2)
 
 
 @pytest.mark.parametrize("penalty", [prox.l1, prox.ridge, lambda a: prox.box(-a, a)])

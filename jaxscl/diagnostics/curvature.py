@@ -10,7 +10,7 @@ from jaxscl._tracing import full_precision
 from jaxscl.linalg.trees import cast_floats, ravel, select, shapes_of, size_of, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.oracle import Oracle, as_matrix
-from jaxscl.prox.base import lay_out
+from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.metrics.base import prox_step
 from jaxscl.solvers.solve import checked_start
 

@@ -13,7 +13,8 @@ from jaxscl._tracing import full_precision
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.linear import LinearModel
-from jaxscl.prox.base import FlatPenalty, lay_out
+from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.layout import lay_out
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
 from jaxscl.solvers.solve import checked_start

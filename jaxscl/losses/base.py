@@ -1,4 +1,4 @@
-"""A smooth convex loss and its constant M_f."""
+"""A smooth convex loss, and the sums, multiples and compositions that carry its M_f along."""
 
 import functools
 from collections.abc import Callable
@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import is_traced, require, require_finite, require_shape
-from jaxscl._tracing import hoist
+from jaxscl._checks import as_numbers, is_traced, require, require_finite, require_shape
+from jaxscl._tracing import full_precision, hoist
+from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
 from jaxscl.losses.arguments import require_intact, require_no_dates
 from jaxscl.losses.oracle import Oracle
@@ -54,18 +55,28 @@ class Loss:
 
     def __add__(self, other: Any) -> "Loss":
         """The sum with another loss or a number. It has the larger M_f."""
-        return _algebra().add(self, other)
+        if hasattr(type(other), "prox"):
+            raise TypeError("A penalty cannot be added to a loss. Pass it to the solver as `prox`.")
+        if not callable(other):
+            return Combined(_shifted, self.M_f, (self, _as_number("constant", other)))
+        other = as_loss(other)
+        M_f = None if self.M_f is None or other.M_f is None else jnp.maximum(self.M_f, other.M_f)
+        return Combined(_summed, M_f, (self, other))
 
     def __mul__(self, factor: Any) -> "Loss":
         """The multiple by a number that is not negative. It keeps M_f."""
-        return _algebra().scale(self, factor)
+        factor = _as_number("factor", factor)
+        require("factor", factor, lambda c: c >= 0, "zero or more", "A negated loss is not convex.")
+        return Combined(_scaled, self.M_f, (self, factor))
 
     __radd__, __rmul__ = __add__, __mul__
     __array_ufunc__ = None  # so that `numpy_number * loss` comes here too
 
     def compose(self, A: Any, b: Any = None) -> "Loss":
         """The loss x ↦ f(Ax + b). Its M_f is ‖A‖₂ times that of f."""
-        return _algebra().compose(self, A, b)
+        A = as_design("A", A)
+        b = as_row_constants(b, A)
+        return Combined(_composed, None if self.M_f is None else self.M_f * A.norm(), (self, A, b))
 
     def __repr__(self) -> str:
         return f"Loss({getattr(self.fun, '__name__', self.fun)}, M_f={self.M_f})"
@@ -135,12 +146,6 @@ class Loss:
         return jnp.asarray(self.M_f is not None and self.M_f < 0)
 
 
-def _algebra() -> Any:
-    from jaxscl.losses import algebra  # it subclasses Loss
-
-    return algebra
-
-
 def _apply(x: Any, hoisted: Callable[..., Any], data: list[Any], is_invalid: Any) -> jax.Array:
     return hoisted(x, data)
 
@@ -175,6 +180,51 @@ class _Fitted(Loss):
 
     def _fit(self, like: Any) -> Loss:
         return self
+
+
+class Combined(Loss):
+    """A loss whose `args` hold other losses."""
+
+    def _parts(self) -> list[Loss]:
+        return [arg for arg in self.args if isinstance(arg, Loss)]
+
+    def _zeros(self) -> Any:
+        if self.fun is _composed:
+            return np.zeros(self.args[1].shape[1], self.args[1].dtype)
+        return next((z for part in self._parts() if (z := part._zeros()) is not None), None)
+
+    def _is_invalid(self) -> jax.Array:
+        faults = [part._is_invalid() for part in self._parts()]
+        return jnp.any(jnp.array([*faults, self.fun is _scaled and self.args[1] < 0]))
+
+    def _require_finite_data(self) -> None:
+        for part in self._parts():
+            part._require_finite_data()
+
+
+def _summed(x: Any, first: Loss, second: Loss) -> jax.Array:
+    return first(x) + second(x)
+
+
+def _shifted(x: Any, loss: Loss, constant: Any) -> jax.Array:
+    value = loss(x)
+    return value + jnp.asarray(constant, value.dtype)
+
+
+def _scaled(x: Any, loss: Loss, factor: Any) -> jax.Array:
+    value = loss(x)
+    return value * jnp.asarray(factor, value.dtype)
+
+
+def _composed(x: Any, loss: Loss, A: Any, b: jax.Array) -> jax.Array:
+    with full_precision():
+        return loss(A.times(x) + b)
+
+
+def _as_number(name: str, value: Any) -> Any:
+    require_shape(name, as_numbers(name, value), (), "one number")
+    require_finite(name, value)
+    return float(value) if isinstance(value, int) else value
 
 
 def as_loss(loss: Any) -> Loss:

@@ -1,7 +1,8 @@
-"""What a penalty is, and how penalties are laid over a pytree of variables."""
+"""What a penalty is, alone, in a sum, and fitted to a flat vector."""
 
 import dataclasses
-from typing import Any, ClassVar, dataclass_transform
+import functools
+from typing import Any, ClassVar, Literal, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxscl.linalg.trees import (
     LinearParams,
     anywhere,
     cast_floats,
+    flat_dtype,
     is_floating,
     ravel,
     size_of,
@@ -34,6 +36,8 @@ class Penalty:
 
     # Whether `_prox` takes a step per coordinate, tied by `_tie`. If not, it gets a number.
     _takes_array_step: ClassVar[bool] = False
+    # Whether soft thresholding before or after `_prox` gives the prox of the sum with L1.
+    _l1_goes: ClassVar[Literal["before", "after"] | None] = None
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
@@ -42,7 +46,7 @@ class Penalty:
         """g(x), which is infinite outside a constraint set."""
         x = _as_variable(x)
         flat = ravel(x)
-        penalty = cast_floats(lay_out(self, x), flat.dtype)
+        penalty = _fit_alone(self, x)
         value = penalty.value(flat)
         if value is None:
             raise TypeError("This penalty has no value. Pass `value=` to `jaxscl.prox.custom`.")
@@ -52,17 +56,16 @@ class Penalty:
         """The minimiser of g(z) + ‖z − v‖² / (2 step). A separable g takes a step per entry too."""
         v = _as_variable(v)
         flat = ravel(v)
-        penalty, step = cast_floats(lay_out(self, v), flat.dtype), as_parameter("step", step)
+        penalty, step = _fit_alone(self, v), as_parameter("step", step)
         require_nonnegative("step", step)
         if not penalty.is_separable and any(np.ndim(s) for s in jax.tree.leaves(step)):
             raise ValueError("`step` must be one number, because this penalty is not separable.")
         steps = jnp.broadcast_to(spread("step", step, v), flat.shape).astype(flat.dtype)
-        return unraveller(v)(penalty.prox(flat, steps))
+        intercept = flat[sum(penalty.sizes) :]
+        return unraveller(v)(jnp.concatenate([penalty.prox(flat, steps), intercept]))
 
     def __add__(self, other: "Penalty") -> "Penalty":
-        from jaxscl.prox.sums import add  # sums are made of this class's subclasses
-
-        return add(self, other) if isinstance(other, Penalty) else NotImplemented
+        return _add(self, other) if isinstance(other, Penalty) else NotImplemented
 
     # A subclass defines the methods below. Once fitted, it sees its variables as a flat vector.
 
@@ -104,6 +107,58 @@ class Penalty:
     def _is_invalid(self) -> jax.Array:
         """The constructor's checks again, for numbers that it could not see."""
         return jnp.array(False)
+
+
+class Addend(Penalty):
+    """A penalty that can be added to others of its kind, and to one of another: the core."""
+
+    def _require_exact_beside(self, core: Penalty) -> None:
+        """Raises unless the sum with `core` has an exact prox."""
+        raise NotImplementedError
+
+    def _plus(self, other: Penalty) -> Penalty:
+        """The sum, once both are fitted."""
+        raise NotImplementedError
+
+    def _prox_beside(self, core: Penalty, v: jax.Array, step: jax.Array) -> jax.Array:
+        """The prox of the sum with `core`."""
+        raise NotImplementedError
+
+
+class Sum(Penalty):
+    """Terms that are combined once the variable's shape is known."""
+
+    terms: tuple[Penalty, ...]
+
+    def _fit(self, like: Any) -> Penalty:
+        terms: list[Any] = cast_floats([term._fit(like) for term in self.terms], flat_dtype(like))
+        core_last = sorted(terms, key=lambda term: not isinstance(term, Addend))
+        return functools.reduce(lambda total, term: total._plus(term), core_last)
+
+
+def _add(a: Penalty, b: Penalty) -> Sum:
+    terms = tuple(t for side in (a, b) for t in (side.terms if isinstance(side, Sum) else [side]))
+    cores = [term for term in terms if not isinstance(term, Addend)]
+    if len(cores) > 1:
+        raise no_exact_prox("only one term may be other than L1, ridge or a box")
+    for term in terms:
+        if cores and isinstance(term, Addend):
+            term._require_exact_beside(cores[0])
+    return Sum(terms)
+
+
+def no_exact_prox(reason: str) -> ValueError:
+    return ValueError(
+        f"This sum of penalties has no exact prox: {reason}. Move a smooth term into the loss, "
+        "give each part of the variable its own penalty in a pytree, or write the prox of the "
+        "sum with `jaxscl.prox.custom`."
+    )
+
+
+def _fit_alone(penalty: Penalty, x: Any) -> "FlatPenalty":
+    """`penalty` on the flattened x. It stops short of an intercept, which comes last."""
+    covered = x.coef if isinstance(x, LinearParams) else x
+    return cast_floats(FlatPenalty((penalty._fit(covered),), (size_of(covered),)), flat_dtype(x))
 
 
 def as_parameter(name: str, value: Any) -> Any:
@@ -224,51 +279,3 @@ class FlatPenalty:
 
     def is_invalid(self) -> jax.Array:
         return anywhere([part._is_invalid() for part in self.parts])
-
-
-def lay_out(penalties: Any, like: Any) -> FlatPenalty:
-    """Fits a penalty, a bare prox, None, or a pytree of these, to the variable `like`."""
-    if isinstance(penalties, FlatPenalty):
-        return penalties
-    fitted = [(part._fit(block), size_of(block)) for part, block in _pair(penalties, like)]
-    parts, sizes = zip(*fitted, strict=True)
-    return FlatPenalty(parts, sizes)
-
-
-def _pair(penalties: Any, like: Any) -> list[tuple[Penalty, Any]]:
-    # These two modules subclass Penalty.
-    from jaxscl.prox.separable import Separable
-    from jaxscl.prox.user import custom
-
-    if size_of(like) == 0:
-        return []
-    if penalties is None:
-        return [(Separable(), like)]
-    if callable(penalties) and not _is_tree_of_penalties(penalties, like):
-        if isinstance(like, LinearParams):
-            return _pair(LinearParams(penalties, None), like)
-        return [(penalties if isinstance(penalties, Penalty) else custom(penalties), like)]
-    if jax.tree_util.all_leaves([penalties]):
-        raise TypeError(
-            f"`prox` must be a penalty, a function prox(v, step), None or a pytree of these, but "
-            f"it holds a {type(penalties).__name__}. For an L1 penalty, pass `jaxscl.prox.l1(0.1)`."
-        )
-    structure: Any
-    children, structure = jax.tree.flatten(penalties, is_leaf=lambda node: node is not penalties)
-    try:
-        blocks = structure.flatten_up_to(like)
-    except ValueError:
-        raise ValueError(
-            f"`prox` has the structure {structure}, which is not a prefix of the variable's, "
-            f"{jax.tree.structure(like)}. Give each part a penalty, or None."
-        ) from None
-    return [pair for args in zip(children, blocks, strict=True) for pair in _pair(*args)]
-
-
-def _is_tree_of_penalties(node: Any, like: Any) -> bool:
-    """Whether a callable is a module that mirrors the variable, and not a prox."""
-    if isinstance(node, Penalty) or type(node) is not type(like):
-        return False
-    # A prox of the variable's class, such as a `Partial`, would hold numbers, or nothing.
-    parts = jax.tree.leaves(node, is_leaf=lambda part: part is None or isinstance(part, Penalty))
-    return any(part is None or callable(part) for part in parts)

@@ -21,6 +21,7 @@ class GroupLasso(Penalty):
     strengths: jax.Array
 
     _takes_array_step = True
+    _l1_goes = "before"  # shrinking a group keeps its signs, and so the subgradient of L1
 
     def _largest(self, values: jax.Array) -> jax.Array:
         return jax.ops.segment_max(values, self.labels, len(self.strengths))
@@ -76,6 +77,8 @@ class Groups(Penalty):
     labels: Any
     num_labels: int = static()
     axis: Any = static()
+
+    _l1_goes = GroupLasso._l1_goes
 
     def _fit(self, like: Any) -> GroupLasso:
         labels, count = self._label(like)

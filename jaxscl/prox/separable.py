@@ -9,10 +9,11 @@ import numpy as np
 from jaxscl._checks import is_traced, require, require_nonnegative, require_shape
 from jaxscl.linalg.trees import anywhere, flat_dtype
 from jaxscl.prox._shared import as_array
-from jaxscl.prox.base import FlatPenalty, Penalty, as_parameter, spread
+from jaxscl.prox.base import Addend, FlatPenalty, Penalty, as_parameter, no_exact_prox, spread
+from jaxscl.prox.sums import Composite
 
 
-class Separable(Penalty):
+class Separable(Addend):
     """Σ l1·|x| + ½ l2·x² subject to lower ≤ x ≤ upper. A term that is None is absent."""
 
     l1: Any = None
@@ -101,6 +102,58 @@ class Separable(Penalty):
             faults += [self.lower > self.upper, self.lower == jnp.inf, self.upper == -jnp.inf]
             faults += [jnp.isinf(s) & ((self.lower > 0) | (self.upper < 0)) for s in strengths]
         return anywhere(faults)
+
+    def _require_exact_beside(self, core: Penalty) -> None:
+        def varies(strength: Any) -> bool:
+            is_number = jax.tree_util.all_leaves([strength]) and np.ndim(strength) == 0
+            return strength is not None and not is_number
+
+        if self.lower is not None and not core._is_separable():
+            raise no_exact_prox("a box can be added only to a separable penalty")
+        if varies(self.l2) and not core._is_separable():
+            raise no_exact_prox(
+                "beside a term that is not separable, ridge takes just one strength"
+            )
+        if self.l1 is not None and core._l1_goes is None:
+            raise no_exact_prox("L1 adds only to ridge, a box, group lasso or total variation")
+        if varies(self.l1) and core._l1_goes == "after":  # unequal thresholds would break ties
+            raise no_exact_prox("beside total variation, L1 takes just one strength")
+
+    def _plus(self, other: Penalty) -> Penalty:
+        return _merge(self, other) if isinstance(other, Separable) else Composite(other, self)
+
+    def _prox_beside(self, core: Penalty, v: jax.Array, step: jax.Array) -> jax.Array:
+        is_free = jnp.array(True)
+        if self.l2 is not None:
+            # A ridge merges with the prox's own square.
+            is_free, strength = split_infinite(self.l2)
+            v, step = v / (1 + step * strength), step / (1 + step * strength)
+        if core._l1_goes == "before" and self.l1 is not None:
+            x = core._prox(soft_threshold(v, step, self.l1), step)
+        else:
+            # Thresholding and clipping keep ties and order, and so the core's subgradient.
+            x = Separable(self.l1, None, self.lower, self.upper)._prox(core._prox(v, step), step)
+        return jnp.where(is_free, x, 0)
+
+
+def _merge(a: Separable, b: Separable) -> Separable:
+    def combine(operation: Any, first: Any, second: Any) -> Any:
+        return second if first is None else first if second is None else operation(first, second)
+
+    def add_strengths(first: Any, second: Any) -> Any:
+        if not is_traced((first, second)):
+            return first + second
+        # A negative term must stay visible, for the solver to report it.
+        return jnp.where((first < 0) | (second < 0), -1, first + second)
+
+    merged = Separable(
+        combine(add_strengths, a.l1, b.l1),
+        combine(add_strengths, a.l2, b.l2),
+        combine(jnp.maximum, a.lower, b.lower),
+        combine(jnp.minimum, a.upper, b.upper),
+    )
+    require_ordered(merged.lower, merged.upper)
+    return merged
 
 
 def as_separable(penalty: FlatPenalty) -> Separable | None:

@@ -14,6 +14,8 @@ from jaxscl.prox.base import Penalty
 class TotalVariation(Penalty):
     strength: Any
 
+    _l1_goes = "after"
+
     def _fit(self, like: Any) -> "TotalVariation":
         shape = shape_of_array(like)
         if shape is None or sum(n > 1 for n in shape) > 1:

@@ -24,7 +24,8 @@ from jaxscl.linalg.trees import (
     size_of,
 )
 from jaxscl.losses.base import Loss, as_loss
-from jaxscl.prox.base import FlatPenalty, lay_out
+from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.layout import lay_out
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers import loop
 from jaxscl.solvers.implicit import with_implicit_derivative

@@ -13,7 +13,7 @@ from jaxscl._progress import Bar
 from jaxscl._tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, select, shapes_of
 from jaxscl.losses.base import Loss, as_loss
-from jaxscl.prox.base import lay_out
+from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution, Status
 from jaxscl.solvers.solve import checked_start, padding_allowed, report

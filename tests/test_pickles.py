@@ -103,3 +103,9 @@ def test_sums_of_penalties_and_of_losses():
     penalty, loss = load("sums")  # l1(0.5) + ridge(1), and 2 (sum + max) + 1
     assert_allclose(penalty.prox(np.array([2.5, 0.25])), [1, 0])
     assert loss(np.array([1.0, 2.0])) == 11
+
+
+def test_linear_models():
+    plain, composed = load("linear_models")  # squared losses with X = I and y = 1
+    assert plain(jaxscl.LinearParams(np.ones(3), 2.0)) == 2
+    assert composed(np.zeros(3)) == 0.5

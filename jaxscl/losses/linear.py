@@ -105,6 +105,10 @@ class LinearModel(Loss):
     _leaves = ("design", "y", "weights", "offset", "family", "level", "rest")
     _statics = ("has_intercept",)
 
+    # Defaults of the class, since a pickle from release 0.1.0 holds neither.
+    level: Any = None
+    rest: Any = None
+
     def __init__(
         self, family: Family, X: Any, y: Any, intercept: bool, sample_weight: Any, offset: Any
     ) -> None:
@@ -154,8 +158,6 @@ class LinearModel(Loss):
         if origin is not None:
             level = difference(np.zeros((), dtype) if level is None else level, origin)
         self.y, self.offset = _on_device(y), offset
-        self.level: Any = None
-        self.rest: Any = None
         if level is not None:
             self.level, self.rest = _on_device(level.astype(dtype)), offset
             self.offset = self.level[..., None] + (

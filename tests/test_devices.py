@@ -15,7 +15,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxscl
 from jaxscl import losses, prox
-from jaxscl.solvers import solve
+from jaxscl._programs import compiled
 from tests.problems import every_solver, l1_logistic_optimum, random_classes, user_logistic
 
 X, y = random_classes()
@@ -61,9 +61,9 @@ def test_the_accelerators_branch(layout, monkeypatch):
     monkeypatch.setattr(
         jax.lax, "platform_dependent", lambda *args, default, cpu: calls.append(1) or default(*args)
     )
-    solve._compiled.cache_clear()
+    compiled.cache_clear()
     solution = jaxscl.minimize(losses.logistic(layout(X), y), prox.l1(0.02))
-    solve._compiled.cache_clear()
+    compiled.cache_clear()
     assert calls
     assert solution.value == pytest.approx(BEST, rel=1e-8)
 

@@ -13,7 +13,8 @@ import pytest
 
 import jaxscl
 from jaxscl import Loss, Status, losses, minimize, prox
-from jaxscl.solvers import loop, solve
+from jaxscl._programs import compiled
+from jaxscl.solvers import loop
 from tests.problems import logistic, random_classes, user_logistic
 
 X, y = random_classes()
@@ -105,7 +106,7 @@ def test_a_solution_is_immutable_and_pickles():
 def traces(monkeypatch):
     """The solves that were traced, and so compiled."""
     calls, run = [], loop.run
-    solve._compiled.cache_clear()
+    compiled.cache_clear()
     monkeypatch.setattr(loop, "run", lambda *args: calls.append(1) or run(*args))
     return calls
 

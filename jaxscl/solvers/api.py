@@ -16,7 +16,7 @@ from jaxscl.solvers.metrics.newton import Newton
 from jaxscl.solvers.metrics.quasi_newton import FullBFGS, LimitedBFGS
 from jaxscl.solvers.metrics.working_set import WorkingSet
 from jaxscl.solvers.solution import Solution
-from jaxscl.solvers.solve import as_count, solve
+from jaxscl.solvers.solve import Keywords, as_count, solve
 
 Step = Literal["auto", "paper"]
 
@@ -59,7 +59,8 @@ def minimize(
     >>> print(solution.x.round(3), solution.converged)
     [0.693 0.   ] True
     """
-    return solve(_fastest_metric, loss, prox, x0, tol, max_steps, step, history, progress)
+    keywords = Keywords(tol, max_steps, step, history, progress)
+    return solve(_fastest_metric, loss, prox, x0, keywords)
 
 
 def _fastest_metric(loss: Loss, penalty: FlatPenalty) -> Metric:
@@ -109,7 +110,8 @@ def prox_gradient(
         raise ValueError(f'`metric` must be "diagonal" or "scalar", but it is {metric!r}.')
     follows_paper = step == "paper"
     chosen = Gradient(follows_paper if metric is None else metric == "scalar", follows_paper)
-    return solve(lambda *_: chosen, loss, prox, x0, tol, max_steps, step, history, progress)
+    keywords = Keywords(tol, max_steps, step, history, progress)
+    return solve(lambda *_: chosen, loss, prox, x0, keywords)
 
 
 def prox_newton(
@@ -132,7 +134,8 @@ def prox_newton(
     2.0
     """
     choose = functools.partial(_newton, follows_paper=step == "paper")
-    return solve(choose, loss, prox, x0, tol, max_steps, step, history, progress)
+    keywords = Keywords(tol, max_steps, step, history, progress)
+    return solve(choose, loss, prox, x0, keywords)
 
 
 def _newton(loss: Loss, penalty: FlatPenalty, follows_paper: bool = False) -> Metric:
@@ -178,4 +181,5 @@ def prox_quasi_newton(
             )
         return FullBFGS()
 
-    return solve(choose, loss, prox, x0, tol, max_steps, step, history, progress)
+    keywords = Keywords(tol, max_steps, step, history, progress)
+    return solve(choose, loss, prox, x0, keywords)

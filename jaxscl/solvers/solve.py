@@ -5,13 +5,14 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import is_traced, require_finite, require_nonnegative, require_shape
+from jaxscl._programs import run_compiled
 from jaxscl._tracing import full_precision
 from jaxscl._warnings import warn_of_failure
 from jaxscl.linalg.meshes import with_automatic_axes
@@ -40,45 +41,54 @@ _LONGEST_HISTORY = 1_000_000  # steps
 ChooseMetric = Callable[[Loss, FlatPenalty], Metric]
 
 
-def solve(
-    choose_metric: ChooseMetric,
-    loss: Any,
-    prox: Any,
-    x0: Any,
-    tol: Any,
-    max_steps: int | None,
-    step: str,
-    history: bool,
-    progress: bool,
-) -> Solution:
-    if step not in ("auto", "paper"):
-        raise ValueError(f'`step` must be "auto" or "paper", but it is {step!r}.')
-    if tol is not None:
-        require_shape("tol", tol, (), "one number. Use `vmap` for several")
-        require_nonnegative("tol", tol)
-    loss = as_loss(loss)
-    guesses_start = x0 is None and step != "paper"
-    x0 = checked_start(loss, x0)
-    fitted, penalty = loss._fit(x0), lay_out(prox, x0)
-    metric = choose_metric(fitted, penalty)
-    max_steps = metric.default_max_steps if max_steps is None else as_count("max_steps", max_steps)
-    options = Options(
-        metric, min(max_steps, 2**29), step == "paper", guesses_start, bool(history), bool(progress)
-    )
-    if history and max_steps > _LONGEST_HISTORY:
-        raise ValueError(
-            f"`history=True` keeps a row for each of `max_steps` and is limited to "
-            f"{_LONGEST_HISTORY:,}, but that is {max_steps:,}. Lower `max_steps`."
+class Keywords(NamedTuple):
+    """The keywords that every solver takes, as the caller gave them."""
+
+    tol: Any
+    max_steps: int | None
+    step: str
+    history: bool
+    progress: bool
+
+    def check(self) -> None:
+        if self.step not in ("auto", "paper"):
+            raise ValueError(f'`step` must be "auto" or "paper", but it is {self.step!r}.')
+        if self.tol is not None:
+            require_shape("tol", self.tol, (), "one number. Use `vmap` for several")
+            require_nonnegative("tol", self.tol)
+
+    def tolerance(self, dtype: Any) -> Tolerance:
+        if self.tol is None:
+            return Tolerance(default_tol(dtype), True)
+        return Tolerance(self.tol if is_traced(self.tol) else float(self.tol), False)
+
+    def options(self, metric: Metric, has_start: bool) -> Options:
+        given, follows_paper = self.max_steps, self.step == "paper"
+        max_steps = metric.default_max_steps if given is None else as_count("max_steps", given)
+        if self.history and max_steps > _LONGEST_HISTORY:
+            raise ValueError(
+                f"`history=True` keeps a row for each of `max_steps` and is limited to "
+                f"{_LONGEST_HISTORY:,}, but that is {max_steps:,}. Lower `max_steps`."
+            )
+        return Options(
+            metric=metric,
+            max_steps=min(max_steps, 2**29),
+            follows_paper=follows_paper,
+            guesses_start=not (has_start or follows_paper),
+            keeps_history=bool(self.history),
+            shows_progress=bool(self.progress),
         )
-    value = default_tol(flat_dtype(x0)) if tol is None else tol
-    inputs = (
-        fitted,
-        penalty,
-        x0,
-        Tolerance(value if is_traced(value) else float(value), tol is None),
-    )
+
+
+def solve(choose: ChooseMetric, loss: Any, prox: Any, x0: Any, keywords: Keywords) -> Solution:
+    keywords.check()
+    loss = as_loss(loss)
+    start = checked_start(loss, x0)
+    fitted, penalty = loss._fit(start), lay_out(prox, start)
+    options = keywords.options(choose(fitted, penalty), has_start=x0 is not None)
+    tol = keywords.tolerance(flat_dtype(start))
     with padding_allowed(options.keeps_history):
-        solution = _compiled(jax.tree.structure(inputs), options)(*inputs)
+        solution = run_compiled(_minimize, fitted, penalty, start, tol, options=options)
     report(solution, loss, stacklevel=4)
     return solution
 
@@ -122,18 +132,12 @@ def checked_start(loss: Loss, x0: Any, name: str = "x0") -> Any:
     return x0
 
 
-@functools.lru_cache(maxsize=32)
-def _compiled(structure: Any, options: Options) -> Callable[..., Solution]:
-    """A `jit` for each structure, so that programs for losses long gone are freed with it."""
-
-    def jaxscl_solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any) -> Solution:
-        with full_precision():
-            run = functools.partial(_solve, options=options)
-            if loss._was_traced:  # a user's function keeps the kind of axes it was written for
-                return run(loss, penalty, x0, tol)
-            return with_automatic_axes(run, loss, penalty, x0, tol)
-
-    return jax.jit(jaxscl_solve)
+def _minimize(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: Options) -> Solution:
+    with full_precision():
+        run = functools.partial(_solve, options=options)
+        if loss._was_traced:  # a user's function keeps the kind of axes it was written for
+            return run(loss, penalty, x0, tol)
+        return with_automatic_axes(run, loss, penalty, x0, tol)
 
 
 def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: Options) -> Solution:

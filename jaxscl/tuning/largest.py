@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl import prox
+from jaxscl._programs import run_compiled
 from jaxscl._tracing import Hoisted, full_precision
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
@@ -40,12 +41,11 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
     loss = as_loss(loss)
     x0 = checked_start(loss, x0)
     family = penalty_family(penalty, np.ones(1, flat_dtype(x0)), x0)
-    strength, null_fit = _lambda_max(loss._fit(x0), family, x0)
+    strength, null_fit = run_compiled(_lambda_max, loss._fit(x0), family, x0)
     report(null_fit, loss, stacklevel=3)
     return strength
 
 
-@jax.jit
 def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Solution]:
     dtype = flat_dtype(x0)
     info = jnp.finfo(dtype)

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import as_numbers, is_traced, require_nonnegative
+from jaxscl._programs import run_compiled
 from jaxscl._progress import Bar
 from jaxscl._tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, select, shapes_of
@@ -51,18 +52,33 @@ def path(
     loss = as_loss(loss)
     x0 = checked_start(loss, x0)
     strengths = checked_strengths(strengths, flat_dtype(x0))
-    tol, static = split_options(options)
-    inputs = loss._fit(x0), penalty_family(penalty, strengths, x0), strengths, x0, tol
+    tol, method = split_options(solver, options, progress)
+    fitted, family = loss._fit(x0), penalty_family(penalty, strengths, x0)
     with padding_allowed(options.get("history", False)):
-        solution = _compiled(jax.tree.structure(inputs), solver, static, progress)(*inputs)
+        solution = run_compiled(_path, fitted, family, strengths, x0, tol, method=method)
     report(solution, loss, stacklevel=3)
     return solution
 
 
-def split_options(options: dict[str, Any]) -> tuple[Any, tuple[Any, ...]]:
-    """`tol`, which may be traced, and the solver's other keywords, which are static."""
+class Method(NamedTuple):
+    """The static choices for a sequence of solves."""
+
+    solver: Callable[..., Solution]
+    options: tuple[tuple[str, Any], ...]
+    shows_progress: bool
+
+    def bind(self, tol: Any) -> Callable[..., Solution]:
+        return functools.partial(self.solver, tol=tol, **dict(self.options))
+
+    def bar(self, name: str, total: int) -> Bar | None:
+        return Bar(name, "solve", "strength", total) if self.shows_progress else None
+
+
+def split_options(solver: Any, options: dict[str, Any], progress: bool) -> tuple[Any, Method]:
+    """`tol`, which may be traced, and the rest."""
     require_nonnegative("tol", options.get("tol"))
-    return options.get("tol"), tuple(item for item in options.items() if item[0] != "tol")
+    others = tuple(item for item in options.items() if item[0] != "tol")
+    return options.get("tol"), Method(solver, others, progress)
 
 
 def checked_strengths(strengths: Any, dtype: Any) -> Any:
@@ -115,11 +131,7 @@ def walk(
     return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], solutions)
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(structure: Any, solver: Any, options: Any, progress: bool) -> Callable[..., Solution]:
-    def jaxscl_path(loss: Loss, penalty: Hoisted, strengths: Any, x0: Any, tol: Any) -> Solution:
-        solve = functools.partial(solver, tol=tol, **dict(options))
-        bar = Bar("path", "solve", "strength", len(strengths)) if progress else None
-        return walk(solve, loss, penalty, strengths, x0, bar)
-
-    return jax.jit(jaxscl_path)
+def _path(
+    loss: Loss, penalty: Hoisted, strengths: Any, x0: Any, tol: Any, method: Method
+) -> Solution:
+    return walk(method.bind(tol), loss, penalty, strengths, x0, method.bar("path", len(strengths)))

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._progress import Bar
+from jaxscl._programs import run_compiled
 from jaxscl._tracing import Hoisted
 from jaxscl.losses.linear import LinearModel
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution, Status
 from jaxscl.solvers.solve import padding_allowed, report
 from jaxscl.tuning.folds import fold_counts
-from jaxscl.tuning.paths import checked_strengths, penalty_family, split_options, walk
+from jaxscl.tuning.paths import Method, checked_strengths, penalty_family, split_options, walk
 
 
 class _Fields(NamedTuple):
@@ -142,50 +141,41 @@ def cross_validate(
             "your own row loss, use `jaxscl.losses.linear_model`."
         )
     strengths = checked_strengths(strengths, loss.design.dtype)
-    family, (tol, static) = (
-        penalty_family(penalty, strengths, loss._zeros()),
-        split_options(options),
-    )
+    family = penalty_family(penalty, strengths, loss._zeros())
+    tol, method = split_options(solver, options, progress)
     inputs = loss, family, strengths, fold_counts(loss, folds), tol
-    program = _compiled(jax.tree.structure(inputs), solver, static, progress)
     with padding_allowed(options.get("history", False)):
-        result, solutions = program(*inputs)
+        result, solutions = run_compiled(_cross_validate, *inputs, method=method)
     report(solutions, loss, stacklevel=3)
     return result
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(structure: Any, solver: Any, options: Any, progress: bool) -> Callable[..., Any]:
-    def jaxscl_cross_validate(
-        loss: LinearModel, penalty: Hoisted, strengths: Any, weights: jax.Array, tol: Any
-    ) -> tuple[CrossValidation, Solution]:
-        solve = functools.partial(solver, tol=tol, **dict(options))
-        total = len(weights) * len(strengths)
-        bar = Bar("cross-validation", "solve", "strength", total) if progress else None
+def _cross_validate(
+    loss: LinearModel, penalty: Hoisted, strengths: Any, weights: Any, tol: Any, method: Method
+) -> tuple[CrossValidation, Solution]:
+    solve, bar = method.bind(tol), method.bar("cross-validation", len(weights) * len(strengths))
 
-        def with_weights(weights: jax.Array) -> LinearModel:
-            part = copy.copy(loss)
-            part.weights = weights
-            return part
+    def with_weights(weights: jax.Array) -> LinearModel:
+        part = copy.copy(loss)
+        part.weights = weights
+        return part
 
-        def score_fold(fold: tuple[jax.Array, jax.Array]) -> tuple[Any, ...]:
-            index, counts = fold
-            row_weights = jnp.ones_like(counts[0]) if loss.weights is None else loss.weights
-            parts = counts * row_weights[None]
-            is_empty = (parts.sum(axis=1) == 0).any()
-            # An empty fold runs on all rows and is discarded, so that no 0 / 0 reaches a gradient.
-            train, test = map(with_weights, jnp.where(is_empty, row_weights[None], parts))
-            solutions = walk(
-                solve, train, penalty, strengths, loss._zeros(), bar, index * len(strengths)
-            )
-            scores = jax.lax.map(test, solutions.x)
-            scores = jnp.where(solutions.converged & ~is_empty, scores, jnp.nan)
-            status = jnp.where(is_empty, Status.INVALID.value, solutions.status)
-            to_report = jnp.where(is_empty, Status.CONVERGED.value, solutions.status)
-            solutions = dataclasses.replace(solutions, x=None, status=to_report)
-            return scores, status, jnp.where(is_empty, 0, parts[1].sum()), solutions
+    def score_fold(fold: tuple[jax.Array, jax.Array]) -> tuple[Any, ...]:
+        index, counts = fold
+        row_weights = jnp.ones_like(counts[0]) if loss.weights is None else loss.weights
+        parts = counts * row_weights[None]
+        is_empty = (parts.sum(axis=1) == 0).any()
+        # An empty fold runs on all rows and is discarded, so that no 0 / 0 reaches a gradient.
+        train, test = map(with_weights, jnp.where(is_empty, row_weights[None], parts))
+        solutions = walk(
+            solve, train, penalty, strengths, loss._zeros(), bar, index * len(strengths)
+        )
+        scores = jax.lax.map(test, solutions.x)
+        scores = jnp.where(solutions.converged & ~is_empty, scores, jnp.nan)
+        status = jnp.where(is_empty, Status.INVALID.value, solutions.status)
+        to_report = jnp.where(is_empty, Status.CONVERGED.value, solutions.status)
+        solutions = dataclasses.replace(solutions, x=None, status=to_report)
+        return scores, status, jnp.where(is_empty, 0, parts[1].sum()), solutions
 
-        *outcome, solutions = jax.lax.map(score_fold, (jnp.arange(len(weights)), weights))
-        return choose(strengths, *outcome), solutions
-
-    return jax.jit(jaxscl_cross_validate)
+    *outcome, solutions = jax.lax.map(score_fold, (jnp.arange(len(weights)), weights))
+    return choose(strengths, *outcome), solutions

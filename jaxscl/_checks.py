@@ -95,6 +95,8 @@ def require_representable(name: str, value: Any, dtype: Any) -> None:
 
 
 def require_nonnegative(name: str, value: Any) -> None:
+    if type(value) is float and value >= 0:  # the usual strength needs no NumPy
+        return
     require(name, value, lambda v: v >= 0, "zero or more", "Pass a number that is not negative.")
 
 

@@ -14,6 +14,7 @@ import pytest
 import jaxscl
 from jaxscl import Loss, Status, losses, minimize, prox
 from jaxscl._programs import compiled
+from jaxscl.linalg.trees import flat_dtype
 from jaxscl.solvers import loop
 from tests.problems import logistic, random_classes, user_logistic
 
@@ -118,6 +119,14 @@ def test_new_data_and_strengths_compile_nothing(traces, build):
     for seed in range(20):
         minimize(build(*random_classes(seed=seed)), prox.l1(0.1 / (1 + seed)), X0)
     assert len(traces) == 1
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_the_variable_has_the_type_that_jax_gives_it(x64):
+    weak = jnp.asarray(1.0)
+    leaves = [1.0, weak, np.float32(1), np.ones(1), np.ones(1, "f4"), X0, X0.astype("f4")]
+    with jax.enable_x64(x64):
+        assert list(map(flat_dtype, leaves)) == list(map(jnp.result_type, leaves))
 
 
 def test_a_closure_is_never_stale_nor_kept():

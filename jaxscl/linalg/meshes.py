@@ -4,14 +4,24 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec
 
 
 def mesh_of(tree: Any) -> Any:
     """The mesh that any leaf is laid out on, or None if all are on one device."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    meshes = (jax.typeof(array).sharding.mesh for array in arrays)
-    return next((mesh for mesh in meshes if mesh.size > 1), None)
+    for leaf in jax.tree.leaves(tree):
+        # `jax.typeof` is slow, but it is all that a tracer answers to.
+        if isinstance(leaf, jax.core.Tracer) or _has_mesh(leaf):
+            mesh = jax.typeof(leaf).sharding.mesh
+            if mesh.size > 1:
+                return mesh
+    return None
+
+
+def _has_mesh(leaf: Any) -> bool:
+    return isinstance(getattr(leaf, "sharding", None), NamedSharding) and isinstance(
+        leaf, jax.Array
+    )
 
 
 def with_automatic_axes(fun: Callable[..., Any], *args: Any) -> Any:

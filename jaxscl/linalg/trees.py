@@ -88,8 +88,16 @@ def ravel(tree: Any) -> jax.Array:
 
 
 def flat_dtype(tree: Any) -> Any:
-    return max((jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)), key=lambda t: t.itemsize)
+    return max(map(_dtype_of, jax.tree.leaves(tree)), key=lambda t: t.itemsize)
+
+
+def _dtype_of(leaf: Any) -> Any:
+    """`jnp.result_type`, but several times faster for a NumPy array, such as a default start."""
+    is_numpy = type(leaf) is np.ndarray
+    return jax.dtypes.canonicalize_dtype(leaf.dtype) if is_numpy else jnp.result_type(leaf)
 
 
 def size_of(tree: Any) -> int:
-    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
+    if type(tree) is np.ndarray:
+        return tree.size
+    return sum([math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree)])

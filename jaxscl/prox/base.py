@@ -163,6 +163,8 @@ def _fit_alone(penalty: Penalty, x: Any) -> "FlatPenalty":
 
 def as_parameter(name: str, value: Any) -> Any:
     """A penalty's number, array or pytree of them, with floating leaves."""
+    if type(value) is float:
+        return value
 
     def is_array_like(node: Any) -> bool:
         return node is None or (isinstance(node, list) and _is_rectangular(node))
@@ -192,6 +194,8 @@ def _as_variable(x: Any) -> Any:
 
 def spread(name: str, parameter: Any, like: Any) -> Any:
     """`parameter` as one number, or as one number for each entry of the flattened `like`."""
+    if type(parameter) is float:
+        return parameter
     leaves = jax.tree.leaves(like)
     if jax.tree_util.all_leaves([parameter]):
         if np.shape(parameter) == () or (np.shape(parameter), len(leaves)) == ((size_of(like),), 1):

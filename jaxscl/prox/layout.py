@@ -14,20 +14,22 @@ def lay_out(penalties: Any, like: Any) -> FlatPenalty:
     """Fits a penalty, a bare prox, None, or a pytree of these, to the variable `like`."""
     if isinstance(penalties, FlatPenalty):
         return penalties
-    fitted = [(part._fit(block), size_of(block)) for part, block in _pair(penalties, like)]
-    parts, sizes = zip(*fitted, strict=True)
+    parts, sizes = zip(*_fit_blocks(penalties, like), strict=True)
     return FlatPenalty(parts, sizes)
 
 
-def _pair(penalties: Any, like: Any) -> list[tuple[Penalty, Any]]:
-    if size_of(like) == 0:
+def _fit_blocks(penalties: Any, like: Any) -> list[tuple[Penalty, int]]:
+    """Each block's fitted penalty, and its size."""
+    is_one = callable(penalties) and not _is_tree_of_penalties(penalties, like)
+    if is_one and isinstance(like, LinearParams):
+        return _fit_blocks(penalties, like.coef) + _fit_blocks(None, like.intercept)
+    if (size := size_of(like)) == 0:
         return []
     if penalties is None:
-        return [(Separable(), like)]
-    if callable(penalties) and not _is_tree_of_penalties(penalties, like):
-        if isinstance(like, LinearParams):
-            return _pair(LinearParams(penalties, None), like)
-        return [(penalties if isinstance(penalties, Penalty) else custom(penalties), like)]
+        return [(Separable(), size)]
+    if is_one:
+        penalty = penalties if isinstance(penalties, Penalty) else custom(penalties)
+        return [(penalty._fit(like), size)]
     if jax.tree_util.all_leaves([penalties]):
         raise TypeError(
             f"`prox` must be a penalty, a function prox(v, step), None or a pytree of these, but "
@@ -42,7 +44,7 @@ def _pair(penalties: Any, like: Any) -> list[tuple[Penalty, Any]]:
             f"`prox` has the structure {structure}, which is not a prefix of the variable's, "
             f"{jax.tree.structure(like)}. Give each part a penalty, or None."
         ) from None
-    return [pair for args in zip(children, blocks, strict=True) for pair in _pair(*args)]
+    return [pair for args in zip(children, blocks, strict=True) for pair in _fit_blocks(*args)]
 
 
 def _is_tree_of_penalties(node: Any, like: Any) -> bool:

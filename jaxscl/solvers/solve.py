@@ -170,11 +170,11 @@ def report(solution: Solution, loss: Loss, stacklevel: int) -> None:
     """Warns of failures, unless they are hidden by a transformation."""
     if is_traced(solution):
         return
-    if message := solution._describe_failure():
-        if np.any(np.asarray(solution.status) == Status.NONFINITE):
+    if np.count_nonzero(status := np.asarray(solution.status)):  # CONVERGED is zero
+        if np.any(status == Status.NONFINITE):
             loss._require_finite_data()  # too slow to do before every solve
-        warn_of_failure(message, stacklevel)
-    if np.any(np.asarray(solution.stats.M_f_exceeded)):
+        warn_of_failure(solution._describe_failure(), stacklevel)
+    if np.count_nonzero(np.asarray(solution.stats.M_f_exceeded)):
         warn_of_failure(
             "The loss's curvature changed faster than the declared `M_f` allows. The solver made "
             "up for it, but its guarantees need a larger `M_f`, or none.",

@@ -5,7 +5,9 @@ import pickle
 import jax
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.stats
+from sklearn.linear_model import Lasso
 from sklearn.model_selection import KFold
 
 import jaxscl
@@ -77,6 +79,43 @@ def test_the_result_is_a_tuple_of_five_that_keeps_its_weights():
         scores = np.asarray(plain.scores)
         np.testing.assert_allclose(plain.mean_score, scores.mean(0))
         np.testing.assert_allclose(plain.standard_error, scipy.stats.sem(scores))
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_float32_scores_do_not_depend_on_the_origin(layout):
+    rows, targets = np.round(X * 8) / 8, np.round((X[:, 0] + y) * 8) / 8  # so the shifts are exact
+    lasso = [
+        [
+            np.mean((Lasso(s, tol=1e-10).fit(rows[a], targets[a]).predict(rows) - targets)[b] ** 2)
+            for s in STRENGTHS
+        ]
+        for a, b in KFold(3).split(X)
+    ]
+    for of_rows, of_targets in [(1e6, 0), (0, 1e6), (1e6, 1e9)]:
+        with jax.enable_x64(False):
+            loss = losses.squared(layout(rows + of_rows), targets + of_targets, intercept=True)
+            result = cross_validate(loss, prox.l1, STRENGTHS, folds=KFold(3))
+        np.testing.assert_allclose(result.scores, np.array(lasso) / 2, rtol=5e-4)
+
+
+def test_rows_may_be_sharded_over_an_explicit_axis():
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
+    rows, labels, weights = jax.device_put((X, y, WEIGHTS), jax.NamedSharding(mesh, jax.P("rows")))
+    loss = losses.logistic(rows, labels, intercept=True, sample_weight=weights)
+    found, expected = (cross_validate(a, prox.l1, STRENGTHS, folds=KFold(3)) for a in (loss, LOSS))
+    np.testing.assert_allclose(found.scores, expected.scores, rtol=1e-6)
+
+
+def test_a_penalised_intercept_keeps_its_origin():
+    def penalty(strength):
+        return jaxscl.LinearParams(prox.ridge(strength), prox.ridge(strength))
+
+    A, targets, train = np.c_[X + 5, np.ones(60)], y + 1000, np.arange(60) < 40
+    gram, moments = A[train].T @ A[train] / 40, A[train].T @ targets[train] / 40
+    errors = (A @ np.linalg.solve(gram + np.eye(9), moments) - targets)[~train]
+    loss = losses.squared(X + 5, targets, intercept=True)
+    result = cross_validate(loss, penalty, [1.0], folds=[(train, ~train)])
+    np.testing.assert_allclose(result.scores, np.mean(errors**2) / 2, rtol=1e-5)
 
 
 def test_a_count_of_folds_is_stratified():

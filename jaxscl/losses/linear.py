@@ -18,6 +18,7 @@ from jaxscl._checks import (
 )
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.design import Design
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
 from jaxscl.linalg.trees import LinearParams, anywhere, cast_floats, flat_dtype, ravel, static
@@ -186,6 +187,17 @@ class LinearModel(Loss):
         model = copy.copy(self)
         if self.level is not None:
             model.offset, model.level, model.rest = self.rest, None, None
+        return model
+
+    def _centred(self) -> "LinearModel":
+        """The same model, but for a change of intercept after which that is small."""
+
+        def centring_shift(design: Design, weights: jax.Array | None) -> jax.Array:
+            return design.centred(None if weights is None else weights / weights.sum())[0].shift
+
+        model = self._without_level()
+        shift = with_automatic_axes(centring_shift, self.design, self.weights)
+        model.design = dataclasses.replace(self.design, shift=shift)
         return model
 
     def _predictor(self) -> Predictor:

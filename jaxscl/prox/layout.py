@@ -18,6 +18,15 @@ def lay_out(penalties: Any, like: Any) -> FlatPenalty:
     return FlatPenalty(parts, sizes)
 
 
+def has_free_intercept(penalty: FlatPenalty, like: Any) -> bool:
+    """Whether the variable `like` has an intercept, and that bears no penalty."""
+    if not isinstance(like, LinearParams):
+        return False
+    last, size = penalty.parts[-1], penalty.sizes[-1]
+    is_free = isinstance(last, Separable) and not jax.tree.leaves(last)
+    return is_free and size >= size_of(like.intercept)
+
+
 def _fit_blocks(penalties: Any, like: Any) -> list[tuple[Penalty, int]]:
     """Each block's fitted penalty, and its size."""
     is_one = callable(penalties) and not _is_tree_of_penalties(penalties, like)

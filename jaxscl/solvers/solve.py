@@ -17,7 +17,6 @@ from jaxscl._tracing import full_precision
 from jaxscl._warnings import warn_of_failure
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.trees import (
-    LinearParams,
     anywhere,
     cast_floats,
     flat_dtype,
@@ -26,8 +25,7 @@ from jaxscl.linalg.trees import (
 )
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.prox.base import FlatPenalty
-from jaxscl.prox.layout import lay_out
-from jaxscl.prox.separable import Separable
+from jaxscl.prox.layout import has_free_intercept, lay_out
 from jaxscl.solvers import loop
 from jaxscl.solvers.implicit import with_implicit_derivative
 from jaxscl.solvers.metrics.base import Metric, Problem
@@ -153,17 +151,11 @@ def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: Options
 
     like = shapes_of(x0)
     x0 = jax.lax.stop_gradient(loss)._first_guess(x0) if options.guesses_start else x0
-    centres = isinstance(x0, LinearParams) and _is_free(penalty, size_of(x0.intercept))
+    centres = has_free_intercept(penalty, x0)
     penalty, tol = cast_floats((penalty, tol), flat_dtype(x0))
     oracle = pose((loss, penalty)).loss
     solution, _ = with_implicit_derivative(run, pose)((loss, penalty), oracle.flatten(x0), tol)
     return dataclasses.replace(solution, x=oracle.unflatten(solution.x))
-
-
-def _is_free(penalty: FlatPenalty, count: int) -> bool:
-    """Whether the last `count` coordinates bear no penalty."""
-    last = penalty.parts[-1]
-    return isinstance(last, Separable) and not jax.tree.leaves(last) and penalty.sizes[-1] >= count
 
 
 def report(solution: Solution, loss: Loss, stacklevel: int) -> None:

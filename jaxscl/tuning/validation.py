@@ -12,6 +12,7 @@ import numpy as np
 from jaxscl._programs import run_compiled
 from jaxscl._tracing import Hoisted
 from jaxscl.losses.linear import LinearModel
+from jaxscl.prox.layout import has_free_intercept
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution, Status
 from jaxscl.solvers.solve import padding_allowed, report
@@ -154,6 +155,9 @@ def _cross_validate(
     loss: LinearModel, penalty: Hoisted, strengths: Any, weights: Any, tol: Any, method: Method
 ) -> tuple[CrossValidation, Solution]:
     solve, bar = method.bind(tol), method.bar("cross-validation", len(weights) * len(strengths))
+    if has_free_intercept(penalty(strengths[0]), loss._zeros()):
+        # Far from the origin, rounding the intercept would move every prediction.
+        loss = loss._centred()
 
     def with_weights(weights: jax.Array) -> LinearModel:
         part = copy.copy(loss)

@@ -11,7 +11,7 @@ import scipy.sparse
 from scipy.special import log_expit, log_softmax
 
 import jaxscl
-from jaxscl._checks import require, require_nonnegative
+from jaxscl._checks import require, require_nonnegative, require_unmasked
 from jaxscl._optional import import_optional
 from jaxscl._warnings import collected_failures
 from jaxscl.solvers.solve import as_count
@@ -62,6 +62,8 @@ class _SparseModel(BaseEstimator):
         return tags
 
     def _read(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, ...]:
+        for name, value in {"X": X, "y": y, "sample_weight": sample_weight}.items():
+            require_unmasked(name, value)
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, **options)
         if sample_weight is None or np.isscalar(sample_weight):
             sample_weight = np.full(len(y), 1.0 if sample_weight is None else sample_weight)
@@ -103,6 +105,7 @@ class _SparseModel(BaseEstimator):
 
     def _predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        require_unmasked("X", X)
         X = validate_data(self, X, accept_sparse=("csr", "csc"), reset=False)
         return X @ self.coef_.T + self.intercept_
 

@@ -201,6 +201,12 @@ def test_bad_shapes_and_sums_raise(build, message):
         build().prox(V)
 
 
+def test_masked_group_labels_are_refused():
+    with pytest.raises(ValueError, match="`groups` has masked entries"):
+        prox.group_lasso(1.0, np.ma.masked_equal([0, 0, -1], -1))
+    assert prox.group_lasso(1.0, np.ma.masked_equal([0, 0], -1))(np.array([3.0, 4.0])) == 5
+
+
 def test_affine_takes_redundant_rows():
     penalty = prox.affine([[1, 1, 1, 1], [2, 2, 2, 2]], [1, 2])
     np.testing.assert_allclose(penalty.prox(V), V - V.mean() + 0.25)

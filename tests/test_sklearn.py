@@ -87,6 +87,21 @@ def test_failures_and_bad_input():
         SparseLogisticRegression().fit(frame, y).predict(frame.rename(columns={"a": "z"}))
 
 
+@every_estimator
+@pytest.mark.parametrize("name", ["X", "y", "sample_weight"])
+def test_masked_entries_are_not_fitted(kind, name):
+    data = {"X": X, "y": y + 2, "sample_weight": np.arange(60.0)}
+    data[name] = np.ma.masked_equal(data[name], data[name].max())
+    with pytest.raises(ValueError, match=f"`{name}` has masked entries"):
+        kind().fit(**data)
+
+
+def test_masked_entries_are_not_predicted_from():
+    model = SparseLogisticRegression().fit(np.ma.masked_invalid(X), y)  # which hides nothing
+    with pytest.raises(ValueError, match="`X` has masked entries"):
+        model.predict(np.ma.masked_greater(X, 2))
+
+
 @pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
 def test_the_default_grid_holds_the_best_alpha_in_any_units(l1_ratio):
     def best_score(X, alphas):

@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from jaxscl._checks import is_traced, require_finite, require_nonnegative, require_shape
+from jaxscl._checks import (
+    is_traced,
+    require_finite,
+    require_nonnegative,
+    require_shape,
+    require_unmasked,
+)
 from jaxscl.linalg.trees import size_of, static
 from jaxscl.prox._shared import as_array, as_unit, root, shape_of_array
 from jaxscl.prox.base import Penalty
@@ -142,6 +148,7 @@ def _number(groups: Any) -> tuple[np.ndarray, int]:
             "`groups` is traced, but the number of groups must be known. Pass a NumPy array, or "
             "build the penalty outside the transformation and pass it in."
         )
+    require_unmasked("groups", groups)
     try:
         groups = np.asarray(groups)
         names, labels = np.unique(groups, return_inverse=True)

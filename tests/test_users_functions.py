@@ -205,14 +205,38 @@ def test_a_module_may_still_be_a_prox():
 
 
 @pytest.mark.parametrize("penalty", [prox.l1, prox.ridge, lambda a: prox.box(-a, a)])
-def test_a_vector_that_fits_rows_and_columns_is_refused(penalty):
+def test_a_vector_on_a_square_matrix_broadcasts_as_in_numpy(penalty):
     square = np.full((2, 2), 9.0)
-    with pytest.raises(ValueError, match="both the first and the last axes"):
-        penalty(C).prox(square)
     by_row = np.asarray(penalty(C).prox(square[0]))
+    np.testing.assert_array_equal(penalty(C).prox(square), [by_row] * 2)
+    np.testing.assert_array_equal(jax.jit(lambda c: penalty(c).prox(square))(C), [by_row] * 2)
     np.testing.assert_array_equal(penalty(C[:, None]).prox(square), np.c_[by_row, by_row])
     np.testing.assert_array_equal(penalty(C).prox(np.full((3, 2), 9.0)), [by_row] * 3)
     np.testing.assert_array_equal(penalty(np.full(2, C[0])).prox(square), by_row[0])
+
+
+def test_a_vector_for_as_many_features_as_classes_is_refused():
+    data, weights = (np.eye(3), np.arange(3)), np.array([0.1, 0.2, 0.3])
+    loss = jaxscl.losses.multinomial(*data, intercept=True)
+    for call in (
+        lambda: jaxscl.minimize(loss, prox.l1(weights)),
+        lambda: jaxscl.minimize(loss, prox.l1(tuple(weights))),
+        lambda: jaxscl.minimize(jaxscl.losses.multinomial(*data), prox.halfspace(weights, 1.0)),
+        lambda: jaxscl.minimize(2 * loss, prox.l1(0.1) + prox.box(0, weights)),
+        lambda: jaxscl.minimize(loss, jaxscl.LinearParams(prox.ridge(weights), None)),
+        lambda: jaxscl.path(loss, lambda s: prox.l1(s * weights), [1.0]),
+        lambda: jaxscl.diagnostics.duality_gap(loss, prox.l1(weights), loss._zeros()),
+    ):
+        with pytest.raises(ValueError, match="as many features as classes"):
+            call()
+    for clear in (weights[:, None], weights[None], np.full(3, 0.1), (0.1,) * 3):
+        penalties = jaxscl.LinearParams(prox.l1(clear), prox.l1(weights))
+        prox.layout.lay_out(penalties, loss._zeros(), is_by_class=True)
+
+
+def test_a_vector_suits_a_square_variable_of_the_users_loss():
+    solution = jaxscl.prox_gradient(lambda W: jnp.sum((W - 9) ** 2) / 2, prox.l1(C), jnp.eye(2))
+    np.testing.assert_allclose(solution.x, [9 - C] * 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -97,7 +97,8 @@ def existence_certificate(loss: Any, prox: Any, x: Any) -> jax.Array:
         raise ValueError("`loss` has no M_f, on which the lemma rests. Declare it with `Loss`.")
     _require_small(x, "Solve the problem instead, and see whether it ends UNBOUNDED.")
     oracle, flat = _flatten(loss, x)
-    penalty, eps = cast_floats(lay_out(prox, x), flat.dtype), jnp.finfo(flat.dtype).eps
+    penalty = cast_floats(lay_out(prox, x, loss._is_by_class()), flat.dtype)
+    eps = jnp.finfo(flat.dtype).eps
     with full_precision():
         point, hessian = oracle.at(flat)
         steps = jnp.full_like(flat, 1 / jnp.trace(as_matrix(hessian, flat)))

@@ -38,7 +38,7 @@ def duality_gap(loss: Any, prox: Any, x: Any) -> jax.Array:
             "For your own row loss, use `jaxscl.losses.linear_model`."
         )
     x = checked_start(loss, x, "x")
-    return _gap(loss._fit(x), lay_out(prox, x), x)
+    return _gap(loss._fit(x), lay_out(prox, x, loss._is_by_class()), x)
 
 
 @jax.jit

@@ -85,6 +85,10 @@ class Loss:
         """The variable at zero, or None if its shape is not known."""
         return None
 
+    def _is_by_class(self) -> bool:
+        """Whether the coefficients are known to be a matrix of features by classes."""
+        return False
+
     def _first_guess(self, zeros: Any) -> Any:
         """The start if the caller gave none."""
         return zeros
@@ -192,6 +196,9 @@ class Combined(Loss):
         if self.fun is _composed:
             return np.zeros(self.args[1].shape[1], self.args[1].dtype)
         return next((z for part in self._parts() if (z := part._zeros()) is not None), None)
+
+    def _is_by_class(self) -> bool:
+        return any(part._is_by_class() for part in self._parts())
 
     def _is_invalid(self) -> jax.Array:
         faults = [part._is_invalid() for part in self._parts()]

@@ -225,6 +225,9 @@ class LinearModel(Loss):
         coef = np.zeros((self.design.shape[1], *outputs), dtype)
         return LinearParams(coef, np.zeros(outputs, dtype)) if self.has_intercept else coef
 
+    def _is_by_class(self) -> bool:
+        return self.family.has_classes and bool(self.family.outputs)
+
     def _first_guess(self, zeros: Any) -> Any:
         if not self.has_intercept:
             return zeros

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, is_traced, require_nonnegative
+from jaxscl._checks import as_numbers, require_nonnegative
 from jaxscl.linalg.trees import (
     LinearParams,
     anywhere,
@@ -73,6 +73,10 @@ class Penalty:
         """This penalty for the pytree `like`, flattened. Raises if their shapes disagree."""
         return self
 
+    def _spread_parameters(self) -> list[tuple[str, Any]]:
+        """The parameters that `_fit` broadcasts over the variable, with their names."""
+        return []
+
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         raise NotImplementedError
 
@@ -134,6 +138,9 @@ class Sum(Penalty):
         terms: list[Any] = cast_floats([term._fit(like) for term in self.terms], flat_dtype(like))
         core_last = sorted(terms, key=lambda term: not isinstance(term, Addend))
         return functools.reduce(lambda total, term: total._plus(term), core_last)
+
+    def _spread_parameters(self) -> list[tuple[str, Any]]:
+        return [parameter for term in self.terms for parameter in term._spread_parameters()]
 
 
 def _add(a: Penalty, b: Penalty) -> Sum:
@@ -213,25 +220,7 @@ def spread(name: str, parameter: Any, like: Any) -> Any:
             f"{jax.tree.map(np.shape, like)}. Pass one number, or one for each coordinate. "
             f"For one for each row of a matrix, such as each feature, pass `{name}[:, None]`."
         ) from None
-    for part, leaf in zip(parts, leaves, strict=True):
-        _require_one_reading(name, part, np.shape(leaf))
     return jnp.concatenate([entry.ravel() for entry in entries])
-
-
-def _require_one_reading(name: str, part: Any, shape: tuple[int, ...]) -> None:
-    """Raises if `part`, which fits the last axes of `shape`, means something else on the first."""
-    own = np.shape(part)
-    if len(own) == len(shape) or np.size(part) == 1 or own != shape[: len(own)]:
-        return
-    if not is_traced(part):
-        on_first_axes = np.reshape(part, own + (1,) * (len(shape) - len(own)))
-        if np.all(np.asarray(on_first_axes) == np.asarray(part)):
-            return
-    raise ValueError(
-        f"`{name}` has shape {own}, which fits both the first and the last axes of a variable of "
-        f"shape {shape}. Pass `{name}[..., None]` for one for each row, such as each feature, or "
-        f"`{name}[None]` for one for each column, such as each class."
-    )
 
 
 @jax.tree_util.register_dataclass

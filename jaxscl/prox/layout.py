@@ -3,18 +3,23 @@
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxscl._checks import is_traced
 from jaxscl.linalg.trees import LinearParams, size_of
 from jaxscl.prox.base import FlatPenalty, Penalty
 from jaxscl.prox.separable import Separable
 from jaxscl.prox.user import custom
 
 
-def lay_out(penalties: Any, like: Any) -> FlatPenalty:
-    """Fits a penalty, a bare prox, None, or a pytree of these, to the variable `like`."""
+def lay_out(penalties: Any, like: Any, is_by_class: bool = False) -> FlatPenalty:
+    """Fits a penalty, a bare prox, None, or a pytree of these, to the variable `like`.
+
+    It `is_by_class` if its matrix has a row for each feature and a column for each class.
+    """
     if isinstance(penalties, FlatPenalty):
         return penalties
-    parts, sizes = zip(*_fit_blocks(penalties, like), strict=True)
+    parts, sizes = zip(*_fit_blocks(penalties, like, is_by_class), strict=True)
     return FlatPenalty(parts, sizes)
 
 
@@ -27,17 +32,21 @@ def has_free_intercept(penalty: FlatPenalty, like: Any) -> bool:
     return is_free and size >= size_of(like.intercept)
 
 
-def _fit_blocks(penalties: Any, like: Any) -> list[tuple[Penalty, int]]:
+def _fit_blocks(penalties: Any, like: Any, is_by_class: bool) -> list[tuple[Penalty, int]]:
     """Each block's fitted penalty, and its size."""
     is_one = callable(penalties) and not _is_tree_of_penalties(penalties, like)
     if is_one and isinstance(like, LinearParams):
-        return _fit_blocks(penalties, like.coef) + _fit_blocks(None, like.intercept)
+        return _fit_blocks(penalties, like.coef, is_by_class) + _fit_blocks(
+            None, like.intercept, False
+        )
     if (size := size_of(like)) == 0:
         return []
     if penalties is None:
         return [(Separable(), size)]
     if is_one:
         penalty = penalties if isinstance(penalties, Penalty) else custom(penalties)
+        if is_by_class:
+            _require_one_reading(penalty, np.shape(like))
         return [(penalty._fit(like), size)]
     if jax.tree_util.all_leaves([penalties]):
         raise TypeError(
@@ -53,7 +62,23 @@ def _fit_blocks(penalties: Any, like: Any) -> list[tuple[Penalty, int]]:
             f"`prox` has the structure {structure}, which is not a prefix of the variable's, "
             f"{jax.tree.structure(like)}. Give each part a penalty, or None."
         ) from None
-    return [pair for args in zip(children, blocks, strict=True) for pair in _fit_blocks(*args)]
+    pairs = zip(children, blocks, strict=True)
+    return [fitted for pair in pairs for fitted in _fit_blocks(*pair, is_by_class)]
+
+
+def _require_one_reading(penalty: Penalty, shape: tuple[int, ...]) -> None:
+    """Raises for a vector that may be meant for the features, but would fall on the classes."""
+    if len(shape) != 2 or not shape[0] == shape[1] > 1:
+        return
+    for name, value in penalty._spread_parameters():
+        is_stacked = isinstance(value, tuple) and len(value) > 0  # as `spread` reads a tuple
+        own = (len(value), *np.shape(value[0])) if is_stacked else np.shape(value)
+        if own == shape[:1] and (is_traced(value) or np.unique(np.asarray(value)).size > 1):
+            raise ValueError(
+                f"`{name}` has shape {own}, and this model has as many features as classes. Pass "
+                f"`{name}[:, None]` for one for each feature, or `{name}[None]` for one for each "
+                "class."
+            )
 
 
 def _is_tree_of_penalties(node: Any, like: Any) -> bool:

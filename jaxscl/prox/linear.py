@@ -19,6 +19,9 @@ class Halfspace(Penalty):
     def _fit(self, like: Any) -> "Halfspace":
         return Halfspace(jnp.broadcast_to(spread("a", self.a, like), (size_of(like),)), self.b)
 
+    def _spread_parameters(self) -> list[tuple[str, Any]]:
+        return [("a", self.a)]
+
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         is_inside = jnp.sum(self.a * v) <= self.b
         unit = as_unit(jnp.abs(self.a).max())

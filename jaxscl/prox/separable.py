@@ -24,11 +24,14 @@ class Separable(Addend):
     _takes_array_step = True
 
     def _fit(self, like: Any) -> "Separable":
-        names = ("strength", "strength", "lower", "upper")
-        terms = zip(names, (self.l1, self.l2, self.lower, self.upper), strict=True)
+        terms = self._spread_parameters()
         fitted = Separable(*(t if t is None else spread(name, t, like) for name, t in terms))
         require_ordered(fitted.lower, fitted.upper)
         return fitted
+
+    def _spread_parameters(self) -> list[tuple[str, Any]]:
+        names = ("strength", "strength", "lower", "upper")
+        return list(zip(names, (self.l1, self.l2, self.lower, self.upper), strict=True))
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         if self.l1 is not None:

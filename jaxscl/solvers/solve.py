@@ -82,7 +82,7 @@ def solve(choose: ChooseMetric, loss: Any, prox: Any, x0: Any, keywords: Keyword
     keywords.check()
     loss = as_loss(loss)
     start = checked_start(loss, x0)
-    fitted, penalty = loss._fit(start), lay_out(prox, start)
+    fitted, penalty = loss._fit(start), lay_out(prox, start, loss._is_by_class())
     options = keywords.options(choose(fitted, penalty), has_start=x0 is not None)
     tol = keywords.tolerance(flat_dtype(start))
     with padding_allowed(options.keeps_history):

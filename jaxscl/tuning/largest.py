@@ -40,7 +40,7 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
     """
     loss = as_loss(loss)
     x0 = checked_start(loss, x0)
-    family = penalty_family(penalty, np.ones(1, flat_dtype(x0)), x0)
+    family = penalty_family(penalty, np.ones(1, flat_dtype(x0)), loss, x0)
     strength, null_fit = run_compiled(_lambda_max, loss._fit(x0), family, x0)
     report(null_fit, loss, stacklevel=3)
     return strength

@@ -53,7 +53,7 @@ def path(
     x0 = checked_start(loss, x0)
     strengths = checked_strengths(strengths, flat_dtype(x0))
     tol, method = split_options(solver, options, progress)
-    fitted, family = loss._fit(x0), penalty_family(penalty, strengths, x0)
+    fitted, family = loss._fit(x0), penalty_family(penalty, strengths, loss, x0)
     with padding_allowed(options.get("history", False)):
         solution = run_compiled(_path, fitted, family, strengths, x0, tol, method=method)
     report(solution, loss, stacklevel=3)
@@ -91,7 +91,7 @@ def checked_strengths(strengths: Any, dtype: Any) -> Any:
     return strengths.astype(dtype)
 
 
-def penalty_family(penalty: Callable[[Any], Any], strengths: Any, like: Any) -> Hoisted:
+def penalty_family(penalty: Callable[[Any], Any], strengths: Any, loss: Loss, like: Any) -> Hoisted:
     """The map from a strength to the fitted penalty, as a pytree."""
     if not callable(penalty) or hasattr(penalty, "prox"):
         raise TypeError(
@@ -102,7 +102,8 @@ def penalty_family(penalty: Callable[[Any], Any], strengths: Any, like: Any) -> 
         for strength in (np.min(np.asarray(strengths)), np.max(np.asarray(strengths))):
             penalty(strength.item())
     example, like = jax.ShapeDtypeStruct((), strengths.dtype), shapes_of(like)
-    return hoist(lambda strength: lay_out(penalty(strength), like), example, owner=penalty)[0]
+    is_by_class = loss._is_by_class()
+    return hoist(lambda s: lay_out(penalty(s), like, is_by_class), example, owner=penalty)[0]
 
 
 def walk(

@@ -142,7 +142,7 @@ def cross_validate(
             "your own row loss, use `jaxscl.losses.linear_model`."
         )
     strengths = checked_strengths(strengths, loss.design.dtype)
-    family = penalty_family(penalty, strengths, loss._zeros())
+    family = penalty_family(penalty, strengths, loss, loss._zeros())
     tol, method = split_options(solver, options, progress)
     inputs = loss, family, strengths, fold_counts(loss, folds), tol
     with padding_allowed(options.get("history", False)):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import weakref
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,25 +101,20 @@ def test_a_solution_is_immutable_and_pickles():
     assert repr(solution).startswith("Solution(status=CONVERGED, value=0.")
     with pytest.raises(AttributeError):
         solution.x = None
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(solution)).x, solution.x)
-
-
-@pytest.fixture
-def traces(monkeypatch):
-    """The solves that were traced, and so compiled."""
-    calls, run = [], loop.run
-    compiled.cache_clear()
-    monkeypatch.setattr(loop, "run", lambda *args: calls.append(1) or run(*args))
-    return calls
+    chex.assert_trees_all_equal(pickle.loads(pickle.dumps(solution)), solution, strict=True)
 
 
 @pytest.mark.parametrize(
     "build", [user_logistic, losses.logistic, lambda X, y: lambda w: logistic(w, X, y)]
 )
-def test_new_data_and_strengths_compile_nothing(traces, build):
+def test_new_data_and_strengths_compile_nothing(monkeypatch, build):
+    compiled.cache_clear()
+    chex.clear_trace_counter()
+    monkeypatch.setattr(loop, "run", chex.assert_max_traces(loop.run, n=1))
     for seed in range(20):
         minimize(build(*random_classes(seed=seed)), prox.l1(0.1 / (1 + seed)), X0)
-    assert len(traces) == 1
+    with pytest.raises(AssertionError, match="traced > 1 times"):  # so the one trace was counted
+        minimize(build(X, y), prox.ridge(0.1), X0)
 
 
 @pytest.mark.parametrize("x64", [True, False])

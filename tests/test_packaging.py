@@ -6,6 +6,7 @@ import importlib.util
 import tomllib
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -91,5 +92,4 @@ def test_every_kind_of_result_is_serialised():
     given = structure.unflatten([jnp.full(a.shape, i, a.dtype) for i, a in enumerate(leaves)])
     exported = jax.export.export(jax.jit(lambda *results: results))(*given)
     found = jax.export.deserialize(exported.serialize()).call(*given)
-    assert jax.tree.structure(found) == structure
-    jax.tree.map(np.testing.assert_array_equal, found, given)
+    chex.assert_trees_all_equal(found, given, strict=True)

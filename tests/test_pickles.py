@@ -3,6 +3,7 @@
 import pickle
 from pathlib import Path
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -39,7 +40,7 @@ def test_solution():
     assert repr(solution).startswith("Solution(status=CONVERGED, value=0.486214")
     for copy in (solution, jax.jit(lambda s: s)(solution), pickle.loads(pickle.dumps(solution))):
         parts = load("linear_params"), load("stats"), load("history")
-        jax.tree.map(assert_array_equal, (copy.x, copy.stats, copy.history), parts)
+        chex.assert_trees_all_equal((copy.x, copy.stats, copy.history), parts)
 
 
 def test_linear_params():

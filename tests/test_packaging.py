@@ -93,3 +93,9 @@ def test_every_kind_of_result_is_serialised():
     exported = jax.export.export(jax.jit(lambda *results: results))(*given)
     found = jax.export.deserialize(exported.serialize()).call(*given)
     chex.assert_trees_all_equal(found, given, strict=True)
+
+
+def test_jax_refuses_a_second_registration():
+    """Once it allows one, the warning in docs/integrations.md can go."""
+    with pytest.raises(ValueError, match=r"Duplicate serialization.*`jaxscl\.LinearParams`"):
+        jax.export.register_namedtuple_serialization(jaxscl.LinearParams, serialized_name="mine")

@@ -14,7 +14,7 @@ from jaxscl.linalg.batching import when
 from jaxscl.linalg.trees import cast_floats, ravel, select, unraveller
 from jaxscl.losses.base import as_constant
 from jaxscl.losses.oracle import Oracle
-from jaxscl.prox.base import lay_out
+from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import step, stopping
 from jaxscl.solvers.metrics.base import Lesson, model_decrease, prox_step
 from jaxscl.solvers.metrics.gradient import Gradient

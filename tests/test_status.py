@@ -7,6 +7,7 @@ import pytest
 
 import jaxscl
 from jaxscl import ConvergenceWarning, Loss, Status, losses, prox
+from jaxscl._programs import compiled
 from jaxscl.solvers import solve
 from tests.problems import (
     every_solver,
@@ -140,8 +141,8 @@ def test_fresh_closures_do_not_pile_up(monkeypatch):
     monkeypatch.setattr(solve, "report", lambda *arguments, **options: None)
     for shift in range(200):
         jaxscl.minimize(lambda x, shift=shift: jnp.sum(x + shift), None, X0)
-    assert solve._compiled.cache_info().currsize <= 32
-    solve._compiled.cache_clear()
+    assert compiled.cache_info().currsize <= 32
+    compiled.cache_clear()
 
 
 @every_solver

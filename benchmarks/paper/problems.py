@@ -14,7 +14,7 @@ from benchmarks.reference import GeometricProgramme, L1Problem, problem_of
 from jaxscl.linalg.trees import size_of
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.linear_oracle import Predictor
-from jaxscl.prox.base import lay_out
+from jaxscl.prox.layout import lay_out
 
 RHO = 0.1  # the only value that the paper gives
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxscl._tracing import full_precision
+from jaxscl.linalg.meshes import on_mesh
 from jaxscl.linalg.trees import select
 
 T = TypeVar("T")
@@ -33,6 +34,7 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
 
     A plain `lax.cond` under `vmap` always runs both branches, and copies their data per member.
     """
+    otherwise = on_mesh(otherwise)
     return jax.lax.cond(
         any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
     )

@@ -35,3 +35,18 @@ def with_automatic_axes(fun: Callable[..., Any], *args: Any) -> Any:
         return fun(*args)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(fun, out_sharding=PartitionSpec())(*args)
+
+
+def has_explicit_axes() -> bool:
+    """Along those, `vmap` cannot batch a joint reduction, or a loop that masks its own members."""
+    return bool(jax.sharding.get_abstract_mesh().explicit_axes)
+
+
+def on_mesh(tree: Any) -> Any:
+    """A loop or a branch cannot be batched along an explicit axis with constants off the mesh."""
+
+    def place(leaf: Any) -> Any:
+        is_off = jax.typeof(leaf).sharding.mesh.empty
+        return jax.sharding.reshard(leaf, PartitionSpec()) if is_off else leaf
+
+    return jax.tree.map(place, tree) if has_explicit_axes() else tree

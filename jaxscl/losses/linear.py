@@ -19,6 +19,7 @@ from jaxscl._checks import (
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.design import Design
+from jaxscl.linalg.loops import maxima
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
 from jaxscl.linalg.trees import LinearParams, anywhere, cast_floats, flat_dtype, ravel, static
@@ -252,7 +253,8 @@ class LinearModel(Loss):
 
     def _oracle(self, like: Any, centres: bool, is_published: bool) -> LinearOracle:
         model = cast_floats(self, flat_dtype(like))
-        if self.level is None or is_published or not (centres and self.has_intercept):
+        has_level = self.level is not None or self.family.is_of_residual
+        if is_published or not (has_level and centres and self.has_intercept):
             return LinearOracle(model, like, centres, is_published)
         return _LevelledOracle(model, like)
 
@@ -273,8 +275,14 @@ class _LevelledOracle(LinearOracle):
     """Solves for the intercept plus the model's level, which is small where both are large."""
 
     def __init__(self, model: LinearModel, like: Any) -> None:
-        self.model_level = model.level
-        super().__init__(model._without_level(), like, centres=True, is_published=False)
+        self.model_level = 0 if model.level is None else model.level
+        model = model._without_level()
+        if model.family.is_of_residual and model.offset is None:
+            # The target nearest to zero, so that taking it out makes none larger.
+            highest, negated_lowest = maxima(*jax.lax.stop_gradient((model.y, -model.y)))
+            origin = jnp.clip(0, -negated_lowest, highest)
+            model.y, self.model_level = model.y - origin, self.model_level - origin
+        super().__init__(model, like, centres=True, is_published=False)
 
     def flatten(self, x: Any) -> jax.Array:
         return super().flatten(x._replace(intercept=x.intercept + self.model_level))

@@ -72,7 +72,9 @@ def audit(problem: Problem, tol: Tolerance, before: Audited, state: State) -> Au
     # A small residual clears the point of suspicion, unless F has changed beyond recognition.
     size = jnp.abs(first.objective)
     has_run_off = (jnp.abs(reading.objective) > _FAR_FALL * size) | (reading.scale < eps * size)
-    has_fallen = _FAR_FALL * (first.objective - reading.objective) > reading.scale
+    has_fallen = _FAR_FALL * (first.objective - reading.objective) > jnp.minimum(
+        reading.scale, jnp.abs(reading.objective)
+    )
     ray = when(
         (state.status == RUNNING) & has_fallen & (~is_small | has_run_off) & ~nearby.falls_away,
         lambda: evidence.follow_ray(problem, point, reading, diagonal, x - before.state.point.x),

@@ -27,6 +27,7 @@ from jaxscl.solvers.stopping import Gauge, Reading, Tolerance
 _FIRST_PHASE = 40  # steps; each later phase triples the count
 _AIM = 0.7  # of the goal, so that the audit, which has a new D, agrees
 _NEW_BEST = 0.8  # of the least error so far, to count as progress
+_TINY = 1e-3  # of the error: over a step that gains less, a smooth loss keeps its curvature
 _LONGEST_STEP = 1e6  # on a flat loss, a step may change f by this many times its size
 
 
@@ -147,12 +148,14 @@ class _Loop:
             num_prox=jax.tree.map(jnp.ones_like, trial.num_prox),
         )
         is_futile = trial.decrease <= state.reading.least_gain
+        error = state.reading.error
+        is_tiny = (trial.step_size * trial.decrease < _TINY * error) & (error > state.reading.noise)
         shortened = state._replace(
             trial=retry,
             num_idle=state.num_idle + is_futile.astype(jnp.int32),
             cause=first_of(
                 (~(verdict.is_finite & is_finite), Cause.LEFT_DOMAIN),
-                (verdict.met_kink & ~is_futile, Cause.KINK),
+                (verdict.met_kink & is_tiny, Cause.KINK),
                 otherwise=state.cause,
             ),
         )

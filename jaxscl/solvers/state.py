@@ -47,7 +47,7 @@ class Trial(NamedTuple):
     decrease: jax.Array  # Δ, or β²
     line: Line
     num_failures: jax.Array
-    num_prox: jax.Array | None  # that it took to propose, if there is a history to hold it
+    num_prox: Any  # that it took to propose, if there is a history to hold it
 
 
 class State(NamedTuple):

@@ -82,7 +82,7 @@ def describe_failure(status: Any, cause: Any, shapes: list[tuple[int, ...]]) -> 
     messages = []
     for code in map(Status, np.unique(codes[codes != Status.CONVERGED])):
         who = f"{np.sum(codes == code)} of {codes.size} solves" if codes.ndim else "The solve"
-        commonest = Cause(np.bincount(causes[codes == code]).argmax())
+        commonest = Cause(int(np.bincount(causes[codes == code]).argmax()))
         advice = _ADVICE.get((code, commonest), _ADVICE[code, Cause.NONE])
         advice = _OF_MATRICES if code == Status.NOT_CONVEX and is_square else advice
         messages.append(f"{who} ended with {code.name}: {advice}")

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxscl.linalg.loops import totals
 from jaxscl.losses.oracle import Line, Point
 
+_JUMP = 10  # times the change of slope that the Hessian foretold
 _WALL = 100  # times the first slope: a step that ends on a steeper one has gone too far
 
 
@@ -52,7 +53,7 @@ class Verdict(NamedTuple):
     promised: jax.Array  # by how much it had to
     retry: jax.Array  # the step size to try next, if this one was turned down
     is_finite: jax.Array
-    met_kink: jax.Array  # whether the slope jumped, though the step had been shortened many times
+    met_kink: jax.Array  # whether the slope jumped by far more than the Hessian foretold
     exceeds_M_f: jax.Array
     is_not_convex: jax.Array
 
@@ -78,7 +79,7 @@ def judge(
         start.grad * d, (trial.grad - start.grad) * d, jnp.abs(start.grad * start.x)
     )
     measured, bend = trial.value - start.value - step_size * slope, step_size * turn
-    magnitude = jnp.abs(start.value) + span
+    magnitude = jnp.abs(start.value) + span + jnp.sqrt(jnp.abs(start.value)) * jnp.sqrt(hidden_size)
     excess = jnp.where(jnp.abs(measured - bend / 2) <= 8 * eps * magnitude, bend / 2, measured)
     gain = step_size * decrease - jnp.clip(excess, 0, jnp.maximum(bend, 0))
 
@@ -121,7 +122,7 @@ def judge(
         promised,
         retry,
         is_finite,
-        (num_failures >= 3) & (turn > decrease / 2),
+        bend > _JUMP * step_size**2 * line.curvature,
         exceeds_M_f,
         is_not_convex,
     )

@@ -88,7 +88,12 @@ def calibrate(point: Point, entries: jax.Array) -> jax.Array:
         jnp.maximum(jnp.abs(point.x), 1),
     )
     fallback = jnp.where((pull > 0) & (pull < jnp.inf), pull / size, 1)
-    diagonal = jnp.where(is_sound, entries, jnp.where(least > -jnp.inf, -least, fallback))
+    fallback = jnp.where(least > -jnp.inf, -least, fallback)
+    # Nor may that make its step shorter than the coordinate itself, and so lose it in rounding.
+    fallback = jnp.where(
+        point.grad != 0, jnp.fmin(fallback, jnp.abs(point.grad / point.x)), fallback
+    )
+    diagonal = jnp.where(is_sound, entries, fallback)
     return jnp.maximum(diagonal, jnp.finfo(entries.dtype).tiny ** 0.75)
 
 
@@ -130,7 +135,9 @@ def error_of(x: jax.Array, target: jax.Array, steps: jax.Array, diagonal: jax.Ar
 def least_error(reading: Reading, x: jax.Array) -> jax.Array:
     """No x but zero is exact, so that no rounding makes a `tol` below eps look met."""
     eps = jnp.finfo(x.dtype).eps
-    return (eps / 4) ** 2 * jnp.minimum(reading.length, reading.scale) * jnp.any(x != 0)
+    return jnp.where(
+        jnp.any(x != 0), (eps / 4) ** 2 * jnp.minimum(reading.length, reading.scale), 0
+    )
 
 
 def goal(reading: Reading, tol: Tolerance) -> jax.Array:

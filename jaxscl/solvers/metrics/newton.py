@@ -38,7 +38,7 @@ class Newton(Metric):
         return jnp.zeros((), diagonal.dtype)
 
     def learn(self, memory: Any, lesson: Lesson) -> Any:
-        """Damping in units of D, after Levenberg and Marquardt: a short step sets the next's length.
+        """Levenberg and Marquardt's damping, in units of D: a short step sets the next's length.
 
         It lapses at an audit, which brings a new D.
         """

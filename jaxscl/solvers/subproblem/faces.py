@@ -33,7 +33,13 @@ def solve_on_faces(
     x, grad = query.point.x, query.point.grad
     ridge = penalty.curvature()
     diagonal = diagonal + ridge
-    slope = penalty.least_slope(x, grad)
+
+    def least_slope(z: jax.Array, grad: jax.Array) -> jax.Array:
+        """A slope that cannot move its coordinate, which is too large, must not hide the others."""
+        slope = penalty.least_slope(z, grad)
+        return jnp.where(z - slope / diagonal == z, 0, slope)
+
+    slope = least_slope(x, grad)
     goal = query.accuracy**2 * (slope @ (slope / diagonal))
 
     def advance(state: _State) -> _State:
@@ -58,7 +64,7 @@ def solve_on_faces(
 
         z = jnp.where(room <= size, edge, z + size * step)
         grad = state.grad + size * image
-        slope = penalty.least_slope(z, grad)
+        slope = least_slope(z, grad)
         return _State(
             z=z,
             grad=grad,
@@ -76,4 +82,8 @@ def solve_on_faces(
     state = _State(x, grad, slope, zeros, zeros, zero, zero + 1, jnp.int32(0), is_done)
     state = while_loop(lambda s: ~s.is_done & (s.num_steps < max_steps), advance, state)
     curvature = (state.z - x) @ (state.grad - grad)
-    return Inner(Target(state.z, state.slope - state.grad), curvature, state.num_steps)
+    return Inner(
+        Target(state.z, penalty.least_slope(state.z, state.grad) - state.grad),
+        curvature,
+        state.num_steps,
+    )

@@ -97,9 +97,10 @@ def _step(loss: Oracle, penalty: Any, x: jax.Array, state: _State) -> tuple[jax.
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, step_size, _, failures = carry
-        trial = loss.at(jnp.where(step_size == 1, target.x, point.x + step_size * d))[0]
-        verdict = step.judge(point, trial, d, step_size, decrease, line, failures)
-        return select(verdict.accepted, trial, point), verdict.retry, verdict.accepted, failures + 1
+        trial = step.Trial(target.x, step_size, decrease, line, failures)
+        end = step.take(loss, point, trial)[0]
+        verdict = step.judge(point, end, trial)
+        return select(verdict.accepted, end, point), verdict.retry, verdict.accepted, failures + 1
 
     first = point, step.long_step(decrease, line), jnp.array(False), jnp.int32(0)
     new = jax.lax.while_loop(lambda c: ~c[2] & (c[3] < _MAX_TRIALS), attempt, first)[0]

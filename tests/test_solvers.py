@@ -27,6 +27,7 @@ from tests.problems import (
 @every_solver
 @pytest.mark.parametrize("scaled", [True, False])
 @pytest.mark.parametrize("strength", [0.05, 0.002])
+@pytest.mark.main_job
 def test_user_written_logistic_on_real_data(solver, scaled, strength):
     X, y = cancer(scaled)
     best, w = l1_logistic_optimum(X, y, strength)
@@ -100,6 +101,7 @@ def test_solver_options(solver):
 
 
 @every_solver
+@pytest.mark.main_job
 def test_members_of_a_sweep_equal_their_own_solves(solver):
     loss, x0 = user_logistic(*random_classes()), jnp.zeros(8)
     strengths = jnp.array([1.0, 0.1, 0.001])

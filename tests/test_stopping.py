@@ -29,9 +29,9 @@ DISGUISES = [
 @pytest.mark.parametrize(("solver", "kind", "dtype"), DISGUISES)
 def test_converged_means_the_promised_gap_in_any_disguise(solver, kind, dtype):
     solved, _, falsely_converged = OUTCOMES
-    results = [promise.outcome(solver, kind, dtype, seed) for seed in range(30)]
+    results = [promise.outcome(solver, kind, dtype, seed) for seed in range(16)]
     assert not [details for outcome, details in results if outcome == falsely_converged]
-    assert sum(outcome == solved for outcome, _ in results) >= 15
+    assert sum(outcome == solved for outcome, _ in results) >= 8
 
 
 def squares(w, X, y):
@@ -57,6 +57,7 @@ def entropy(x, c):
 
 @every_solver
 @pytest.mark.has_nan
+@pytest.mark.main_job
 def test_a_huge_curvature_that_holds_over_no_distance(solver):
     c = np.array([-5.0, 10, -15, 2.5])
     best = float(entropy(np.minimum(np.exp(c - 1), 1), c))

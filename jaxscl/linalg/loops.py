@@ -4,15 +4,17 @@ XLA makes a kernel for every sum and for every number that a loop carries, and r
 arithmetic that they share. A reduction of several operands is the one kernel with many results.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxscl.linalg.batching import any_member
-from jaxscl.linalg.meshes import has_explicit_axes, on_mesh
+from jaxscl.linalg.meshes import has_explicit_axes, mesh_of, on_mesh
 from jaxscl.linalg.trees import select
 
 T = TypeVar("T")
@@ -33,11 +35,25 @@ def maxima(*terms: jax.Array) -> tuple[jax.Array, ...]:
 def survey(summed: Sequence[jax.Array], maximised: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
     """`totals` of some arrays and then `maxima` of others, all in one pass."""
     terms = [*summed, *maximised]
-    if len(terms[0]) > _LONGEST_JOINT_SUM or has_explicit_axes():
-        return (*(a.sum(axis=0) for a in summed), *(a.max(axis=0) for a in maximised))
+    if len(terms[0]) > _LONGEST_JOINT_SUM or has_explicit_axes() or mesh_of(terms):
+        return (
+            *(a.sum(axis=0, dtype=a.dtype) for a in summed),
+            *(a.max(axis=0) for a in maximised),
+        )
     if len(terms) == 1:  # alone, it would take three kernels
         return (lax.max(*survey([*summed] * 2, [*maximised] * 2)),)
     return _reduce(terms, len(summed))
+
+
+def anywhere(*masks: Any) -> jax.Array:
+    """Whether any entry of any of the boolean pytrees is true."""
+    leaves = [jnp.asarray(mask) for mask in jax.tree.leaves(masks)]
+    is_short = [1 < mask.size <= _LONGEST_JOINT_SUM and mesh_of(mask) is None for mask in leaves]
+    found = [
+        maxima(mask.ravel())[0] if short else mask.any()
+        for mask, short in zip(leaves, is_short, strict=True)
+    ]
+    return functools.reduce(jnp.logical_or, found, jnp.array(False))
 
 
 def together(tree: T) -> T:
@@ -75,14 +91,17 @@ def _reduce(terms: list[jax.Array], num_summed: int) -> tuple[jax.Array, ...]:
     return lax.reduce(tuple(terms), firsts, combine, (0,))
 
 
-def while_loop(goes_on: Callable[[T], Any], advance: Callable[[T], T], start: T) -> T:
-    """As `lax.while_loop`. It masks the finished members of a batch itself, ahead of `together`."""
+def while_loop(
+    goes_on: Callable[[T], Any], advance: Callable[[T], T], start: T, idles_itself: bool = False
+) -> T:
+    """As `lax.while_loop`. It masks the finished members of a batch ahead of `together`, unless
+    `advance` leaves their results as they are."""
     if has_explicit_axes():
         return lax.while_loop(goes_on, lambda old: on_mesh(advance(old)), on_mesh(start))
 
     def turn(carry: tuple[T, jax.Array]) -> tuple[T, jax.Array]:
         old, is_live = carry
-        new = select(is_live, advance(old), old)
+        new = advance(old) if idles_itself else select(is_live, advance(old), old)
         return together((new, goes_on(new)))
 
     # With all of the carry in the batch from the start, `vmap` need not search for that in rounds.

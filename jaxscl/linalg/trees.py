@@ -1,7 +1,6 @@
 """Pytrees of variables."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -55,11 +54,6 @@ def cast_floats(tree: T, dtype: Any) -> T:
         return leaf if keep else jnp.asarray(leaf, dtype)
 
     return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Hoisted))
-
-
-def anywhere(*masks: Any) -> jax.Array:
-    """Whether any entry of any of the boolean pytrees is true."""
-    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(masks)), jnp.array(False))
 
 
 def shapes_of(tree: Any) -> Any:

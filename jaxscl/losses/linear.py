@@ -19,10 +19,10 @@ from jaxscl._checks import (
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.design import Design
-from jaxscl.linalg.loops import maxima
+from jaxscl.linalg.loops import anywhere, maxima
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
-from jaxscl.linalg.trees import LinearParams, anywhere, cast_floats, flat_dtype, ravel, static
+from jaxscl.linalg.trees import LinearParams, cast_floats, flat_dtype, ravel, static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear_oracle import LinearOracle, Predictor
 
@@ -262,7 +262,7 @@ class LinearModel(Loss):
         """The constructor did."""
 
     def _has_nan(self) -> Any:
-        return ~jnp.isfinite(self.y).all()
+        return anywhere(~jnp.isfinite(self.y))
 
     def _is_invalid(self) -> jax.Array:
         faults = [~self.family.in_range(self.y), self.family.is_invalid()]

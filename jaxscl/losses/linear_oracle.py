@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxscl.linalg.batching import when
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.diagonal import Diagonal
+from jaxscl.linalg.loops import anywhere, survey
 from jaxscl.linalg.trees import static
 from jaxscl.losses.oracle import Line, Oracle, Point
 
@@ -101,7 +102,7 @@ class LinearOracle(Oracle):
             design, self.mean = design.centred(self.weights)
         self.predictor = Predictor(design, model.family.outputs, model.has_intercept)
         self.is_proven = model.family.is_proven
-        self.may_be_collinear = self.mean is None and jnp.any(
+        self.may_be_collinear = self.mean is None and anywhere(
             design.shift**2 * design.shape[0] > 100 * design.squares
         )
 
@@ -124,8 +125,9 @@ class LinearOracle(Oracle):
     def at(self, x: jax.Array) -> tuple[Point, LinearHessian]:
         return self._with_image(x, self.predictor(x))
 
-    def start(self, x: jax.Array) -> tuple[Point, LinearHessian]:
-        return self._with_image(x, self._image(x))
+    def start(self, x0: jax.Array, feasible: jax.Array) -> tuple[Point, LinearHessian, Line]:
+        image, zero = self._image(feasible), jnp.zeros((), x0.dtype)
+        return *self._with_image(feasible, image), Line(zero, zero, jnp.zeros_like(image))
 
     def moved(
         self, point: Point, line: Line, step_size: jax.Array, x: jax.Array
@@ -142,7 +144,7 @@ class LinearOracle(Oracle):
         coef, intercept = predictor.split(x)
         level = intercept if predictor.has_intercept else jnp.zeros_like(intercept)
         flat = jnp.broadcast_to(level[..., None], (*predictor.outputs, predictor.design.shape[0]))
-        return when(jnp.any(coef != 0), lambda: predictor(x), flat)
+        return when(anywhere(coef != 0), lambda: predictor(x), flat)
 
     def _with_image(self, x: jax.Array, image: jax.Array) -> tuple[Point, LinearHessian]:
         value, slopes = jax.value_and_grad(self.model.mean_loss)(image)
@@ -161,22 +163,23 @@ class LinearOracle(Oracle):
 
     def along(self, point: Point, hessian: Any, d: jax.Array, known: Line | None = None) -> Line:
         image = self._image(d) if known is None or known.cache is None else known.cache
-        if self.M_f is not None:
-            reach = self.M_f * jnp.linalg.norm(d)
-        else:  # far below M_f‖d‖, and free of the columns' units
-            reach = self.model.family.reach(image)
-            reach = (
-                reach.max() if self.weights is None else jnp.where(self.weights > 0, reach, 0).max()
-            )
-        return Line(jnp.sum(image * hessian.by_row(image)), reach, image)
+        reach = self.model.family.reach(image)  # far below M_f‖d‖, and free of the columns' units
+        reach = reach if self.weights is None else jnp.where(self.weights > 0, reach, 0)
+        by_row = (image * hessian.by_row(image)).reshape(-1, len(reach)).sum(axis=0)
+        curvature, reach = survey([by_row], [reach])
+        return Line(curvature, reach if self.M_f is None else self.M_f * jnp.linalg.norm(d), image)
 
     def diagonal(self, point: Point, hessian: Any, previous: jax.Array | None) -> Diagonal:
         rows = hessian.row_diagonal()
         if previous is None:  # at a start from zero all rows are alike, and no pass is needed
-            norms = self.predictor.design.squared_column_norms()
-            alike = self.predictor.join(jnp.tensordot(rows.max(axis=-1), norms, 0), rows)
-            entries = when(jnp.any(jnp.ptp(rows, axis=-1) != 0), hessian.diagonal, alike)
+            first, norms = rows[..., :1], self.predictor.design.squared_column_norms()
+            alike = self.predictor.join(
+                jnp.tensordot(first[..., 0], norms, 0), first * rows.shape[-1]
+            )
+            entries = when(anywhere(rows != first), hessian.diagonal, alike)
         else:
             entries = hessian.diagonal()
+        if self.is_proven:
+            return Diagonal(entries, jnp.array(False), jnp.int32(0))
         is_indefinite = rows.min() < -(jnp.finfo(rows.dtype).eps ** 0.4) * jnp.abs(rows).max()
         return Diagonal(entries, is_indefinite & (entries.min() < 0), jnp.int32(0))

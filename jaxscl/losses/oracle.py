@@ -79,9 +79,13 @@ class Oracle:
         (value, grad), tangent = jax.linearize(jax.value_and_grad(self.value), beside)
         return Point(x, value, grad), lambda d: tangent(d)[1]
 
-    def start(self, x: jax.Array) -> tuple[Point, Product]:
-        """As `at`, for an x that is often zero."""
-        return self.at(x)
+    def start(self, x0: jax.Array, feasible: jax.Array) -> tuple[Point, Product, Line]:
+        """The loss at one of these, and the line from there to `feasible`.
+
+        Here it is at x0, which a sweep shares, so that the curvature is measured once for all.
+        """
+        zero = jnp.zeros((), x0.dtype)
+        return *self.at(x0), Line(zero, zero)
 
     def moved(
         self, point: Point, line: Line, step_size: jax.Array, x: jax.Array

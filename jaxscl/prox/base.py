@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import as_numbers, require_nonnegative
+from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.trees import (
     LinearParams,
-    anywhere,
     cast_floats,
     flat_dtype,
     is_floating,

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import is_traced, require, require_nonnegative, require_shape
-from jaxscl.linalg.trees import anywhere, flat_dtype
+from jaxscl.linalg.loops import anywhere
+from jaxscl.linalg.trees import flat_dtype
 from jaxscl.prox._shared import as_array
 from jaxscl.prox.base import Addend, FlatPenalty, Penalty, as_parameter, no_exact_prox, spread
 from jaxscl.prox.sums import Composite

@@ -1,14 +1,16 @@
 """The audit after a phase: it measures a point afresh, tests what it found, and gives a status."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.batching import when
-from jaxscl.linalg.loops import maxima
+from jaxscl.linalg.loops import anywhere, together, totals
 from jaxscl.linalg.trees import select
 from jaxscl.losses.oracle import Point, Product
 from jaxscl.solvers import evidence, stopping
-from jaxscl.solvers.metrics.base import Problem, model_decrease, prox_step
+from jaxscl.solvers.metrics.base import Problem, prox_step
 from jaxscl.solvers.state import RUNNING, Audited, Stage, State, count, first_of
 from jaxscl.solvers.statuses import Cause, Status
 from jaxscl.solvers.stopping import Gauge, Reading, Tolerance
@@ -23,74 +25,58 @@ _HEADWAY = 4  # a phase that cut the error by this factor has not stalled, thoug
 _FAR_FALL = 1e3  # F fell by the scale over this, so it is worth looking for a ray
 
 
+class _Findings(NamedTuple):
+    """What is known of a point after it was measured and tested."""
+
+    reading: Reading
+    gauge: Gauge
+    gain: jax.Array  # that a few steps of conjugate gradients would make
+    nearby: evidence.Nearby
+    is_stale: Any  # whether the estimate of D is still falling where that matters
+    is_indefinite: jax.Array
+    num_hvp: jax.Array
+
+
 def audit(problem: Problem, tol: Tolerance, before: Audited, state: State) -> Audited:
-    loss, penalty = problem
-    is_stuck, is_last = (state.stage == s.value for s in (Stage.STUCK, Stage.OUT_OF_STEPS))
-    may_end = (state.stage >= Stage.LOOKS_CONVERGED.value) & (state.status == RUNNING)
+    is_stuck, is_last = state.is_at(Stage.STUCK), state.is_at(Stage.OUT_OF_STEPS)
+    is_running, first = state.status == RUNNING, before.state.reading
+    may_end = is_running & ~state.is_at(Stage.PHASE_OVER)
     point, hessian, is_polished = _revisit(problem, before, state, may_end)
-    x, eps, first = point.x, jnp.finfo(point.x.dtype).eps, before.state.reading
+    path = point.x - before.state.point.x
+    is_suspect = is_stuck | is_last | _was_soft(before, state.reading, path)
+    found = _examine(problem, tol, before.gauge, point, hessian, may_end, is_suspect)
+    reading, nearby = found.reading, found.nearby
 
-    # Measure: the residual, from a step of its own which no metric's state can bias.
-    estimate = loss.diagonal(point, hessian, before.gauge.diagonal)
-    diagonal = stopping.calibrate(point, estimate.entries)
-    reading, span = stopping.read(penalty, point, diagonal)
-    diagonal = jnp.maximum(diagonal, stopping.least_curvature(point.grad, span, reading.scale))
-    steps = 1 / penalty.tie(diagonal)
-    target = prox_step(penalty, x, point.grad, steps)
-    error = jnp.maximum(  # a kink may cut the step short, and then Δ is the larger
-        stopping.error_of(x, target.x, steps, diagonal),
-        model_decrease(penalty, x, point.grad, target),
-    )
-    error += stopping.least_error(reading, x)
-    is_suspect = is_stuck | is_last | (reading.length > _CANCELS * reading.scale)
-    is_near = may_end | (
-        reading._replace(error=error).residual
-        <= jnp.maximum(tol.value, stopping.goal(reading, tol))
-    )
-    gain, num_hvp = evidence.soft_gain(problem, point, hessian, steps, is_near, is_suspect)
-    reading = reading._replace(error=jnp.maximum(error, _SOFT_SHARE * (gain - reading.rounding)))
-    gauge = Gauge(diagonal, softness=jnp.fmax(reading.error / error, 1))
-    gauge = select(jnp.isfinite(gauge.softness * error), gauge, before.gauge)
-
-    # Test: does D hold, and does it hold a short way off?
-    nearby = evidence.look_nearby(problem, point, hessian, target, steps, reading)
-    is_doubtful = nearby.falls_away
-    if estimate.changes is not None:
-        is_held = (target.x == x) & (x - steps * point.grad != x)
-        is_doubtful |= maxima(jnp.where(is_held, 0, -estimate.changes))[0] > _STALE
-    is_spoilt = is_polished & _has_risen(state.reading, reading, penalty.value(x) is not None)
+    is_spoilt = is_polished & _has_risen(problem, state, reading)
     is_prox_output = state.is_prox_output | is_polished & ~is_spoilt
-
     has_stalled = is_stuck & _made_no_headway(first, reading)
-    reading = select(has_stalled | is_last, stopping.at_the_end(reading, gain), reading)
+    reading = select(has_stalled | is_last, stopping.at_the_end(reading, found.gain), reading)
     goal = jnp.where(has_stalled | is_last, tol.value, stopping.goal(reading, tol))
     is_small = (reading.residual <= goal) & ~is_spoilt
-    # Stuck for want of a visible gain is how a solve ends beside a singularity, too.
+    is_doubtful = nearby.falls_away | found.is_stale
+    # Beside a singularity a solve may also be stuck, for want of a gain that it can see.
     would_repeat = is_doubtful & is_small | nearby.falls_away & is_stuck & ~is_spoilt
     repeats = would_repeat & (before.num_repeats < _MAX_REPEATS)
-
-    # A small residual clears the point of suspicion, unless F has changed beyond recognition.
-    size = jnp.abs(first.objective)
-    has_run_off = (jnp.abs(reading.objective) > _FAR_FALL * size) | (reading.scale < eps * size)
-    has_fallen = _FAR_FALL * (first.objective - reading.objective) > jnp.minimum(
-        reading.scale, jnp.abs(reading.objective)
-    )
-    ray = when(
-        (state.status == RUNNING) & has_fallen & (~is_small | has_run_off) & ~nearby.falls_away,
-        lambda: evidence.follow_ray(problem, point, reading, diagonal, x - before.state.point.x),
-        evidence.Ray(jnp.array(False), jnp.array(False)),
-    )
-
     status = first_of(
-        (state.status != RUNNING, state.status),
-        ((estimate.is_indefinite | nearby.contradicts) & ~is_spoilt, Status.NOT_CONVEX),
-        (ray.falls, Status.UNBOUNDED),
+        (~is_running, state.status),
+        ((found.is_indefinite | nearby.contradicts) & ~is_spoilt, Status.NOT_CONVEX),
         (is_small & is_prox_output & ~is_doubtful, Status.CONVERGED),
         (repeats, RUNNING),
         (~jnp.isfinite(reading.residual) & ~is_spoilt, Status.NONFINITE),
         (is_last, Status.MAX_STEPS),
         (has_stalled | would_repeat, Status.STALLED),
         otherwise=RUNNING,
+    )
+    may_recede = is_running & ~nearby.falls_away & ~is_small & _has_fallen(first, reading)
+    status, reading, may_recede, is_spoilt, is_prox_output, repeats = together(
+        (status, reading, may_recede, is_spoilt, is_prox_output, repeats)
+    )
+
+    no = jnp.array(False)
+    ray = when(
+        may_recede & (status != Status.NOT_CONVEX.value),
+        lambda: evidence.follow_ray(problem, point, reading, found.gauge.diagonal, path),
+        evidence.Ray(no, no),
     )
     cause = first_of(
         (nearby.contradicts, Cause.VALUES_DISAGREE),
@@ -99,30 +85,63 @@ def audit(problem: Problem, tol: Tolerance, before: Audited, state: State) -> Au
         otherwise=state.cause,
     )
     escapes = repeats & nearby.falls_away & (status == RUNNING)
-    point = point._replace(x=jnp.where(escapes, nearby.escape, x))
+    point = point._replace(x=jnp.where(escapes, nearby.escape, point.x))
     point, reading = select(is_spoilt, (state.point, state.reading), (point, reading))
-    num_probes = int(not loss.is_proven)
+    again = first_of((is_last, Stage.OUT_OF_STEPS), otherwise=Stage.LOOKS_CONVERGED)
+    num_probes = int(not problem.loss.is_proven)
     state = state._replace(
-        stage=first_of(
-            (repeats, jnp.where(is_last, state.stage, Stage.LOOKS_CONVERGED.value)),
-            otherwise=Stage.RESUME,
-        ),
+        stage=first_of((repeats, again), otherwise=Stage.RESUME),
         point=point,
         reading=reading,
         is_prox_output=is_prox_output & ~escapes,
-        trial=state.trial._replace(step_size=jnp.zeros_like(error)),
+        trial=state.trial._replace(step_size=jnp.zeros_like(goal)),
         least_error=reading.error,
         num_idle=jnp.int32(0),
-        status=status,
+        status=first_of((ray.falls, Status.UNBOUNDED), otherwise=status),
         cause=cause,
-        stats=count(
-            state.stats,
-            prox=2 + num_probes,
-            grad=1 + num_probes,
-            hvp=estimate.num_products + num_hvp + num_probes,
-        ),
+        stats=count(state.stats, 2 + num_probes, 1 + num_probes, found.num_hvp + num_probes),
     )
+    gauge = select(jnp.isfinite(found.reading.error), found.gauge, before.gauge)
     return Audited(state, gauge, jnp.where(repeats, before.num_repeats + 1, 0))
+
+
+def _examine(
+    problem: Problem,
+    tol: Tolerance,
+    old: Gauge,
+    point: Point,
+    hessian: Product,
+    may_end: jax.Array,
+    is_suspect: jax.Array,
+) -> _Findings:
+    """The residual comes from a new D and a step of its own, which no metric's state can bias."""
+    (loss, penalty), x = problem, point.x
+    estimate = loss.diagonal(point, hessian, old.diagonal)
+    diagonal = stopping.calibrate(point, estimate.entries)
+    reading, span = stopping.read(penalty, point, diagonal)
+    diagonal = stopping.bounded(diagonal, point, span, reading)
+    steps = 1 / penalty.tie(diagonal)
+    target = prox_step(penalty, x, point.grad, steps)
+    error = stopping.error_of(x, target.x, steps, diagonal)
+    reading = reading._replace(error=error)
+
+    is_near = may_end | (reading.residual <= jnp.maximum(tol.value, stopping.goal(reading, tol)))
+    is_suspect |= reading.length > _CANCELS * reading.scale
+    gain, num_hvp = evidence.soft_gain(problem, point, hessian, steps, is_near, is_suspect)
+    soft_error = jnp.maximum(error, _SOFT_SHARE * (gain - reading.rounding))
+    is_stale: Any = False
+    if estimate.changes is not None:
+        is_held = (target.x == x) & (x - steps * point.grad != x)
+        is_stale = anywhere(~is_held & (estimate.changes < -_STALE))
+    return _Findings(
+        reading=reading._replace(error=soft_error),
+        gauge=Gauge(diagonal, softness=jnp.where(error > 0, soft_error / error, 1)),
+        gain=gain,
+        nearby=evidence.look_nearby(problem, point, hessian, target, steps, reading),
+        is_stale=is_stale,
+        is_indefinite=estimate.is_indefinite,
+        num_hvp=estimate.num_products + num_hvp,
+    )
 
 
 def _revisit(
@@ -133,22 +152,33 @@ def _revisit(
     # The trace of D⁻¹∇²f is its size, which bounds its norm.
     steps = 1 / (point.x.size * problem.penalty.tie(before.gauge.diagonal))
     polished = prox_step(problem.penalty, point.x, point.grad, steps).x
-    polishes = may_end & (~state.is_prox_output | jnp.any((polished == 0) & (point.x != 0)))
+    polishes = may_end & (~state.is_prox_output | anywhere((polished == 0) & (point.x != 0)))
     has_shrunk = before.state.reading.length > _SHRUNK * state.reading.length
     is_stale = polishes | has_shrunk | (before.num_repeats > 0) | (state.num_steps > _FRESH_STEPS)
     point = point._replace(x=jnp.where(polishes, polished, point.x))
     return *problem.loss.revisit(point, is_stale), polishes
 
 
-def _has_risen(old: Reading, new: Reading, has_value: bool) -> jax.Array:
+def _was_soft(before: Audited, new: Reading, path: jax.Array) -> jax.Array:
+    """Whether F changed far less along the phase's path than D would have it."""
+    old, eps = before.state.reading.objective, jnp.finfo(path.dtype).eps
+    change = jnp.abs(old - new.objective) + eps * jnp.abs(old)
+    return change < _SOFT_SHARE * totals(before.gauge.diagonal * path * path)[0]
+
+
+def _has_risen(problem: Problem, old: State, new: Reading) -> jax.Array:
     """Whether the polish overshot, as it may if the curvature has grown since D was measured."""
-    if not has_value:
+    if problem.penalty.value(old.point.x) is None:
         return ~jnp.isfinite(new.objective)
-    return ~(new.objective - old.objective <= old.noise)
+    return ~(new.objective - old.reading.objective <= old.reading.noise)
+
+
+def _has_fallen(old: Reading, new: Reading) -> jax.Array:
+    size = jnp.minimum(new.scale, jnp.abs(new.objective))
+    return _FAR_FALL * (old.objective - new.objective) > size
 
 
 def _made_no_headway(old: Reading, new: Reading) -> jax.Array:
     """If it made some, a phase that ended stuck may have been held up only by its old D."""
-    eps = jnp.finfo(old.scale.dtype).eps
     has_moved = jnp.abs(old.objective - new.objective) > new.noise
-    return ~has_moved & (new.error > old.error / _HEADWAY) | (new.residual < 10 * eps)
+    return ~has_moved & (new.error > old.error / _HEADWAY) | (new.error < new.least_error)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import maxima, totals, while_loop
+from jaxscl.linalg.loops import maxima, survey, totals, while_loop
 from jaxscl.losses.oracle import Point, Product
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.metrics.base import Problem, Target, prox_step
@@ -13,8 +13,10 @@ from jaxscl.solvers.state import first_of
 from jaxscl.solvers.stopping import Reading, default_tol
 
 _SHORT_SEARCH, _LONG_SEARCH = 3, 24  # steps of `soft_gain`
-_SOFT = 300  # a direction with this many times less curvature than D calls for the long search
+_TURN = 10  # times the pull: a slope that the Hessian drops by this much must have turned
+_OWN_SHARE = 0.01  # of D: with less, a coordinate's drop is an accident of the others' moves
 _FAR = 1e9  # times the size of x
+_KEPT = 1e-3  # of that distance, which a constraint must leave for it to count
 
 
 class Nearby(NamedTuple):
@@ -47,19 +49,15 @@ def look_nearby(
     # In units of x, along d: the pull at x, its drop according to the Hessian, and what is left.
     pull, drop = jnp.abs(own), steps * hessian(d) * jnp.sign(d)
     left = pull - steps * (there.grad - point.grad) * jnp.sign(d)
-    should_turn = (drop > 10 * pull) & (drop > jnp.abs(d) / 100)
+    should_turn = (drop > _TURN * pull) & (drop > _OWN_SHARE * jnp.abs(d))
     falls = should_turn & (left * jnp.abs(d) > pull**2) & (left < 2 * pull) & penalty.is_separable
-    along, bend, num_falling = totals(
-        point.grad * d, (there.grad - point.grad) * d, falls.astype(x.dtype)
-    )
+    along, bend, falls_away = survey((point.grad * d, (there.grad - point.grad) * d), [falls])
     contradicts: Any = False
     if loss.may_be_wrong:  # by convexity, f rises above its tangent by between 0 and `bend`
-        rise, margin = (
-            there.value - point.value - along,
-            eps**0.6 * (jnp.abs(point.value) + reading.length),
-        )
+        rise = there.value - point.value - along
+        margin = eps**0.6 * (jnp.abs(point.value) + reading.length)
         contradicts = jnp.isfinite(rise) & ((rise < -margin) | (rise > bend + margin))
-    return Nearby(contradicts, num_falling > 0, jnp.where(falls, probe.x, x))
+    return Nearby(contradicts, falls_away, jnp.where(falls, probe.x, x))
 
 
 class _Search(NamedTuple):
@@ -94,7 +92,7 @@ def soft_gain(
         image = jnp.where(is_free, hessian(direction) + ridge * direction, 0)
         (bend,) = totals(direction * image)
         size = jnp.where(bend > 0, error / bend, 0)
-        budget = jnp.where(size > _SOFT, _LONG_SEARCH, jnp.where(bend > 0, old.budget, 0))
+        budget = jnp.where(bend > 0, old.budget, 0)
         residual, gain = old.residual - size * image, old.gain + size * error
         return _Search(residual, direction, error, gain, old.num_steps + 1, budget)
 
@@ -107,7 +105,7 @@ def soft_gain(
 
 
 class Ray(NamedTuple):
-    falls: jax.Array  # whether F is lower very far out, so that by convexity it falls all the way
+    falls: jax.Array  # whether F is lower very far out, and is not rising there
     is_free: jax.Array  # whether the penalty is hardly larger there
 
 
@@ -121,12 +119,17 @@ def follow_ray(
     size = jnp.maximum(jnp.maximum(size, length), 1)
     ray = direction * (_FAR * size / jnp.where(length > 0, length, 1))
     # The prox brings the far point back into the constraint set.
-    steps = jnp.full_like(x, 1e-3 * _FAR * size / jnp.maximum(pull, stiffness * size))
+    steps = jnp.full_like(x, _KEPT * _FAR * size / jnp.maximum(pull, stiffness * size))
     target = prox_step(penalty, x + ray, jnp.zeros_like(x), steps)
-    value = penalty.value(target.x)
-    if value is None:  # a last resort: far out, a subgradient is all rounding
-        value = target.subgradient @ (target.x - x)
-    rise = loss.value(target.x) + value - reading.objective
-    is_far = jnp.abs(target.x - x).max() > 1e-3 * _FAR * size
-    is_lower = jnp.isfinite(rise) & (rise < -8 * jnp.finfo(x.dtype).eps * jnp.abs(point.value))
-    return Ray(is_far & is_lower, value <= jnp.abs(reading.objective) + reading.scale)
+    far, d, terms = loss.at(target.x)[0], target.x - x, penalty.terms(target.x)
+    if terms is None:  # a last resort: far out, a subgradient is all rounding
+        terms = target.subgradient * d
+    value, slope, distance = survey((terms, far.grad * d), [jnp.abs(d)])
+    objective, eps = far.value + value, jnp.finfo(x.dtype).eps
+    is_lower = jnp.isfinite(objective) & (
+        objective < reading.objective - 8 * eps * jnp.abs(point.value)
+    )
+    # From a huge value, F is lower there even if it has long been rising again.
+    rises = slope + value - (reading.objective - point.value) > jnp.abs(objective) / 2
+    falls = is_lower & ~rises & (distance > _KEPT * _FAR * size)
+    return Ray(falls, value <= jnp.abs(reading.objective) + reading.scale)

@@ -15,14 +15,9 @@ from jaxscl._checks import is_traced, require_finite, require_nonnegative, requi
 from jaxscl._programs import run_compiled
 from jaxscl._tracing import full_precision
 from jaxscl._warnings import warn_of_failure
+from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.meshes import with_automatic_axes
-from jaxscl.linalg.trees import (
-    anywhere,
-    cast_floats,
-    flat_dtype,
-    shapes_of,
-    size_of,
-)
+from jaxscl.linalg.trees import cast_floats, flat_dtype, shapes_of, size_of
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.prox.base import FlatPenalty
 from jaxscl.prox.layout import has_free_intercept, lay_out

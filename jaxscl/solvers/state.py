@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.losses.oracle import Line, Point
+from jaxscl.losses.oracle import Point
 from jaxscl.solvers.metrics.base import Metric
 from jaxscl.solvers.solution import History, Stats
+from jaxscl.solvers.step import Trial
 from jaxscl.solvers.stopping import Gauge, Reading
 
 RUNNING = -1  # the status until the solve ends
@@ -39,15 +40,9 @@ class Stage(enum.IntEnum):
     OUT_OF_STEPS = 6
 
 
-class Trial(NamedTuple):
-    """The step that the next turn will try."""
-
-    target: jax.Array  # the paper's s
-    step_size: jax.Array  # α
-    decrease: jax.Array  # Δ, or β²
-    line: Line
-    num_failures: jax.Array
-    num_prox: Any  # that it took to propose, if there is a history to hold it
+class Log(NamedTuple):
+    history: History
+    num_prox: jax.Array  # that it took to propose the pending trial
 
 
 class State(NamedTuple):
@@ -63,7 +58,14 @@ class State(NamedTuple):
     status: jax.Array
     cause: jax.Array  # the last `Cause` of trouble that was seen
     stats: Stats
-    history: History | None
+    log: Log | None
+
+    def is_at(self, stage: Stage) -> jax.Array:
+        return self.stage == stage.value
+
+    @property
+    def has_a_turn(self) -> jax.Array:
+        return self.stage <= Stage.TRY.value
 
 
 class Audited(NamedTuple):

@@ -12,10 +12,31 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.loops import totals
-from jaxscl.losses.oracle import Line, Point
+from jaxscl.losses.oracle import Line, Oracle, Point, Product
 
-_JUMP = 10  # times the change of slope that the Hessian foretold
+NEARLY_FULL = 0.6  # such a step is made full: exact zeros are worth a little of the decrease
+_LEAST_SHARE = 0.1  # of α·decrease that F must fall by, however large M_f is said to be
 _WALL = 100  # times the first slope: a step that ends on a steeper one has gone too far
+_JUMP = 10  # times the change of slope that the Hessian foretold, to suggest a kink
+_SLACK = 0.01  # a bound must be broken by this share before that is reported
+_TRUSTED_REACH = 20  # of αr: further out, the bounds magnify the rounding errors in λ²
+
+
+class Trial(NamedTuple):
+    """The step that the next turn will try."""
+
+    target: jax.Array  # the paper's s
+    step_size: jax.Array  # α
+    decrease: jax.Array  # Δ, or β²
+    line: Line
+    num_failures: jax.Array
+
+
+def take(loss: Oracle, start: Point, trial: Trial) -> tuple[Point, Product]:
+    """The loss at x + αd. A full step lands on s itself, whose zeros are exact."""
+    x = start.x + trial.step_size * (trial.target - start.x)
+    x = jnp.where(trial.step_size == 1, trial.target, x)
+    return loss.moved(start, trial.line, trial.step_size, x)
 
 
 def analytic_step(decrease: jax.Array, line: Line) -> jax.Array:
@@ -43,8 +64,7 @@ def _excess_bound(step_size: jax.Array, curvature: jax.Array, reach: jax.Array) 
 def long_step(decrease: jax.Array, line: Line) -> jax.Array:
     """The first trial of `step="auto"`: the analytic step as if r were zero."""
     step_size = analytic_step(decrease, line._replace(reach=jnp.zeros_like(line.reach)))
-    # A full step keeps exact zeros, which is worth a little of the decrease.
-    return jnp.where(step_size > 0.6, 1, step_size)
+    return jnp.where(step_size > NEARLY_FULL, 1, step_size)
 
 
 class Verdict(NamedTuple):
@@ -58,71 +78,63 @@ class Verdict(NamedTuple):
     is_not_convex: jax.Array
 
 
-def judge(
-    start: Point,
-    trial: Point,
-    d: jax.Array,
-    step_size: jax.Array,
-    decrease: jax.Array,
-    line: Line,
-    num_failures: jax.Array,
-    hidden_size: Any = 0,
-) -> Verdict:
+def judge(start: Point, end: Point, trial: Trial, hidden_size: Any = 0) -> Verdict:
     """Keeps a trial if F fell by half of what the analytic step guarantees, or more.
 
     `hidden_size` is how large the terms may be that cancel inside f.
     """
-    eps = jnp.finfo(d.dtype).eps
+    target, step_size, decrease, line, _ = trial
+    d, eps, size = target - start.x, jnp.finfo(target.dtype).eps, jnp.abs(start.value)
     # How far f rose above its tangent. By convexity that lies between 0 and `bend`, and it is
     # half of `bend` on a parabola. Near the solution only `bend` is clear of rounding errors.
     slope, turn, span = totals(
-        start.grad * d, (trial.grad - start.grad) * d, jnp.abs(start.grad * start.x)
+        start.grad * d, (end.grad - start.grad) * d, jnp.abs(start.grad * start.x)
     )
-    measured, bend = trial.value - start.value - step_size * slope, step_size * turn
-    magnitude = jnp.abs(start.value) + span + jnp.sqrt(jnp.abs(start.value)) * jnp.sqrt(hidden_size)
-    excess = jnp.where(jnp.abs(measured - bend / 2) <= 8 * eps * magnitude, bend / 2, measured)
+    measured, bend = end.value - start.value - step_size * slope, step_size * turn
+    noise = 8 * eps * (size + span + jnp.sqrt(size) * jnp.sqrt(hidden_size))
+    excess = jnp.where(jnp.abs(measured - bend / 2) <= noise, bend / 2, measured)
     gain = step_size * decrease - jnp.clip(excess, 0, jnp.maximum(bend, 0))
 
     safe_step = jnp.minimum(analytic_step(decrease, line), 1)
     guarantee = guaranteed_decrease(jnp.minimum(step_size, safe_step), decrease, line)
-    promised = jnp.maximum(guarantee / 2, step_size * decrease / 10)
-    promised = jnp.where(line.reach > 0, promised, step_size * decrease / 10)
+    promised = jnp.where(line.reach > 0, guarantee / 2, 0)
+    promised = jnp.maximum(promised, _LEAST_SHARE * step_size * decrease)
     is_finite = jnp.isfinite(measured) & jnp.isfinite(bend)
 
-    # A fault is reported only where it stands far above any rounding error.
-    margin = (
-        eps**0.5 * 4 * (magnitude + hidden_size + jnp.abs(trial.value))
-        + 0.01 * step_size * decrease
+    # A fault counts only where it stands far above any rounding error.
+    margin = 4 * eps**0.5 * (size + span + hidden_size + jnp.abs(end.value))
+    margin += _SLACK * step_size * decrease
+    most = (1 + _SLACK) * _excess_bound(step_size, line.curvature, line.reach) + margin
+    least = _excess_bound(step_size, line.curvature, -line.reach) - margin
+    is_near = step_size * line.reach < _TRUSTED_REACH
+    # A step onto a barrier may gain, but the way back from its huge curvature is long.
+    hits_wall = (turn > _WALL * decrease) & (bend > margin)
+    return Verdict(
+        accepted=is_finite & (gain >= promised) & ~hits_wall,
+        gain=gain,
+        promised=promised,
+        retry=_retry(trial, safe_step, excess, jnp.where(is_finite, bend, 0), is_finite),
+        is_finite=is_finite,
+        met_kink=bend > _JUMP * step_size**2 * line.curvature,
+        exceeds_M_f=is_finite & is_near & ((measured > most) | (measured < least)),
+        is_not_convex=is_finite
+        & ((measured < -margin) | (measured > (1 + _SLACK) * bend + margin)),
     )
-    most = _excess_bound(step_size, line.curvature, line.reach)
-    least = _excess_bound(step_size, line.curvature, -line.reach)
-    is_near = step_size * line.reach < 20  # further out, the bounds magnify rounding in λ²
-    exceeds_M_f = (
-        is_finite & is_near & ((measured > 1.01 * most + margin) | (measured < least - margin))
-    )
-    is_not_convex = is_finite & ((measured < -margin) | (measured > 1.01 * bend + margin))
 
-    # Retry with the r that explains this trial: (exp(αr) − 1) / (αr) = bend / (α²·curvature).
+
+def _retry(
+    trial: Trial, safe_step: jax.Array, excess: jax.Array, bend: jax.Array, is_finite: jax.Array
+) -> jax.Array:
+    """The analytic step for the r that explains a failure: (exp(αr) − 1) / (αr) = bend / (α²λ²)."""
+    _, step_size, decrease, line, num_failures = trial
     growth = jnp.log(jnp.maximum(bend / (step_size**2 * line.curvature), 1))
     local_reach = (growth + jnp.log1p(growth)) / step_size
     retry = analytic_step(decrease, line._replace(reach=local_reach))
-    longest = step_size * jnp.where(is_finite, 0.5, 0.1) ** (num_failures + 1).astype(d.dtype)
+    # Each failure in a row cuts harder, so that a step too long by 1e300 takes few of them.
+    longest = step_size * jnp.where(is_finite, 0.5, 0.1) ** (num_failures + 1).astype(bend.dtype)
     retry = jnp.where(is_finite & (retry > 0), jnp.minimum(retry, longest), longest)
     # Far beyond a sharp bend, the tangents at both ends meet near it.
-    corner = step_size * jnp.maximum(1 - excess / bend, eps**0.5)
-    retry = jnp.where(is_finite & (bend > 0), jnp.minimum(retry, corner), retry)
+    corner = step_size * jnp.maximum(1 - excess / bend, jnp.finfo(bend.dtype).eps ** 0.5)
+    retry = jnp.where(bend > 0, jnp.minimum(retry, corner), retry)
     # The analytic step is the floor, unless it is the one that failed.
-    retry = jnp.where(safe_step < 0.99 * step_size, jnp.maximum(retry, safe_step), retry)
-    # A step onto a barrier may gain, but the way back from its huge curvature is long.
-    hits_wall = (turn > _WALL * decrease) & (bend > margin)
-    accepted = is_finite & (gain >= promised) & ~hits_wall
-    return Verdict(
-        accepted,
-        gain,
-        promised,
-        retry,
-        is_finite,
-        bend > _JUMP * step_size**2 * line.curvature,
-        exceeds_M_f,
-        is_not_convex,
-    )
+    return jnp.where(safe_step < (1 - _SLACK) * step_size, jnp.maximum(retry, safe_step), retry)

@@ -20,8 +20,10 @@ from jaxscl.prox.base import FlatPenalty
 
 _LOSS_SHARE = 0.01  # so that the penalty sets the scale, unless it is very weak
 _GAP_SHARE = 10  # the default `tol` is for a scale of up to this many times |F|
-_LEAST_GOAL = 30  # times eps, and `tol` / 1e5: beyond these the gap is below the rounding of F
+_LEAST_GOAL, _LOWEST_AIM = 30, 1e-5  # times eps, and `tol`: any lower asks for digits that F lacks
+_ORIGIN_ROUNDING = 100  # times eps: how near to a solution at the origin `tol` asks x to be
 _STALL_ROUNDING = 4  # units in the last place of x, to which a solve that has stalled may be off
+_NOISE_ROUNDING = 10  # and those by which rounding errors inside f may seem to move it
 
 
 def default_tol(dtype: Any) -> float:
@@ -67,9 +69,13 @@ class Reading(NamedTuple):
     def noise(self) -> jax.Array:
         """A change in F that is larger than this is no rounding error, though terms cancel in f."""
         eps, size = jnp.finfo(self.length.dtype).eps, self.scale + jnp.abs(self.objective)
-        return (jnp.sqrt(size) + 10 * jnp.sqrt(self.rounding)) * (
-            jnp.sqrt(eps * size) + 10 * jnp.sqrt(self.rounding)
-        )
+        blur = _NOISE_ROUNDING * jnp.sqrt(self.rounding)
+        return (jnp.sqrt(size) + blur) * (jnp.sqrt(eps * size) + blur)
+
+    @property
+    def least_error(self) -> jax.Array:
+        """A fall in the error below this is luck, and no progress."""
+        return (_NOISE_ROUNDING * jnp.finfo(self.scale.dtype).eps) ** 2 * self.scale
 
     @property
     def least_gain(self) -> jax.Array:
@@ -90,9 +96,8 @@ def calibrate(point: Point, entries: jax.Array) -> jax.Array:
     fallback = jnp.where((pull > 0) & (pull < jnp.inf), pull / size, 1)
     fallback = jnp.where(least > -jnp.inf, -least, fallback)
     # Nor may that make its step shorter than the coordinate itself, and so lose it in rounding.
-    fallback = jnp.where(
-        point.grad != 0, jnp.fmin(fallback, jnp.abs(point.grad / point.x)), fallback
-    )
+    own = jnp.where(point.grad != 0, jnp.abs(point.grad / point.x), jnp.inf)
+    fallback = jnp.minimum(fallback, own)
     diagonal = jnp.where(is_sound, entries, fallback)
     return jnp.maximum(diagonal, jnp.finfo(entries.dtype).tiny ** 0.75)
 
@@ -108,10 +113,12 @@ def read(penalty: FlatPenalty, point: Point, diagonal: jax.Array) -> tuple[Readi
         jnp.zeros_like(x) if terms is None else terms,
     )
     objective = point.value + value
-    # A solution at the origin has no length. This much makes `tol` ask for x within about eps.
-    scale = _LOSS_SHARE * jnp.minimum(jnp.abs(objective), length + trace * (100 * eps / tol) ** 2)
-    scale = jnp.maximum(scale, jnp.abs(value))
-    length += trace * (4 * resolution(x.dtype) / eps) ** 2
+    # A solution at the origin has no length, and so is lent some.
+    lent = trace * (_ORIGIN_ROUNDING * eps / tol) ** 2
+    scale = jnp.maximum(
+        _LOSS_SHARE * jnp.minimum(jnp.abs(objective), length + lent), jnp.abs(value)
+    )
+    length += trace * (_STALL_ROUNDING * resolution(x.dtype) / eps) ** 2  # as zeros are moved
     reading = Reading(objective, length, scale, jnp.zeros_like(scale))
     # Where F has fallen to the rounding of x, it has no more digits to give.
     at_floor = jnp.abs(objective) <= reading.rounding
@@ -124,6 +131,17 @@ def least_curvature(grad: jax.Array, span: jax.Array, allowance: jax.Array) -> j
     return grad * (grad * jnp.where(span > 0, 1 / (span + allowance), 0))
 
 
+def bounded(diagonal: jax.Array, point: Point, span: jax.Array, reading: Reading) -> jax.Array:
+    """The D of the residual. On a flat loss, a tiny slope must not look like a huge error."""
+    return jnp.maximum(diagonal, least_curvature(point.grad, span, reading.scale))
+
+
+def curvature_noise(length: jax.Array, reading: Reading) -> jax.Array:
+    """How far below zero rounding may take dᵀ∇²f d, where dᵀDd is `length` and x + d is rounded."""
+    eps = jnp.finfo(length.dtype).eps
+    return eps**0.4 * length + reading.rounding / eps**0.5
+
+
 def error_of(x: jax.Array, target: jax.Array, steps: jax.Array, diagonal: jax.Array) -> jax.Array:
     """eᵀD⁻¹e, from a proximal gradient step to `target` with these step sizes."""
     # A step shorter than D asks for may be lost in the spacing of floats, and so is not ruled out.
@@ -132,19 +150,11 @@ def error_of(x: jax.Array, target: jax.Array, steps: jax.Array, diagonal: jax.Ar
     return totals(mapping * (mapping / diagonal))[0]
 
 
-def least_error(reading: Reading, x: jax.Array) -> jax.Array:
-    """No x but zero is exact, so that no rounding makes a `tol` below eps look met."""
-    eps = jnp.finfo(x.dtype).eps
-    return jnp.where(
-        jnp.any(x != 0), (eps / 4) ** 2 * jnp.minimum(reading.length, reading.scale), 0
-    )
-
-
 def goal(reading: Reading, tol: Tolerance) -> jax.Array:
     """The residual to reach. The default stands for a relative gap, so it is lower if F is."""
     eps, size = jnp.finfo(reading.scale.dtype).eps, jnp.abs(reading.objective)
     factor = jnp.sqrt(jnp.fmin(_GAP_SHARE * size / reading.scale, 1))
-    lowered = jnp.maximum(tol.value * jnp.maximum(factor, 1e-5), _LEAST_GOAL * eps)
+    lowered = jnp.maximum(tol.value * jnp.maximum(factor, _LOWEST_AIM), _LEAST_GOAL * eps)
     return jnp.where(tol.is_default & (size > reading.rounding), lowered, tol.value)
 
 

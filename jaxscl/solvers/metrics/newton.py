@@ -30,7 +30,7 @@ def inner_budget(num_steps: jax.Array) -> jax.Array:
 class Newton(Metric):
     follows_paper: bool = False
 
-    default_max_steps = 500
+    default_max_steps = 2_000
     patience = 4
     slowness = Cause.NONE
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.batching import in_turns
 from jaxscl.linalg.dense import Dense
+from jaxscl.linalg.loops import survey
 from jaxscl.losses.linear_oracle import LinearHessian, Predictor
 from jaxscl.losses.oracle import Line, Point
 from jaxscl.prox.base import FlatPenalty
@@ -131,17 +132,15 @@ def _rank(penalty: FlatPenalty, query: Query, predictor: Predictor) -> tuple[jax
         coef = predictor.split(penalty.tie(values))[0]
         return coef.max(axis=1) if predictor.outputs else coef
 
-    def to_unit(values: jax.Array) -> jax.Array:
-        return values / jnp.maximum(values.max(), jnp.finfo(x.dtype).tiny)
-
-    root = jnp.sqrt(query.diagonal)
     in_support = by_feature(jnp.abs(x)) > 0
-    pull = by_feature(jnp.abs(query.gradient_target.x - x) * root)
+    pull = by_feature(jnp.abs(query.gradient_target.x - x) * jnp.sqrt(query.diagonal))
     is_eager = (pull > 0) & ~in_support
     # Spare places go to the largest gradients, which are the likeliest to join later.
-    spare = to_unit(by_feature(jnp.abs(query.point.grad)))
-    scores = jnp.where(in_support, 4, jnp.where(is_eager, 2 + to_unit(pull), spare))
-    support, eager = in_support.sum(dtype=jnp.int32), is_eager.sum(dtype=jnp.int32)
+    spare, tiny = by_feature(jnp.abs(query.point.grad)), jnp.finfo(x.dtype).tiny
+    counts = in_support.astype(jnp.int32), is_eager.astype(jnp.int32)
+    support, eager, most_pull, most_spare = survey(counts, (pull, spare))
+    pull, spare = pull / jnp.maximum(most_pull, tiny), spare / jnp.maximum(most_spare, tiny)
+    scores = jnp.where(in_support, 4, jnp.where(is_eager, 2 + pull, spare))
     least = support + jnp.minimum(eager, support // 4 + 1)
     wanted = support + jnp.minimum(eager + support // 8 + 2, jnp.maximum(2 * support, 90))
     return scores.astype(jnp.float32), least, wanted  # `top_k` is fast only in float32

@@ -9,10 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import while_loop
+from jaxscl.linalg.loops import survey, totals, while_loop
 from jaxscl.losses.oracle import Product
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.metrics.base import Inner, Query, Target
+from jaxscl.solvers.step import NEARLY_FULL
+
+_OVERSHOOT = 1.3  # of the likely step: a coordinate that is this near to a kink is sent to it
+_FLAT_STEP = 1e3  # times the likely step, where the model has no curvature and no kink is near
+_STEEPEST_FALL = 100  # of the level in one step, lest one flat direction make the next step wild
 
 
 class _State(NamedTuple):
@@ -20,70 +25,69 @@ class _State(NamedTuple):
     grad: jax.Array  # of the quadratic model
     slope: jax.Array  # the least subgradient of the model plus the penalty
     step: jax.Array  # the last direction
-    image: jax.Array  # its product with H, the ridge included
-    bend: jax.Array  # stepᵀ image
+    momentum: jax.Array  # the share of it that makes the next one conjugate
     level: jax.Array  # its curvature in units of the preconditioner
     num_steps: jax.Array
-    is_done: jax.Array
+    is_live: jax.Array
 
 
 def solve_on_faces(
     penalty: Separable, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
 ) -> Inner:
-    x, grad = query.point.x, query.point.grad
+    x, grad, eps = query.point.x, query.point.grad, jnp.finfo(query.point.x.dtype).eps
     ridge = penalty.curvature()
     diagonal = diagonal + ridge
+    inverse = 1 / diagonal
 
     def least_slope(z: jax.Array, grad: jax.Array) -> jax.Array:
         """A slope that cannot move its coordinate, which is too large, must not hide the others."""
         slope = penalty.least_slope(z, grad)
-        return jnp.where(z - slope / diagonal == z, 0, slope)
+        return jnp.where(z - slope * inverse == z, 0, slope)
 
     slope = least_slope(x, grad)
-    goal = query.accuracy**2 * (slope @ (slope / diagonal))
+    goal = query.accuracy**2 * totals(slope * inverse * slope)[0]
 
     def advance(state: _State) -> _State:
         z, slope = state.z, state.slope
-        steepest = -slope / diagonal
-        momentum = jnp.where(state.bend > 0, -(steepest @ state.image) / state.bend, 0)
-        direction = steepest + jnp.maximum(momentum, 0) * state.step
+        direction = state.momentum * state.step - slope * inverse
         lower, upper = penalty.face(z, slope)
         direction = jnp.where(z == jnp.where(direction > 0, upper, lower), 0, direction)
 
         # Coordinates that a step of the likely length would carry past a kink stop there.
-        likely = jnp.abs(slope @ direction) / (state.level * (direction @ (diagonal * direction)))
-        step = jnp.clip(1.3 * likely * direction, lower - z, upper - z)
-        image = product(step)
-        descent, bend = -(slope @ step), step @ (image + ridge * step)
-        edge = jnp.where(step > 0, upper, lower)
-        room = jnp.where(step != 0, (edge - z) / step, jnp.inf)
-        size = jnp.minimum(jnp.where(bend > 0, descent / bend, 1e3), room.min())
-        # Going all the way to the kinks is worth a little of the descent.
-        size = jnp.where((room.min() <= 1) & (size > 0.6), room.min(), size)
-        size = jnp.where(descent > 0, size, 0)
+        pull, length = totals(slope * direction, direction * diagonal * direction)
+        likely = _OVERSHOOT * jnp.abs(pull) / (state.level * length)
+        step = jnp.clip(likely * direction, lower - z, upper - z)
+        image, edge = product(step), jnp.where(step > 0, upper, lower)
+        curved = image + ridge * step
+        descent, bend, length, negated_room = survey(
+            (-slope * step, step * curved, step * diagonal * step),
+            (jnp.where(step != 0, (z - edge) / step, -jnp.inf),),
+        )
+        room = -negated_room
+        size = jnp.minimum(jnp.where(bend > 0, descent / bend, _FLAT_STEP), room)
+        size = jnp.where((room <= 1) & (size > NEARLY_FULL), room, size)
 
-        z = jnp.where(room <= size, edge, z + size * step)
-        grad = state.grad + size * image
+        moves = state.is_live & (descent > 0)
+        arrives = jnp.abs(edge - z) <= (1 + 2 * eps) * size * jnp.abs(step)
+        z = jnp.where(moves & (step != 0), jnp.where(arrives, edge, z + size * step), z)
+        grad = jnp.where(moves, state.grad + size * image, state.grad)
         slope = least_slope(z, grad)
+        error, overlap = totals(slope * inverse * slope, slope * inverse * curved)
+        num_steps = state.num_steps + state.is_live.astype(jnp.int32)
         return _State(
             z=z,
             grad=grad,
             slope=slope,
             step=step,
-            image=image + ridge * step,
-            bend=jnp.where(descent > 0, bend, 0),
-            level=jnp.maximum(bend / (step @ (diagonal * step)), state.level / 100),
-            num_steps=state.num_steps + 1,
-            is_done=~((slope @ (slope / diagonal) > goal) & (bend > 0)),
+            momentum=jnp.where(moves, jnp.maximum(overlap / bend, 0), 0),
+            level=jnp.maximum(bend / length, state.level / _STEEPEST_FALL),
+            num_steps=num_steps,
+            is_live=state.is_live & (error > goal) & (bend > 0) & (num_steps < max_steps),
         )
 
-    zeros, zero = jnp.zeros_like(x), jnp.zeros_like(goal)
-    is_done = ~(query.is_wanted & (goal > 0))
-    state = _State(x, grad, slope, zeros, zeros, zero, zero + 1, jnp.int32(0), is_done)
-    state = while_loop(lambda s: ~s.is_done & (s.num_steps < max_steps), advance, state)
-    curvature = (state.z - x) @ (state.grad - grad)
-    return Inner(
-        Target(state.z, penalty.least_slope(state.z, state.grad) - state.grad),
-        curvature,
-        state.num_steps,
-    )
+    zero, is_live = jnp.zeros_like(goal), query.is_wanted & (goal > 0)
+    state = _State(x, grad, slope, jnp.zeros_like(x), zero, zero + 1, jnp.int32(0), is_live)
+    state = while_loop(lambda state: state.is_live, advance, state, idles_itself=True)
+    subgradient = penalty.least_slope(state.z, state.grad) - state.grad
+    (curvature,) = totals((state.z - x) * (state.grad - grad))
+    return Inner(Target(state.z, subgradient), curvature, state.num_steps)

@@ -1,0 +1,74 @@
+"""Inputs that fail if one safeguard of the loop is taken out. Each test names its own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jaxscl
+from benchmarks import promise
+from jaxscl import Loss, losses, prox
+from tests.problems import cancer, l1_logistic_optimum, quietly, random_classes, user_logistic
+from tests.test_stopping import squares, stable_log_loss
+
+X, y = random_classes()
+two_solvers = pytest.mark.parametrize("solver", [jaxscl.prox_gradient, jaxscl.prox_newton])
+
+
+def test_the_jitter_moves_a_start_off_a_tie():
+    def loss(x):
+        return jnp.sum(stable_log_loss(x - 1, 0) + (x - 1) ** 2 / 2)
+
+    x = jaxscl.prox_gradient(loss, None, jnp.ones(8)).x
+    np.testing.assert_allclose(jax.nn.sigmoid(x - 1), 1 - x, atol=1e-6)
+
+
+def test_the_goal_is_lowered_where_F_is_near_zero():
+    loss, penalty, x0 = user_logistic(*cancer(scaled=False)), prox.l1(0.002), jnp.zeros(30)
+    best = float(quietly(jaxscl.prox_newton, loss, penalty, x0, tol=1e-13).value)
+    solution = jaxscl.prox_quasi_newton(loss + (1e-6 - 1) * best, penalty, x0)
+    assert solution.value == pytest.approx(1e-6 * best, rel=1e-8, abs=2e-15)
+
+
+def test_an_exact_fit_ends_at_the_rounding_of_x_and_need_not_stall():
+    solution = jaxscl.prox_newton(Loss(squares, 0.0, (X, X @ X[0] + 1)), None, jnp.zeros(9))
+    np.testing.assert_allclose(solution.x[:-1], X[0], atol=1e-10)
+    assert solution.num_steps < 25  # a stall takes two phases that end in idle steps
+
+
+def test_a_falling_error_is_progress_after_F_has_stopped_falling():
+    data = cancer(scaled=False)
+    solution = jaxscl.prox_gradient(user_logistic(*data), prox.l1(0.002), jnp.zeros(30), tol=1e-11)
+    assert solution.value == pytest.approx(l1_logistic_optimum(*data, 0.002)[0], rel=1e-8)
+
+
+def test_an_error_at_the_rounding_of_F_is_no_progress():
+    loss, x0 = user_logistic(X.astype("f4"), y.astype("f4")), jnp.zeros(8, "f4")
+    for strength in 0.02 + 2e-8 * np.arange(12):
+        assert quietly(jaxscl.prox_gradient, loss, prox.l1(strength), x0, tol=1e-12).num_steps < 160
+
+
+def test_the_audit_drops_the_predictions_carried_from_a_wild_start():
+    loss = losses.squared(X.astype("f4"), y)
+    near, wild = (jaxscl.prox_newton(loss, prox.l1(0.01), c * X[0].astype("f4")) for c in (0, 1e5))
+    np.testing.assert_allclose(wild.x, near.x, atol=1e-3)
+
+
+@two_solvers
+def test_a_flat_coordinate_gets_a_step_of_its_own_size_and_a_retry_at_the_corner(solver):
+    def loss(x):
+        return optax.huber_loss(x - 1).sum()
+
+    np.testing.assert_allclose(solver(loss, None, jnp.ones(8).at[0].set(1e18)).x, 1, atol=1e-6)
+
+
+def test_damping_brings_newton_down_from_a_huge_value_and_no_ray_is_seen():
+    start = jnp.zeros(100).at[:3].set(200)
+    solution = jaxscl.prox_newton(lambda x: jnp.sum(jnp.exp(x) - 2 * x), None, start)
+    np.testing.assert_allclose(solution.x, np.log(2), atol=1e-5)
+
+
+def test_a_soft_path_calls_for_the_long_search():
+    for seed in (3, 15):  # columns with large means, and a large constant in F
+        assert promise.outcome("minimize", "squared", "float64", seed)[0] != "falsely converged"

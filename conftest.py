@@ -11,14 +11,9 @@ import pytest
 import jaxscl
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-if jax.__version_info__ < (0, 11):  # its older code generator compiles twice as fast
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_enable_x64", True)
-# The problems are tiny, so the time goes into compiling.
-jax.config.update("jax_disable_most_optimizations", True)
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
@@ -30,6 +25,17 @@ def _names_for_examples(doctest_namespace):
 
 def pytest_addoption(parser):
     parser.addoption("--check-leaks", action="store_true", help="run under jax.checking_leaks")
+    parser.addoption("--optimise", action="store_true", help="compile as users' programs are")
+
+
+def pytest_configure(config):
+    if config.getoption("--optimise"):
+        return
+    # The problems are tiny, so the time goes into compiling.
+    jax.config.update("jax_disable_most_optimizations", True)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for the processes that tests start
+    if jax.__version_info__ < (0, 11):  # its older code generator compiles twice as fast
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)
@@ -44,9 +50,7 @@ def _jax_checks(request):
 
 
 def pytest_collection_modifyitems(config, items):
-    """With HALF_OF_CASES=0 or 1, a parametrised test keeps only every other case."""
+    """With HALF_OF_CASES=0 or 1, only every other case runs."""
     if (half := os.environ.get("HALF_OF_CASES")) is not None:
-        cases = [item for item in items if item.get_closest_marker("parametrize")]
-        dropped = cases[1 - int(half) :: 2]
-        config.hook.pytest_deselected(items=dropped)
-        items[:] = [item for item in items if item not in dropped]
+        config.hook.pytest_deselected(items=items[1 - int(half) :: 2])
+        items[:] = items[int(half) :: 2]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import xlogy
+from sklearn.covariance import graphical_lasso
 
 import jaxscl
 from jaxscl import Loss, losses, prox
@@ -55,6 +56,20 @@ def test_deconvolution_with_zero_counts(solver, y_log):
 
 
 @pytest.mark.has_nan
+@pytest.mark.parametrize("solver", [jaxscl.prox_gradient, jaxscl.minimize])
+def test_graphical_lasso(solver):
+    covariance = np.cov(np.cumsum(X, axis=1).T)
+
+    def loss(precision):
+        factor = jnp.linalg.cholesky((precision + precision.T) / 2)
+        return jnp.sum(covariance * precision) - 2 * jnp.log(jnp.diag(factor)).sum()
+
+    solution = solver(loss, prox.l1(0.1 * (1 - np.eye(8))), jnp.eye(8))
+    expected = graphical_lasso(covariance, 0.1, tol=1e-10, enet_tol=1e-12, max_iter=1000)[1]
+    np.testing.assert_allclose(solution.x, expected, atol=1e-4)
+
+
+@pytest.mark.has_nan
 def test_the_dual_of_transport_with_little_entropy():
     sources, sinks = np.random.default_rng(0).random((2, 20, 2))
     cost = np.sum((sources[:, None] - sinks[None]) ** 2, axis=-1)
@@ -65,6 +80,6 @@ def test_the_dual_of_transport_with_little_entropy():
     def dual(prices):
         return 1e-4 * plan(prices).sum() - prices.sum() / 20
 
-    solution = jaxscl.prox_newton(Loss(dual), None, jnp.zeros((2, 20)), max_steps=2000)
+    solution = jaxscl.prox_newton(Loss(dual), None, jnp.zeros((2, 20)))
     for axis in (0, 1):
         np.testing.assert_allclose(jax.jit(plan)(solution.x).sum(axis), 1 / 20, rtol=1e-4)

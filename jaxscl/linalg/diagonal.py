@@ -11,6 +11,7 @@ from jaxscl.linalg.loops import maxima, totals, while_loop
 _EXACT_UP_TO = 64  # coordinates, for which the first estimate takes one product each
 _FIRST_PROBES, _LATER_PROBES = 16, 3
 _MAX_ROUNDS = 12
+INDEFINITE_POWER = 0.4  # of eps: negative curvature counts if it stands clear of half the digits
 _SETTLED = 0.47  # the rounds end once no entry changes by more than exp of this
 
 
@@ -32,7 +33,7 @@ def estimate_diagonal(product: Product, like: jax.Array, previous: jax.Array | N
             root = jnp.sqrt(jnp.where(entries > 0, entries, 1))
             indefinite = _is_indefinite(matrix / jnp.outer(root, root))
         else:
-            indefinite = jnp.any(entries < -(eps**0.4) * previous)
+            indefinite = jnp.any(entries < -(eps**INDEFINITE_POWER) * previous)
         return Diagonal(jnp.maximum(entries, 0), indefinite, jnp.int32(size))
     if previous is not None:
         return _improve(product, previous, _LATER_PROBES, slack=1.0)
@@ -75,7 +76,7 @@ def _improve(product: Product, entries: jax.Array, count: int, slack: float) -> 
     factors = jnp.where(alive, jnp.exp(change), 0)
     # While rows still differ widely the trace is that of the largest, and says little.
     (weight,) = totals(factors)
-    indefinite = trace < -(jnp.finfo(entries.dtype).eps ** 0.4) * mass
+    indefinite = trace < -(jnp.finfo(entries.dtype).eps ** INDEFINITE_POWER) * mass
     if count > _LATER_PROBES:
         indefinite = _is_indefinite(signs @ images.T)
     entries = entries * factors * (jnp.abs(trace) / jnp.where(weight > 0, weight, 1))
@@ -102,6 +103,8 @@ def _hashes(count: int) -> jax.Array:
 
 
 def _is_indefinite(matrix: jax.Array) -> jax.Array:
-    margin = jnp.finfo(matrix.dtype).eps ** 0.4 * jnp.abs(matrix).max() * len(matrix) ** 0.5
+    margin = (
+        jnp.finfo(matrix.dtype).eps ** INDEFINITE_POWER * jnp.abs(matrix).max() * len(matrix) ** 0.5
+    )
     factor = jnp.linalg.cholesky(matrix + margin * jnp.eye(len(matrix), dtype=matrix.dtype))
     return (margin > 0) & jnp.isfinite(margin) & jnp.isnan(factor[-1, -1])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.batching import when
 from jaxscl.linalg.design import Design
-from jaxscl.linalg.diagonal import Diagonal
+from jaxscl.linalg.diagonal import INDEFINITE_POWER, Diagonal
 from jaxscl.linalg.loops import anywhere, survey
 from jaxscl.linalg.trees import static
 from jaxscl.losses.oracle import Line, Oracle, Point
@@ -181,5 +181,7 @@ class LinearOracle(Oracle):
             entries = hessian.diagonal()
         if self.is_proven:
             return Diagonal(entries, jnp.array(False), jnp.int32(0))
-        is_indefinite = rows.min() < -(jnp.finfo(rows.dtype).eps ** 0.4) * jnp.abs(rows).max()
+        is_indefinite = (
+            rows.min() < -(jnp.finfo(rows.dtype).eps ** INDEFINITE_POWER) * jnp.abs(rows).max()
+        )
         return Diagonal(entries, is_indefinite & (entries.min() < 0), jnp.int32(0))

@@ -19,6 +19,9 @@ _MAX_REPEATS = 12  # audits in a row, while D settles or x leaves a singularity
 _FRESH_STEPS = 16  # after these, what a loss carries along has gathered rounding errors
 _SHRUNK = 16  # xᵀDx fell by this factor, so those errors are large for the new x
 _SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
+# Steps in the search for a soft gain: as a rule, if there are signs of one, and where a solve can go
+# no further, since then no margin is left.
+_SHORT_SEARCH, _LONG_SEARCH, _LAST_SEARCH = 3, 24, 120
 _CANCELS = 1e6  # xᵀDx over the scale, beyond which large terms must be cancelling in f
 _STALE = 3.0  # an estimate of D that fell by exp of this has further to fall
 _HEADWAY = 4  # a phase that cut the error by this factor has not stalled, though it ended stuck
@@ -43,8 +46,8 @@ def audit(problem: Problem, tol: Tolerance, before: Audited, state: State) -> Au
     may_end = is_running & ~state.is_at(Stage.PHASE_OVER)
     point, hessian, is_polished = _revisit(problem, before, state, may_end)
     path = point.x - before.state.point.x
-    is_suspect = is_stuck | is_last | _was_soft(before, state.reading, path)
-    found = _examine(problem, tol, before.gauge, point, hessian, may_end, is_suspect)
+    is_soft = _was_soft(before, state.reading, path)
+    found = _examine(problem, tol, before.gauge, point, hessian, state, is_soft)
     reading, nearby = found.reading, found.nearby
 
     is_spoilt = is_polished & _has_risen(problem, state, reading)
@@ -111,8 +114,8 @@ def _examine(
     old: Gauge,
     point: Point,
     hessian: Product,
-    may_end: jax.Array,
-    is_suspect: jax.Array,
+    state: State,
+    is_soft: jax.Array,
 ) -> _Findings:
     """The residual comes from a new D and a step of its own, which no metric's state can bias."""
     (loss, penalty), x = problem, point.x
@@ -125,9 +128,14 @@ def _examine(
     error = stopping.error_of(x, target.x, steps, diagonal)
     reading = reading._replace(error=error)
 
-    is_near = may_end | (reading.residual <= jnp.maximum(tol.value, stopping.goal(reading, tol)))
-    is_suspect |= reading.length > _CANCELS * reading.scale
-    gain, num_hvp = evidence.soft_gain(problem, point, hessian, steps, is_near, is_suspect)
+    is_far = reading.residual > jnp.maximum(tol.value, stopping.goal(reading, tol))
+    budget = first_of(
+        (state.is_at(Stage.PHASE_OVER) & is_far, 0),
+        (state.is_at(Stage.STUCK) | state.is_at(Stage.OUT_OF_STEPS), _LAST_SEARCH),
+        (is_soft | (reading.length > _CANCELS * reading.scale), _LONG_SEARCH),
+        otherwise=_SHORT_SEARCH,
+    )
+    gain, num_hvp = evidence.soft_gain(problem, point, hessian, steps, budget)
     soft_error = jnp.maximum(error, _SOFT_SHARE * (gain - reading.rounding))
     is_stale: Any = False
     if estimate.changes is not None:

@@ -9,10 +9,8 @@ from jaxscl.linalg.loops import maxima, survey, totals, while_loop
 from jaxscl.losses.oracle import Point, Product
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.metrics.base import Problem, Target, prox_step
-from jaxscl.solvers.state import first_of
 from jaxscl.solvers.stopping import Reading, default_tol
 
-_SHORT_SEARCH, _LONG_SEARCH = 3, 24  # steps of `soft_gain`
 _TURN = 10  # times the pull: a slope that the Hessian drops by this much must have turned
 _OWN_SHARE = 0.01  # of D: with less, a coordinate's drop is an accident of the others' moves
 _FAR = 1e9  # times the size of x
@@ -70,7 +68,7 @@ class _Search(NamedTuple):
 
 
 def soft_gain(
-    problem: Problem, point: Point, hessian: Product, steps: jax.Array, is_wanted: Any, is_long: Any
+    problem: Problem, point: Point, hessian: Product, steps: jax.Array, budget: jax.Array
 ) -> tuple[Any, Any]:
     """What conjugate gradients would gain on the free coordinates, and their number of steps.
 
@@ -96,8 +94,7 @@ def soft_gain(
         residual, gain = old.residual - size * image, old.gain + size * error
         return _Search(residual, direction, error, gain, old.num_steps + 1, budget)
 
-    is_wanted &= problem.loss.may_be_collinear
-    budget = first_of((~is_wanted, 0), (is_long, _LONG_SEARCH), otherwise=_SHORT_SEARCH)
+    budget = jnp.where(problem.loss.may_be_collinear, budget, 0)
     zero = jnp.zeros_like(point.value)
     start = _Search(-slope, jnp.zeros_like(x), zero + 1, zero, jnp.int32(0), budget)
     end = while_loop(lambda search: search.num_steps < search.budget, advance, start)

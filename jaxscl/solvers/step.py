@@ -16,6 +16,7 @@ from jaxscl.losses.oracle import Line, Oracle, Point, Product
 
 NEARLY_FULL = 0.6  # such a step is made full: exact zeros are worth a little of the decrease
 _LEAST_SHARE = 0.1  # of α·decrease that F must fall by, however large M_f is said to be
+_CUT, _BLIND_CUT = 0.5, 0.1  # of a failed step, at most: less if it gave no number to go by
 _WALL = 100  # times the first slope: a step that ends on a steeper one has gone too far
 _JUMP = 10  # times the change of slope that the Hessian foretold, to suggest a kink
 _SLACK = 0.01  # a bound must be broken by this share before that is reported
@@ -131,7 +132,9 @@ def _retry(
     local_reach = (growth + jnp.log1p(growth)) / step_size
     retry = analytic_step(decrease, line._replace(reach=local_reach))
     # Each failure in a row cuts harder, so that a step too long by 1e300 takes few of them.
-    longest = step_size * jnp.where(is_finite, 0.5, 0.1) ** (num_failures + 1).astype(bend.dtype)
+    longest = step_size * jnp.where(is_finite, _CUT, _BLIND_CUT) ** (num_failures + 1).astype(
+        bend.dtype
+    )
     retry = jnp.where(is_finite & (retry > 0), jnp.minimum(retry, longest), longest)
     # Far beyond a sharp bend, the tangents at both ends meet near it.
     corner = step_size * jnp.maximum(1 - excess / bend, jnp.finfo(bend.dtype).eps ** 0.5)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.diagonal import INDEFINITE_POWER
 from jaxscl.linalg.loops import maxima, totals
 from jaxscl.losses.oracle import Point, resolution
 from jaxscl.prox.base import FlatPenalty
@@ -24,6 +25,7 @@ _LEAST_GOAL, _LOWEST_AIM = 30, 1e-5  # times eps, and `tol`: any lower asks for 
 _ORIGIN_ROUNDING = 100  # times eps: how near to a solution at the origin `tol` asks x to be
 _STALL_ROUNDING = 4  # units in the last place of x, to which a solve that has stalled may be off
 _NOISE_ROUNDING = 10  # and those by which rounding errors inside f may seem to move it
+_LEAST_POWER = 0.75  # of the smallest float: the least D, so that a slope over it stays finite
 
 
 def default_tol(dtype: Any) -> float:
@@ -99,7 +101,7 @@ def calibrate(point: Point, entries: jax.Array) -> jax.Array:
     own = jnp.where(point.grad != 0, jnp.abs(point.grad / point.x), jnp.inf)
     fallback = jnp.minimum(fallback, own)
     diagonal = jnp.where(is_sound, entries, fallback)
-    return jnp.maximum(diagonal, jnp.finfo(entries.dtype).tiny ** 0.75)
+    return jnp.maximum(diagonal, jnp.finfo(entries.dtype).tiny ** _LEAST_POWER)
 
 
 def read(penalty: FlatPenalty, point: Point, diagonal: jax.Array) -> tuple[Reading, jax.Array]:
@@ -139,7 +141,7 @@ def bounded(diagonal: jax.Array, point: Point, span: jax.Array, reading: Reading
 def curvature_noise(length: jax.Array, reading: Reading) -> jax.Array:
     """How far below zero rounding may take dᵀ∇²f d, where dᵀDd is `length` and x + d is rounded."""
     eps = jnp.finfo(length.dtype).eps
-    return eps**0.4 * length + reading.rounding / eps**0.5
+    return eps**INDEFINITE_POWER * length + reading.rounding / eps**0.5
 
 
 def error_of(x: jax.Array, target: jax.Array, steps: jax.Array, diagonal: jax.Array) -> jax.Array:

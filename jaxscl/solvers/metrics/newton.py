@@ -17,6 +17,7 @@ from jaxscl.solvers.subproblem import solve_subproblem
 _FORM_HESSIAN_UP_TO = 16  # coordinates; beyond that a subproblem needs fewer products than that
 _FULL_STEP_REACH = math.log(4 / 3)  # up to this r, full steps converge quadratically
 _MAX_INNER_STEPS = 2_000
+_LEAST_CAP, _SWEEPS = 100, 10  # inner steps, and more per coordinate: then CG only meets noise
 SHORT_STEP = 0.3  # below this step size, the model was trusted too far
 _RELAXATION = 4  # of the damping, after each full step
 
@@ -55,7 +56,8 @@ class Newton(Metric):
         size = query.point.x.size
         is_formed = size <= _FORM_HESSIAN_UP_TO
         product = as_matrix(query.hessian, query.point.x).__matmul__ if is_formed else query.hessian
-        budget = _MAX_INNER_STEPS if self.follows_paper else inner_budget(query.num_steps)
+        budget: Any = jnp.minimum(inner_budget(query.num_steps), _LEAST_CAP + _SWEEPS * size)
+        budget = _MAX_INNER_STEPS if self.follows_paper else budget
         inner = solve_subproblem(problem.penalty, query, product, query.diagonal, budget)
         num_hvp = size if is_formed else inner.num_steps
         d = inner.target.x - query.point.x

@@ -69,6 +69,14 @@ def test_damping_brings_newton_down_from_a_huge_value_and_no_ray_is_seen():
     np.testing.assert_allclose(solution.x, np.log(2), atol=1e-5)
 
 
-def test_a_soft_path_calls_for_the_long_search():
-    for seed in (3, 15):  # columns with large means, and a large constant in F
-        assert promise.outcome("minimize", "squared", "float64", seed)[0] != "falsely converged"
+@pytest.mark.has_nan
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(("minimize", "squared", "float64", 3), id="a soft path: the long search"),
+        pytest.param(("prox_gradient", "root", "float64", 92), id="a pole within rounding of x"),
+        pytest.param(("prox_gradient", "root", "float32", 47), id="one coordinate next to zero"),
+    ],
+)
+def test_a_disguise_that_needs_one_test_of_the_audit(case):
+    assert promise.outcome(*case)[0] != "falsely converged"

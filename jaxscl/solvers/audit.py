@@ -19,8 +19,8 @@ _MAX_REPEATS = 12  # audits in a row, while D settles or x leaves a singularity
 _FRESH_STEPS = 16  # after these, what a loss carries along has gathered rounding errors
 _SHRUNK = 16  # xᵀDx fell by this factor, so those errors are large for the new x
 _SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
-# Steps in the search for a soft gain: as a rule, if there are signs of one, and where a solve can go
-# no further, since then no margin is left.
+# Steps in the search for a soft gain: as a rule, if there are signs of one, and where a solve can
+# go no further, since then no margin is left.
 _SHORT_SEARCH, _LONG_SEARCH, _LAST_SEARCH = 3, 24, 120
 _CANCELS = 1e6  # xᵀDx over the scale, beyond which large terms must be cancelling in f
 _STALE = 3.0  # an estimate of D that fell by exp of this has further to fall

@@ -39,7 +39,9 @@ def look_nearby(
     (loss, penalty), x, eps = problem, point.x, jnp.finfo(point.x.dtype).eps
     if loss.is_proven:
         return Nearby(False, jnp.array(False), x)
-    own = target.x - x
+    # The step that D asks for. As a difference it would be lost in the rounding of a large x.
+    separable = as_separable(penalty)
+    own = target.x - x if separable is None else -steps * separable.least_slope(x, point.grad)
     # Long enough to stand clear of rounding errors, and short enough to keep the curvature.
     move = jnp.where(own < 0, -1, 1) * jnp.sqrt(eps**0.5 * reading.scale * steps)
     probe = prox_step(penalty, x + move, point.grad, steps)

@@ -120,7 +120,10 @@ def read(penalty: FlatPenalty, point: Point, diagonal: jax.Array) -> tuple[Readi
     scale = jnp.maximum(
         _LOSS_SHARE * jnp.minimum(jnp.abs(objective), length + lent), jnp.abs(value)
     )
-    length += trace * (_STALL_ROUNDING * resolution(x.dtype) / eps) ** 2  # as zeros are moved
+    # Zeros are moved before f is evaluated, so near the origin that move is the rounding of x.
+    moved = trace * (_STALL_ROUNDING * resolution(x.dtype)) ** 2
+    lost = trace * (_STALL_ROUNDING * resolution(x.dtype) / eps) ** 2
+    length = jnp.where(length <= _STALL_ROUNDING**2 * moved, lost, length)
     reading = Reading(objective, length, scale, jnp.zeros_like(scale))
     # Where F has fallen to the rounding of x, it has no more digits to give.
     at_floor = jnp.abs(objective) <= reading.rounding

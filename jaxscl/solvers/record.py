@@ -84,7 +84,7 @@ def settle(
     cause = first_of(
         (disagrees, Cause.VALUES_DISAGREE),
         (~is_kept & ~(verdict.is_finite & is_finite), Cause.LEFT_DOMAIN),
-        (~is_kept & verdict.met_kink & is_tiny, Cause.KINK),
+        (is_step & verdict.met_kink & is_tiny, Cause.KINK),
         otherwise=old.cause,
     )
     exceeds_M_f = is_step & verdict.exceeds_M_f & problem.loss.has_constant

@@ -66,7 +66,8 @@ class CrossValidation(_Fields):
         # NumPy's arrays stay with NumPy, where float64 does not depend on JAX's settings.
         weights = self._weights()
         is_numpy = isinstance(values, np.ndarray) and isinstance(weights, np.ndarray)
-        return (np.where if is_numpy else jnp.where)(weights > 0, values, 0)
+        where: Any = np.where if is_numpy else jnp.where
+        return where(weights > 0, values, 0)
 
     def _average(self, values: Any) -> Any:
         weights = self._weights()

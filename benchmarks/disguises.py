@@ -38,6 +38,7 @@ BARRIERS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "root": (lambda xp, u: -xp.sqrt(u), lambda u: -0.5 / np.sqrt(u)),
 }
 KINDS = (*ROW_LOSSES, *BARRIERS, "built-in")
+READINGS = ("map", "matrix", "none")  # what the spelling shows. An origin hides the matrix.
 
 
 class Data(NamedTuple):
@@ -51,15 +52,15 @@ class Data(NamedTuple):
 
 
 def _loss(xp: Any, kind: str, x: Any, data: Data) -> Any:
-    u = (x - data.origin) / data.units
+    u = (x if data.origin is None else x - data.origin) / data.units
     value = xp.mean(ROW_LOSSES.get(kind, ROW_LOSSES["squared"])[0](xp, data.A @ u, data.y))
     if kind in BARRIERS:
         value += xp.sum(BARRIERS[kind][0](xp, u) + data.tilt * u)
     return data.factor * value + data.constant
 
 
-def _jax_loss(x: jax.Array, kind: str, data: Data) -> jax.Array:
-    return _loss(jnp, kind, x, data)
+def _jax_loss(x: jax.Array, kind: str, reading: str, data: Data) -> jax.Array:
+    return _loss(jnp, kind, jax.lax.optimization_barrier(x) if reading == "none" else x, data)
 
 
 class Problem(NamedTuple):
@@ -71,13 +72,16 @@ class Problem(NamedTuple):
     x0: np.ndarray
     best: np.ndarray
 
-    def solve(self, solver: Callable[..., jaxscl.Solution]) -> tuple[jaxscl.Status, np.ndarray]:
+    def solve(self, solver: Callable[..., Any], reading: str) -> tuple[jaxscl.Status, np.ndarray]:
         if self.kind == "built-in":  # the last column is the intercept's
             loss = jaxscl.losses.squared(self.data.A[:, :-1], self.data.y, intercept=True)
             solution = solver(loss, jaxscl.prox.l1(self.strengths[:-1]))
         else:
             penalty = jaxscl.prox.l1(self.strengths) + jaxscl.prox.box(self.lower, self.upper)
-            solution = solver(jaxscl.Loss(_jax_loss, args=(self.kind, self.data)), penalty, self.x0)
+            has_origin = reading != "matrix" or self.data.origin.any()
+            data = self.data if has_origin else self.data._replace(origin=None)
+            loss = jaxscl.Loss(_jax_loss, args=(self.kind, reading, data))
+            solution = solver(loss, penalty, self.x0)
         return jaxscl.Status(int(solution.status)), np.hstack(jax.tree.leaves(solution.x))
 
     def objective(self, x: np.ndarray) -> Any:

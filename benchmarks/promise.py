@@ -7,15 +7,15 @@ import warnings
 
 import jaxscl
 from benchmarks import harness
-from benchmarks.disguises import KINDS, PROMISED_GAP, draw
+from benchmarks.disguises import KINDS, PROMISED_GAP, READINGS, draw
 from benchmarks.robustness import OUTCOMES, SOLVERS
 
 
-def outcome(solver: str, kind: str, dtype: str, seed: int) -> tuple[str, str]:
+def outcome(solver: str, kind: str, dtype: str, seed: int, reading: str = "map") -> tuple[str, str]:
     """One of `OUTCOMES`, and its details."""
     problem = draw(kind, dtype, seed)
     with warnings.catch_warnings(action="ignore", category=jaxscl.ConvergenceWarning):
-        status, x = problem.solve(getattr(jaxscl, solver))
+        status, x = problem.solve(getattr(jaxscl, solver), reading)
     excess = problem.excess(x)
     index = 1 if status != jaxscl.Status.CONVERGED else 0 if excess <= 1 else 2
     return OUTCOMES[index], f"{kind}, seed {seed}: {status.name}, {excess:.0e} times the promise"
@@ -32,7 +32,7 @@ def main() -> None:
     rows = list(itertools.product(options.solvers, PROMISED_GAP))
     counts: collections.Counter[tuple[str, ...]] = collections.Counter()
     for (solver, dtype), kind, seed in itertools.product(rows, options.kinds, range(options.seeds)):
-        result, details = outcome(solver, kind, dtype, seed)
+        result, details = outcome(solver, kind, dtype, seed, READINGS[seed % len(READINGS)])
         counts[solver, dtype, result] += 1
         if result != OUTCOMES[0]:
             print(f"{solver}, {dtype}, {result} on {details}", flush=True)

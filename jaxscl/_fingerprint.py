@@ -37,6 +37,14 @@ def _parameter(value: Any) -> Hashable:
     return value
 
 
+def parameters_of(eqn: Any) -> Hashable:
+    return tuple(
+        (name, _parameter(value))
+        for name, value in eqn.params.items()
+        if not (name == "out_trees" and eqn.primitive.name in RULE_OF)  # a part of the rule
+    )
+
+
 def fingerprint(jaxpr: Any) -> Hashable:
     """The key of a jaxpr, less its constants' values and what its users' rules compute."""
     numbers: dict[Any, int] = {}
@@ -47,12 +55,7 @@ def fingerprint(jaxpr: Any) -> Hashable:
         return var.aval, numbers.setdefault(var, len(numbers))
 
     def equation(eqn: Any) -> Hashable:
-        parameters = tuple(
-            (name, _parameter(value))
-            for name, value in eqn.params.items()
-            if not (name == "out_trees" and eqn.primitive.name in RULE_OF)  # a part of the rule
-        )
-        return eqn.primitive, tuple(map(atom, [*eqn.invars, *eqn.outvars])), parameters
+        return eqn.primitive, tuple(map(atom, [*eqn.invars, *eqn.outvars])), parameters_of(eqn)
 
     inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
     return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))

@@ -18,7 +18,14 @@ from jax.extend import core
 
 from jaxscl._control_flow import CONTROL_FLOW, Arrays
 from jaxscl._fingerprint import fingerprint
-from jaxscl._origins import RULE_OF, count_closed_over, equations, has_users_rule, inner_programs
+from jaxscl._origins import (
+    RULE_OF,
+    bind,
+    count_closed_over,
+    equations,
+    has_users_rule,
+    inner_programs,
+)
 
 # A rule may call its own function, so there is no last one. Past this order of derivative, a
 # function's body is differentiated in place of its rule.
@@ -81,11 +88,11 @@ class Freezer:
         inner = (e for program in inner_programs(eqn.params) for e in equations(program))
         if is_users or (is_hiding and any(map(has_users_rule, inner))):
             return self._leave(eqn, args)
-        return _bind(eqn, *args)
+        return bind(eqn, *args)
 
     def _leave(self, eqn: Any, args: list[Any]) -> Arrays:
         self.keys.append(object())  # it cannot be shown equal to any other, so it compiles again
-        return _bind(eqn, *args)
+        return bind(eqn, *args)
 
     def _trace(self, closed: Any) -> tuple[Any, list[Any]]:
         """A program frozen in turn: its jaxpr, which joins the keys, and its arrays."""
@@ -100,7 +107,7 @@ class Freezer:
         if self.order == _HIGHEST_ORDER:
             return self.evaluate(body, *operands)
         args = operands[count:]
-        call = functools.partial(_bind, eqn, *operands[:count])
+        call = functools.partial(bind, eqn, *operands[:count])
         is_reverse = eqn.primitive.name == "custom_vjp_call"
         try:
             seeds = [v.aval for v in eqn.outvars] if is_reverse else map(jax.typeof, args)
@@ -236,11 +243,6 @@ class _Frozen:
         function = jax.custom_vjp(lambda *operands: self._call(*operands))
         function.defvjp(forwards, backwards)
         return function
-
-
-def _bind(eqn: Any, *args: Any) -> Arrays:
-    results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
-    return results if eqn.primitive.multiple_results else [results]
 
 
 def _is_inexact(aval: Any) -> bool:

@@ -76,6 +76,17 @@ def has_users_rule(eqn: Any) -> bool:
     return any(is_rule(value) and library_places(value) is None for value in eqn.params.values())
 
 
+def is_written_by_jax(jaxpr: Any) -> bool:
+    place = getattr(jaxpr.debug_info, "func_src_info", None) or ""
+    return place.partition(" at ")[2].startswith(_JAX + os.sep)
+
+
+def bind(eqn: Any, *args: Any) -> list[Any]:
+    """The results of an equation for these operands."""
+    results = eqn.primitive.bind(*args, **eqn.primitive.get_bind_params(eqn.params))
+    return results if eqn.primitive.multiple_results else [results]
+
+
 def inner_programs(params: dict[str, Any]) -> Iterator[Any]:
     for value in params.values():
         for item in value if isinstance(value, tuple | list) else (value,):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxscl._fingerprint import fingerprint
 from jaxscl._freezing import Freezer, hides_something, without_arrays
@@ -14,9 +15,8 @@ from jaxscl._origins import equations, has_users_rule
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Keeps accelerators from rounding products to TF32 or bfloat16, unless the user asked."""
-    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-    return jax.default_matmul_precision(chosen or "highest")
+    """Keeps accelerators from rounding products to TF32 or bfloat16, whatever the default."""
+    return jax.default_matmul_precision("highest")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +34,18 @@ class _Program:
             has_users_rule(eqn) or eqn.primitive.name == "stop_gradient"
             for eqn in equations(self.jaxpr)
         )
+
+    @property
+    def rounds(self) -> bool:
+        """Whether it asks for less than float32 anywhere."""
+        return any(map(_rounds, equations(self.jaxpr)))
+
+
+def _rounds(eqn: Any) -> bool:
+    dtypes = [var.aval.dtype for var in eqn.outvars if hasattr(var.aval, "dtype")]
+    is_short = any(jnp.issubdtype(t, jnp.floating) and jnp.finfo(t).bits < 32 for t in dtypes)
+    is_rough = eqn.params.get("precision") not in (None, (jax.lax.Precision.HIGHEST,) * 2)
+    return is_short or is_rough or eqn.primitive.name == "reduce_precision"
 
 
 @jax.tree_util.register_dataclass

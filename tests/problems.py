@@ -39,6 +39,15 @@ def user_logistic(X, y, factor=1.0):
     return jaxscl.Loss(logistic, factor * jnp.linalg.norm(X, axis=1).max(), (X, y))
 
 
+def _behind_a_barrier(w, X, y):
+    return logistic(jax.lax.optimization_barrier(w), X, y)
+
+
+def unread_logistic(X, y):
+    """The same loss, with no structure that can be read."""
+    return jaxscl.Loss(_behind_a_barrier, jnp.linalg.norm(X, axis=1).max(), (X, y))
+
+
 def quietly(solver, *arguments, **options):
     """A solve that is allowed to fail."""
     with warnings.catch_warnings(action="ignore", category=jaxscl.ConvergenceWarning):

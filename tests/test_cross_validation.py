@@ -140,7 +140,7 @@ def test_a_failed_solve_never_wins():
 @pytest.mark.parametrize(
     ("loss", "folds", "message"),
     [
-        (user_logistic(X, y), 3, "`loss` must be a linear model"),
+        (user_logistic(X, y), 3, "`x0` is missing"),
         (LOSS, 1, "`folds` must be at least 2"),
         (LOSS, [([0, 1], [60])], "indices into the 60 rows"),
         (LOSS, [], "at least one split"),

@@ -1,4 +1,4 @@
-"""What can be shown of accelerators and meshes on a CPU."""
+"""What can be shown of meshes on a CPU."""
 
 import re
 import socket
@@ -9,63 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
+from jax.experimental import sparse
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxscl
-from jaxscl import losses, prox
-from jaxscl._programs import compiled
-from tests.problems import every_solver, l1_logistic_optimum, random_classes, user_logistic
+from jaxscl import diagnostics, losses, prox
+from tests.problems import SOLVERS, l1_logistic_optimum, logistic, random_classes, user_logistic
 
 X, y = random_classes()
 BEST = l1_logistic_optimum(X, y, 0.02)[0]
 BUILDERS = {"user": user_logistic, "built-in": losses.logistic}
 either_loss = pytest.mark.parametrize("build", BUILDERS.values(), ids=BUILDERS)
 either_mesh = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
-
-
-@every_solver
-@pytest.mark.parametrize("name", [*BUILDERS, "sparse", "multinomial"])
-def test_a_sweep_and_its_gradient_lower_for_accelerators(solver, name):
-    with jax.enable_x64(False):
-        if name == "multinomial":
-            loss, x0 = multinomial(X, y), None
-        else:
-            data = scipy.sparse.csr_array(X) if name == "sparse" else X
-            loss, x0 = BUILDERS.get(name, losses.logistic)(data, y), jnp.zeros(8)
-
-        def total(strengths, loss):
-            return jax.vmap(lambda s: solver(loss, prox.l1(s), x0).x.sum())(strengths).sum()
-
-        export = jax.export.export(
-            jax.jit(lambda s: jax.value_and_grad(total)(s, loss)), platforms=["cuda", "tpu"]
-        )
-        text = export(jnp.ones(3)).mlir_module()
-    assert "f64" not in text
-    assert "callback" not in text
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
-    assert all("HIGHEST, HIGHEST" in product for product in products)
-
-
-def test_float32_is_not_promoted_when_x64_is_on():
-    loss = losses.logistic(X.astype("f4"), y, intercept=True, sample_weight=y + 2)
-    slope = jax.grad(lambda s: jaxscl.minimize(loss, prox.l1(s)).value)
-    assert not re.search(r"\dxf64", jax.jit(slope).lower(np.float32(0.1)).as_text())
-
-
-@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
-def test_the_accelerators_branch(layout, monkeypatch):
-    calls = []
-    monkeypatch.setattr(
-        jax.lax, "platform_dependent", lambda *args, default, cpu: calls.append(1) or default(*args)
-    )
-    compiled.cache_clear()
-    solution = jaxscl.minimize(losses.logistic(layout(X), y), prox.l1(0.02))
-    compiled.cache_clear()
-    assert calls
-    assert solution.value == pytest.approx(BEST, rel=1e-8)
 
 
 @either_mesh
@@ -107,6 +63,69 @@ def test_a_sweep_sharded_over_devices(kind, build):
     assert sweep.x.addressable_shards[0].data.shape == (2, 8)
 
 
+@pytest.mark.parametrize(
+    ("solver", "build"), list(zip(SOLVERS, [*BUILDERS.values()] * 2, strict=True))
+)
+def test_a_sweep_and_its_derivative_inside_shard_map(solver, build):
+    def total(X, strengths):
+        def value(strength):
+            return solver(build(X, y), prox.l1(strength), np.zeros(8)).value
+
+        sweep = jax.shard_map(jax.vmap(value), mesh=mesh, in_specs=P("s"), out_specs=P("s"))
+        return sweep(strengths) @ np.eye(8)[3]
+
+    mesh = jax.make_mesh((4,), ("s",), axis_types=(AxisType.Auto,))
+    value, (dX, slopes) = jax.jit(jax.value_and_grad(total, (0, 1)))(X, 0.005 * np.arange(1, 9))
+    best = l1_logistic_optimum(X, y, 0.02)[1]
+    assert value == pytest.approx(BEST, rel=1e-8)
+    np.testing.assert_allclose(slopes, np.eye(8)[3] * np.abs(best).sum(), atol=1e-4)
+    np.testing.assert_allclose(dX, jax.grad(logistic, 1)(best, X, y), atol=1e-6)
+
+
+def test_a_loss_that_sums_over_the_devices_of_a_shard_map():
+    def solve(X, y):
+        return jaxscl.minimize(
+            lambda w: jax.lax.pmean(logistic(w, X, y), "rows"), prox.l1(0.02), np.zeros(8)
+        ).value
+
+    mesh = jax.make_mesh((4,), ("rows",), axis_types=(AxisType.Auto,))
+    value = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=P("rows"), out_specs=P()))(X, y)
+    assert value == pytest.approx(BEST, rel=1e-8)
+
+
+@either_mesh
+def test_sparse_rows_are_sharded_and_never_gathered(kind):
+    data = X * (np.abs(X) > 0.7)
+    padded = sparse.BCOO.fromdense(data / 2, n_batch=1)
+    twice = [jnp.concatenate([a, a], axis=1) for a in (padded.data, padded.indices)]
+    rows = NamedSharding(jax.make_mesh((4,), ("rows",), axis_types=(kind,)), P("rows"))
+    loss = losses.logistic(*jax.device_put((sparse.BCOO(twice, shape=X.shape), y), rows))
+    program = jax.jit(jaxscl.minimize).lower(loss, prox.l1(0.02)).compile()
+    best = l1_logistic_optimum(data, y, 0.02)[0]
+    assert program(loss, prox.l1(0.02)).value == pytest.approx(best, rel=1e-8)
+    assert loss.M_f == pytest.approx(np.linalg.norm(data, axis=1).max())
+    assert not re.search("all-gather|all-to-all", program.as_text())
+
+
+SOME_X = np.linspace(-0.2, 0.2, 8)
+PUBLIC = {
+    "duality_gap": lambda loss: diagnostics.duality_gap(loss, prox.l1(0.02), SOME_X),
+    "estimate_M_f": lambda loss: diagnostics.estimate_M_f(loss, SOME_X, jax.random.key(0)),
+    "existence": lambda loss: diagnostics.existence_certificate(loss, prox.l1(0.02), SOME_X),
+    "condition": lambda loss: diagnostics.restricted_condition_number(loss, SOME_X),
+    "lambda_max": jaxscl.lambda_max,
+    "path": lambda loss: jaxscl.path(loss, prox.l1, [0.1, 0.02]).value,
+    "cross_validate": lambda loss: jaxscl.cross_validate(loss, prox.l1, [0.1], folds=2).scores,
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_function_takes_sharded_rows(name):
+    data = jax.device_put((X, y), NamedSharding(jax.make_mesh((4,), ("rows",)), P("rows")))
+    found, expected = (PUBLIC[name](losses.logistic(*rows)) for rows in (data, (X, y)))
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
+
+
 def multinomial(X, y):
     return losses.multinomial(X, y + 1, num_classes=3)
 
@@ -127,6 +146,7 @@ def test_a_sweep_holds_no_copy_of_the_data_for_each_member(build):
 PROCESS = """
 import sys
 import jax, numpy as np, jaxscl
+from jax.experimental.sparse import BCOO
 from jax.sharding import NamedSharding, PartitionSpec
 address, index, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 jax.config.update("jax_enable_x64", True)
@@ -137,13 +157,17 @@ jax.distributed.initialize(
 rows = NamedSharding(jax.make_mesh((2,), ("rows",)), PartitionSpec("rows"))
 mine = np.load(path)[30 * index : 30 * (index + 1)]
 X, y = (jax.make_array_from_process_local_data(rows, a) for a in (mine[:, 1:], mine[:, 0]))
+if sys.argv[4] == "sparse":
+    columns = np.tile(np.arange(8)[:, None], (30, 1, 1))
+    X = BCOO((X, jax.make_array_from_process_local_data(rows, columns)), shape=X.shape)
 value = jaxscl.minimize(jaxscl.losses.logistic(X, y), jaxscl.prox.l1(0.02)).value
 print(f"<{float(value)}>", flush=True)  # the collectives print too
 jax.distributed.shutdown()
 """
 
 
-def test_two_processes(tmp_path):
+@pytest.mark.parametrize("layout", ["dense", "sparse"])
+def test_two_processes(tmp_path, layout):
     try:
         addresses = {info[4][0] for info in socket.getaddrinfo(socket.gethostname(), None)}
     except OSError:
@@ -154,7 +178,7 @@ def test_two_processes(tmp_path):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     np.save(path := tmp_path / "data.npy", np.column_stack([y, X]))
-    commands = [[sys.executable, "-c", PROCESS, address, str(i), path] for i in range(2)]
+    commands = [[sys.executable, "-c", PROCESS, address, str(i), path, layout] for i in range(2)]
     processes = [
         subprocess.Popen(command, stdout=subprocess.PIPE, text=True) for command in commands
     ]

@@ -12,7 +12,7 @@ import jaxscl
 from jaxscl import LinearParams, losses, minimize, prox
 from jaxscl.linalg.convert import as_design
 from jaxscl.losses.linear_oracle import LinearOracle
-from jaxscl.solvers import api
+from jaxscl.solvers import choice
 from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS
 from tests.loss_cases import FAMILY_CASES
 from tests.problems import finite_differences, quietly
@@ -215,8 +215,8 @@ def test_the_kronecker_start_takes_far_fewer_steps_than_the_diagonal(solver, mon
         return sum(solver(loss, prox.l1(0.02), max_steps=5000).num_steps for loss in problems)
 
     with_kronecker = total_steps()
-    monkeypatch.setattr(api, "_kronecker", lambda loss, penalty, memory: LimitedBFGS(memory))
-    monkeypatch.setattr(api, "Hybrid", lambda first, first_steps: first)
+    monkeypatch.setattr(choice, "kronecker", lambda loss, penalty, memory: LimitedBFGS(memory))
+    monkeypatch.setattr(choice, "Hybrid", lambda first, first_steps: first)
     assert 2 * with_kronecker < total_steps()
 
 

@@ -8,7 +8,14 @@ from sklearn.linear_model import LogisticRegression
 
 import jaxscl
 from jaxscl import Status, lambda_max, losses, path, prox
-from tests.problems import cancer, finite_differences, logistic, random_classes, user_logistic
+from tests.problems import (
+    cancer,
+    finite_differences,
+    l1_logistic_optimum,
+    logistic,
+    random_classes,
+    user_logistic,
+)
 
 X, y = random_classes()
 WEIGHTS = np.random.default_rng(0).uniform(size=60)
@@ -150,3 +157,13 @@ def test_lambda_max_fits_free_coordinates_first_and_is_differentiable():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         path(LOSS, *arguments)
+
+
+def test_batches_of_strengths_start_from_the_batch_before():
+    strengths = np.array([0.02, 0.1, 0.02, 0.05, 0.2])
+    solutions = path(losses.logistic(X, y), prox.l1, strengths, batch_size=2)
+    expected = [l1_logistic_optimum(X, y, strength)[0] for strength in strengths]
+    np.testing.assert_allclose(solutions.value, expected, rtol=1e-8)
+    assert solutions.num_steps[2] <= 1 < solutions.num_steps[0]
+    with pytest.raises(ValueError, match="`batch_size` must be at least 1"):
+        path(LOSS, prox.l1, strengths, batch_size=0)

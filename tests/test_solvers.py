@@ -20,18 +20,20 @@ from tests.problems import (
     logistic,
     random_classes,
     three_solvers,
+    unread_logistic,
     user_logistic,
 )
 
 
 @every_solver
 @pytest.mark.parametrize("scaled", [True, False])
+@pytest.mark.parametrize("build", [user_logistic, unread_logistic])
 @pytest.mark.parametrize("strength", [0.05, 0.002])
 @pytest.mark.main_job
-def test_user_written_logistic_on_real_data(solver, scaled, strength):
+def test_user_written_logistic_on_real_data(solver, scaled, build, strength):
     X, y = cancer(scaled)
     best, w = l1_logistic_optimum(X, y, strength)
-    solution = solver(user_logistic(X, y), prox.l1(strength), jnp.zeros(30))
+    solution = solver(build(X, y), prox.l1(strength), jnp.zeros(30))
     assert solution.converged
     assert solution.value == pytest.approx(best, rel=1e-8)
     assert solution.value == pytest.approx(
@@ -148,7 +150,7 @@ def test_float32_pytree_keeps_its_structure_and_type(solver):
 def test_minimize_on_wide_and_on_tall_data():
     for shape in ((30, 100), (700, 520)):
         X, y = random_classes(*shape)
-        solution = jaxscl.minimize(user_logistic(X, y), prox.l1(0.05), jnp.zeros(shape[1]))
+        solution = jaxscl.minimize(unread_logistic(X, y), prox.l1(0.05), jnp.zeros(shape[1]))
         grad, x = jax.grad(logistic)(solution.x, X, y), solution.x
         np.testing.assert_allclose(grad[x != 0], -0.05 * np.sign(x[x != 0]), rtol=1e-5)
         assert np.abs(grad[x == 0]).max() <= 0.05

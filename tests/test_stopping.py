@@ -18,18 +18,20 @@ TARGETS = X[:, :3] @ [2.0, -1.0, 0.5] + y
 
 # Every kind in both precisions, dealt among the solvers. `benchmarks.promise` runs them all.
 DISGUISES = [
-    (solver, kind, dtype)
-    for solver, (dtype, kind) in zip(
-        itertools.cycle(SOLVERS), itertools.product(disguises.PROMISED_GAP, disguises.KINDS)
+    (solver, kind, dtype, reading)
+    for solver, reading, (dtype, kind) in zip(
+        itertools.cycle(SOLVERS),
+        itertools.cycle(disguises.READINGS),
+        itertools.product(disguises.PROMISED_GAP, disguises.KINDS),
     )
 ]
 
 
 @pytest.mark.has_nan
-@pytest.mark.parametrize(("solver", "kind", "dtype"), DISGUISES)
-def test_converged_means_the_promised_gap_in_any_disguise(solver, kind, dtype):
+@pytest.mark.parametrize(("solver", "kind", "dtype", "reading"), DISGUISES)
+def test_converged_means_the_promised_gap_in_any_disguise(solver, kind, dtype, reading):
     solved, _, falsely_converged = OUTCOMES
-    results = [promise.outcome(solver, kind, dtype, seed) for seed in range(16)]
+    results = [promise.outcome(solver, kind, dtype, seed, reading) for seed in range(16)]
     assert not [details for outcome, details in results if outcome == falsely_converged]
     assert sum(outcome == solved for outcome, _ in results) >= 8
 
@@ -49,6 +51,7 @@ def test_a_far_intercept_does_not_hide_the_coefficients(solver, dtype, level, at
         Loss(squares, 0.0, (data, targets)), prox.l1([0.05] * 8 + [0]), jnp.zeros(9, dtype)
     )
     np.testing.assert_allclose(own.x[:-1], expected, atol=atol)
+    assert own.num_steps < 300
 
 
 def entropy(x, c):

@@ -1,21 +1,38 @@
 """Diagnostics from a loss's second and third derivatives."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl._tracing import full_precision
+from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, ravel, select, shapes_of, size_of, unraveller
 from jaxscl.losses.base import Loss, as_loss
+from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.oracle import Oracle, as_matrix
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.metrics.base import prox_step
 from jaxscl.solvers.solve import checked_start
 
+F = TypeVar("F", bound=Callable[..., Any])
+
 _DENSE_UP_TO = 5_000  # coordinates
 _NUM_SEARCHES, _SEARCH_STEPS = 16, 60
+
+
+def _on_any_mesh(diagnose: F) -> F:
+    """A linear model is not written for explicit axes, as a user's own function would be."""
+
+    @functools.wraps(diagnose)
+    def wrapped(loss: Any, *args: Any, **keywords: Any) -> Any:
+        if not isinstance(loss, LinearModel):
+            return diagnose(loss, *args, **keywords)
+        return with_automatic_axes(lambda loss: diagnose(loss, *args, **keywords), loss)
+
+    return cast(F, wrapped)
 
 
 def _flatten(loss: Loss, x: Any) -> tuple[Oracle, jax.Array]:
@@ -36,6 +53,7 @@ def _along(fun: Callable[[jax.Array], jax.Array], u: jax.Array) -> Callable[...,
     return lambda x: jax.jvp(fun, (x,), (u,))[1]
 
 
+@_on_any_mesh
 def estimate_M_f(loss: Any, x: Any, key: jax.Array) -> jax.Array:
     """A lower bound on M_f: the largest |φ'''| / (‖u‖ φ'') found along lines at and near x.
 
@@ -81,6 +99,7 @@ def estimate_M_f(loss: Any, x: Any, key: jax.Array) -> jax.Array:
         return jax.vmap(search)(directions, jnp.arange(_NUM_SEARCHES) % 2 == 1).max()
 
 
+@_on_any_mesh
 def existence_certificate(loss: Any, prox: Any, x: Any) -> jax.Array:
     """True if Lemma 1 of the paper proves that f + g has one minimiser. False proves nothing.
 
@@ -116,6 +135,7 @@ def existence_certificate(loss: Any, prox: Any, x: Any) -> jax.Array:
     return is_definite & holds & ~loss._is_invalid() & ~penalty.is_invalid()
 
 
+@_on_any_mesh
 def restricted_condition_number(loss: Any, x: Any, iterates: Any = None) -> jax.Array:
     """The condition number of the Hessian H at a solution x, in the directions that matter.
 

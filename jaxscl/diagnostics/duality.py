@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.bisection import least_where
+from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.linear import LinearModel
 from jaxscl.prox.base import FlatPenalty
@@ -38,7 +39,7 @@ def duality_gap(loss: Any, prox: Any, x: Any) -> jax.Array:
             "For your own row loss, use `jaxscl.losses.linear_model`."
         )
     x = checked_start(loss, x, "x")
-    return _gap(loss._fit(x), lay_out(prox, x, loss._is_by_class()), x)
+    return with_automatic_axes(_gap, loss._fit(x), lay_out(prox, x, loss._is_by_class()), x)
 
 
 @jax.jit

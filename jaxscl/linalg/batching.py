@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxscl._tracing import full_precision
-from jaxscl.linalg.meshes import on_mesh
+from jaxscl.linalg.meshes import on_mesh, varying
 from jaxscl.linalg.trees import select
 
 T = TypeVar("T")
@@ -22,7 +22,7 @@ def batch_max(number: jax.Array) -> jax.Array:
 
 @batch_max.def_vmap
 def _(size: int, batched: list[bool], number: jax.Array) -> tuple[jax.Array, bool]:
-    largest = jnp.max(number) if number.size else jnp.zeros((), number.dtype)
+    largest = jnp.max(number, axis=0) if size else jnp.zeros(number.shape[1:], number.dtype)
     return batch_max(largest), False
 
 
@@ -34,7 +34,7 @@ def when(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
 
     A plain `lax.cond` under `vmap` always runs both branches, and copies their data per member.
     """
-    otherwise = on_mesh(otherwise)
+    otherwise = varying(on_mesh(otherwise), condition)
     return jax.lax.cond(
         any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
     )

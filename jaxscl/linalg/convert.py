@@ -5,11 +5,14 @@ import sys
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, as_vector, is_traced, require_representable
+from jaxscl._checks import as_numbers, as_vector, is_traced, require_finite, require_representable
 from jaxscl.linalg.dense import as_dense
 from jaxscl.linalg.design import Design
+from jaxscl.linalg.meshes import mesh_of
+from jaxscl.linalg.padded import padded_rows
 from jaxscl.linalg.rounding import is_narrowed, require_resolved, round_about_origin
 from jaxscl.linalg.sparse import from_scipy, from_traced
 
@@ -21,8 +24,10 @@ def as_design(name: str, matrix: Any, used: np.ndarray | None = None) -> Design:
     """
     if isinstance(matrix, Design):
         return matrix
+    if _has_padded_rows(matrix) and mesh_of(matrix) is not None:
+        return _from_sharded(name, matrix)
     if _is_jax_sparse(matrix):
-        matrix = _from_jax_sparse(name, matrix)
+        matrix = from_jax_sparse(name, matrix)
     elif _is_instance(matrix, "pandas", "DataFrame"):
         matrix = _from_frame(name, matrix)
     is_scipy = any(_is_instance(matrix, "scipy.sparse", kind) for kind in ("sparray", "spmatrix"))
@@ -34,7 +39,7 @@ def as_design(name: str, matrix: Any, used: np.ndarray | None = None) -> Design:
             f"{matrix.shape}. For a single feature, pass `{name}.reshape(-1, 1)`."
         )
     as_numbers(name, np.zeros(0, matrix.dtype))
-    dtype = jax.dtypes.canonicalize_dtype(np.float32 if matrix.dtype == np.float32 else float)
+    dtype = _working_dtype(matrix)
     if used is not None and len(used) != matrix.shape[0]:
         used = None  # the caller names that fault
 
@@ -68,6 +73,24 @@ def _is_instance(value: Any, module: str, name: str) -> bool:
 
 def _is_jax_sparse(value: Any) -> bool:
     return _is_instance(value, "jax.experimental.sparse", "JAXSparse")
+
+
+def _working_dtype(matrix: Any) -> Any:
+    return jax.dtypes.canonicalize_dtype(np.float32 if matrix.dtype == np.float32 else float)
+
+
+def _has_padded_rows(matrix: Any) -> bool:
+    is_bcoo = _is_instance(matrix, "jax.experimental.sparse", "BCOO")
+    return is_bcoo and (matrix.n_batch, matrix.n_sparse, matrix.n_dense) == (1, 1, 0)
+
+
+def _from_sharded(name: str, matrix: Any) -> Design:
+    as_numbers(name, np.zeros(0, matrix.dtype))
+    shape = matrix.shape[0], matrix.nse
+    values, columns = (jnp.broadcast_to(a, shape) for a in (matrix.data, matrix.indices[..., 0]))
+    design = padded_rows(values, columns, matrix.shape[1], _working_dtype(matrix))
+    require_finite(name, design.sums)
+    return design
 
 
 def _from_array(matrix: Any, dtype: Any, used: Any) -> Design:
@@ -123,10 +146,12 @@ def _stored_rows(column: Any) -> np.ndarray | None:
     return column.sp_index.to_int_index().indices if is_number and column.fill_value == 0 else None
 
 
-def _from_jax_sparse(name: str, matrix: Any) -> Any:
+def from_jax_sparse(name: str, matrix: Any) -> Any:
     """A SciPy matrix where the entries can be seen, and otherwise a BCOO."""
     import scipy.sparse
 
+    if _has_padded_rows(matrix):
+        matrix = matrix.update_layout(n_batch=0)
     if matrix.ndim != 2 or getattr(matrix, "n_batch", 1) or matrix.n_dense:
         raise ValueError(
             f"`{name}` must be a BCOO or BCSR with two sparse axes, but it is {matrix!r}. "

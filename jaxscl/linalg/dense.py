@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.design import Design, fold, sketch_length
-from jaxscl.linalg.meshes import mesh_of
+from jaxscl.linalg.devices import by_device
+from jaxscl.linalg.meshes import mesh_of, varying
 
 _CACHED = 2**16  # entries that stay in a core's cache
 
@@ -22,6 +23,10 @@ class Dense(Design):
     def shape(self) -> tuple[int, int]:
         return self.columns.shape[-1], self.shift.shape[-1]
 
+    @property
+    def is_dense(self) -> bool:
+        return True
+
     def _times(self, coef: jax.Array) -> jax.Array:
         return coef @ self.columns
 
@@ -32,6 +37,12 @@ class Dense(Design):
         return jax.lax.stop_gradient(self.columns + self.shift[:, None])
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
+        def at_once(weights: jax.Array) -> jax.Array:
+            return ((self.columns + self.shift[:, None]) ** 2 @ weights.T).T
+
+        return by_device(weights, cpu=self._squares_in_blocks, accelerator=at_once)
+
+    def _squares_in_blocks(self, weights: jax.Array) -> jax.Array:
         num_rows, size = self.shape
         # XLA writes the squares out before it sums them, so a long column's are folded first.
         is_long = weights.ndim == 1 and num_rows > _CACHED // 4 and mesh_of(self) is None
@@ -53,7 +64,7 @@ class Dense(Design):
             return jax.lax.dynamic_update_slice_in_dim(total, squares, index * block, 0)
 
         total = jnp.zeros((size, *weights.shape[:-1]), self.dtype)
-        return jax.lax.fori_loop(0, -(-size // block), visit, total).T
+        return jax.lax.fori_loop(0, -(-size // block), visit, varying(total, (self, weights))).T
 
     def squared_row_norms(self) -> jax.Array:
         return jnp.sum(self._entries() ** 2, axis=0)

@@ -33,9 +33,13 @@ class Design:
     def dtype(self) -> Any:
         return self.shift.dtype
 
+    @property
+    def is_dense(self) -> bool:
+        return False
+
     def times(self, coef: jax.Array) -> jax.Array:
         """X·coef."""
-        return self._times(coef) + (coef @ self.shift)[..., None]
+        return design_product(self, coef)
 
     def transposed_times(self, rows: jax.Array) -> jax.Array:
         """Xᵀ·rows."""
@@ -117,6 +121,12 @@ class Design:
 
     def _transposed_times(self, rows: jax.Array) -> jax.Array:
         raise NotImplementedError
+
+
+@jax.jit
+def design_product(design: Design, coef: jax.Array) -> jax.Array:
+    """A call of its own, by which the reading of a loss knows a built-in one inside it."""
+    return design._times(coef) + (coef @ design.shift)[..., None]
 
 
 def sketch_length(num_rows: int, size: int) -> int:

@@ -1,17 +1,20 @@
 """The diagonal of a positive semidefinite matrix, from a few products with it."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.loops import maxima, totals, while_loop
+from jaxscl.linalg.loops import maxima, survey, totals, while_loop
 
 _EXACT_UP_TO = 64  # coordinates, for which the first estimate takes one product each
 _FIRST_PROBES, _LATER_PROBES = 16, 3
+_LONG = 4096  # coordinates, beyond which the first probes could cost more than the solve
 _MAX_ROUNDS = 12
 INDEFINITE_POWER = 0.4  # of eps: negative curvature counts if it stands clear of half the digits
+_DEFINITE_POWER = 0.6
 _SETTLED = 0.47  # the rounds end once no entry changes by more than exp of this
 
 
@@ -38,10 +41,10 @@ def estimate_diagonal(product: Product, like: jax.Array, previous: jax.Array | N
     if previous is not None:
         return _improve(product, previous, _LATER_PROBES, slack=1.0)
 
+    count = _FIRST_PROBES if size <= _LONG else _FIRST_PROBES // 2
+
     def advance(old: Diagonal) -> Diagonal:
-        new = _improve(
-            product, jnp.where(old.entries > 0, old.entries, 1), _FIRST_PROBES, slack=0.3
-        )
+        new = _improve(product, jnp.where(old.entries > 0, old.entries, 1), count, slack=0.3)
         return new._replace(
             is_indefinite=old.is_indefinite | new.is_indefinite,
             num_products=old.num_products + new.num_products,
@@ -49,7 +52,7 @@ def estimate_diagonal(product: Product, like: jax.Array, previous: jax.Array | N
 
     def goes_on(old: Diagonal) -> jax.Array:
         is_settled = maxima(jnp.abs(old.changes))[0] < _SETTLED
-        return ~is_settled & (old.num_products < _MAX_ROUNDS * _FIRST_PROBES)
+        return ~is_settled & (old.num_products < _MAX_ROUNDS * count)
 
     ones = jnp.ones_like(like)
     return while_loop(goes_on, advance, Diagonal(ones, jnp.array(False), jnp.int32(0), ones))
@@ -72,7 +75,7 @@ def _improve(product: Product, entries: jax.Array, count: int, slack: float) -> 
         alive.astype(logs.dtype), logs, traces / count, norms / count
     )
     logs = jnp.where(alive, logs - total / jnp.maximum(num_alive, 1), 0)
-    change = logs - jnp.clip(logs, -slack, slack)
+    change = jnp.where(_is_noise(logs, count), 0, logs - jnp.clip(logs, -slack, slack))
     factors = jnp.where(alive, jnp.exp(change), 0)
     # While rows still differ widely the trace is that of the largest, and says little.
     (weight,) = totals(factors)
@@ -81,6 +84,17 @@ def _improve(product: Product, entries: jax.Array, count: int, slack: float) -> 
         indefinite = _is_indefinite(signs @ images.T)
     entries = entries * factors * (jnp.abs(trace) / jnp.where(weight > 0, weight, 1))
     return Diagonal(entries, indefinite, jnp.int32(count), change)
+
+
+def _is_noise(logs: jax.Array, count: int) -> jax.Array:
+    """Whether equal rows would give logs with this spread and these extremes, in `count` probes."""
+    spread, highest, lowest = survey([logs**2], [logs, -logs])
+    variance, rarity = (math.pi / 2 - 1) / count, math.log(len(logs)) + 3
+    reach = math.sqrt(2 * variance * rarity)
+    is_within = (highest < math.log1p(1.5 * reach)) & (
+        lowest < max(reach, rarity / count) + reach / 2
+    )
+    return is_within & (spread < 1.5 * variance * len(logs))
 
 
 def scattered(like: jax.Array) -> jax.Array:
@@ -102,9 +116,20 @@ def _hashes(count: int) -> jax.Array:
     return bits
 
 
+def is_definite(matrix: jax.Array) -> jax.Array:
+    """Whether its least eigenvalue stands well clear of rounding errors, on a unit diagonal."""
+    margin = jnp.finfo(matrix.dtype).eps ** _DEFINITE_POWER
+    return _has_factor(matrix - margin * jnp.diag(jnp.diag(matrix)))
+
+
 def _is_indefinite(matrix: jax.Array) -> jax.Array:
     margin = (
         jnp.finfo(matrix.dtype).eps ** INDEFINITE_POWER * jnp.abs(matrix).max() * len(matrix) ** 0.5
     )
-    factor = jnp.linalg.cholesky(matrix + margin * jnp.eye(len(matrix), dtype=matrix.dtype))
-    return (margin > 0) & jnp.isfinite(margin) & jnp.isnan(factor[-1, -1])
+    raised = matrix + margin * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return (margin > 0) & jnp.isfinite(margin) & ~_has_factor(raised)
+
+
+def _has_factor(symmetric: jax.Array) -> jax.Array:
+    # Untransposed, XLA hands LAPACK's layout back to the product, and an FFT in that then fails.
+    return ~jnp.isnan(jax.lax.linalg.cholesky(symmetric.T, symmetrize_input=False)[-1, -1])

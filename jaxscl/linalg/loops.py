@@ -14,12 +14,13 @@ import numpy as np
 from jax import lax
 
 from jaxscl.linalg.batching import any_member
-from jaxscl.linalg.meshes import has_explicit_axes, mesh_of, on_mesh
+from jaxscl.linalg.meshes import has_explicit_axes, mesh_of, on_mesh, varying
 from jaxscl.linalg.trees import select
 
 T = TypeVar("T")
 
-_LONGEST_JOINT_SUM = 4096  # terms: it runs in order, which is slower and loses digits
+_LONGEST_JOINT_SUM = 4096  # terms: it runs in order, which loses digits
+_BLOCK = 128  # so a longer one is taken in blocks of this many
 
 
 def totals(*terms: jax.Array) -> tuple[jax.Array, ...]:
@@ -35,14 +36,33 @@ def maxima(*terms: jax.Array) -> tuple[jax.Array, ...]:
 def survey(summed: Sequence[jax.Array], maximised: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
     """`totals` of some arrays and then `maxima` of others, all in one pass."""
     terms = [*summed, *maximised]
-    if len(terms[0]) > _LONGEST_JOINT_SUM or has_explicit_axes() or mesh_of(terms):
+    if has_explicit_axes() or mesh_of(terms):
         return (
             *(a.sum(axis=0, dtype=a.dtype) for a in summed),
             *(a.max(axis=0) for a in maximised),
         )
     if len(terms) == 1:  # alone, it would take three kernels
         return (lax.max(*survey([*summed] * 2, [*maximised] * 2)),)
+    while len(terms[0]) > _LONGEST_JOINT_SUM:
+        blocks = [_in_blocks(term, index < len(summed)) for index, term in enumerate(terms)]
+        terms = list(_reduce(blocks, len(summed), axis=1))
     return _reduce(terms, len(summed))
+
+
+def _in_blocks(term: jax.Array, is_summed: bool) -> jax.Array:
+    filling = np.array(0 if is_summed or term.dtype == bool else -np.inf, term.dtype)
+    padding = [(0, -len(term) % _BLOCK, 0)] + [(0, 0, 0)] * (term.ndim - 1)
+    return lax.pad(term, filling, padding).reshape(-1, _BLOCK, *term.shape[1:])
+
+
+def largest(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The largest entry of a vector and its index, in one pass."""
+
+    def combine(left: Any, right: Any) -> tuple[jax.Array, ...]:
+        return tuple(lax.select(right[0] > left[0], b, a) for a, b in zip(left, right, strict=True))
+
+    firsts = np.array(-np.inf, values.dtype), np.int32(0)
+    return lax.reduce((values, lax.iota(jnp.int32, len(values))), firsts, combine, (0,))
 
 
 def anywhere(*masks: Any) -> jax.Array:
@@ -72,7 +92,7 @@ def _together(numbers: list[jax.Array]) -> tuple[jax.Array, ...]:
     return _reduce(pairs, len(pairs))
 
 
-def _reduce(terms: list[jax.Array], num_summed: int) -> tuple[jax.Array, ...]:
+def _reduce(terms: list[jax.Array], num_summed: int, axis: int = 0) -> tuple[jax.Array, ...]:
     rules: list[tuple[Any, Any]] = [
         (lax.bitwise_or, 0)
         if term.dtype == bool
@@ -88,20 +108,28 @@ def _reduce(terms: list[jax.Array], num_summed: int) -> tuple[jax.Array, ...]:
     def combine(left: Any, right: Any) -> tuple[jax.Array, ...]:
         return tuple(rule(a, b) for (rule, _), a, b in zip(rules, left, right, strict=True))
 
-    return lax.reduce(tuple(terms), firsts, combine, (0,))
+    return lax.reduce(tuple(terms), firsts, combine, (axis,))
+
+
+def unmasked(is_live: jax.Array, new: T, old: T) -> T:
+    """For a loop that leaves the results of its finished members as they are."""
+    return new
 
 
 def while_loop(
-    goes_on: Callable[[T], Any], advance: Callable[[T], T], start: T, idles_itself: bool = False
+    goes_on: Callable[[T], Any],
+    advance: Callable[[T], T],
+    start: T,
+    mask: Callable[..., T] = select,
 ) -> T:
-    """As `lax.while_loop`. It masks the finished members of a batch ahead of `together`, unless
-    `advance` leaves their results as they are."""
+    """As `lax.while_loop`. `mask(is_live, new, old)` holds a batch's finished members still."""
+    start = varying(start, start)
     if has_explicit_axes():
         return lax.while_loop(goes_on, lambda old: on_mesh(advance(old)), on_mesh(start))
 
     def turn(carry: tuple[T, jax.Array]) -> tuple[T, jax.Array]:
         old, is_live = carry
-        new = advance(old) if idles_itself else select(is_live, advance(old), old)
+        new = mask(is_live, advance(old), old)
         return together((new, goes_on(new)))
 
     # With all of the carry in the batch from the start, `vmap` need not search for that in rounds.

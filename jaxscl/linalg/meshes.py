@@ -50,3 +50,25 @@ def on_mesh(tree: Any) -> Any:
         return jax.sharding.reshard(leaf, PartitionSpec()) if is_off else leaf
 
     return jax.tree.map(place, tree) if has_explicit_axes() else tree
+
+
+def is_in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying(tree: Any, like: Any) -> Any:
+    """Inside `shard_map`, a type says along which axes a value varies. Loops, branches and
+    derivatives need those to agree, so this gives the leaves every axis that `like` has."""
+    if not is_in_shard_map():
+        return tree
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(like)))
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - _varying_axes(leaf)))
+        return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def _varying_axes(leaf: Any) -> frozenset[Any]:
+    return jax.typeof(leaf).manual_axis_type.varying

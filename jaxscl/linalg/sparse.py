@@ -1,8 +1,8 @@
 """A sparse data matrix, in a layout whose products compile to plain loops.
 
 Each column is cut into chunks of a few entries, and its last chunk is padded with zeros. So a long
-column costs no more padding than a short one. Products go through the chunks a block at a time,
-which keeps their temporaries small and lets a working set skip the other columns' chunks.
+column costs no more padding than a short one. On a CPU, products go through the chunks a block at a
+time, which keeps their temporaries small and lets a working set skip the other columns' chunks.
 """
 
 import dataclasses
@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl.linalg.design import Design, fold, sketch_length
+from jaxscl.linalg.devices import by_device
+from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.rounding import is_narrowed, round_about_origin
 from jaxscl.linalg.trees import static
 
@@ -37,8 +39,10 @@ class Sparse(Design):
     def shape(self) -> tuple[int, int]:
         return self.num_rows, self.shift.shape[-1]
 
-    def _accumulate(self, add: Callable[..., jax.Array], total: jax.Array) -> jax.Array:
-        """Calls `add(total, rows, values, owners)` on each block."""
+    def _accumulate(
+        self, add: Callable[..., jax.Array], total: jax.Array, operand: jax.Array
+    ) -> jax.Array:
+        """Calls `add(total, rows, values, owners)`, which reads `operand`, on each block."""
         block = min(_BLOCK, len(self.owners))
 
         def visit(index: Any, total: jax.Array) -> jax.Array:
@@ -54,8 +58,14 @@ class Sparse(Design):
 
         if len(self.owners) == block:
             return visit(0, total)
-        count = len(self.owners) if self.num_chosen is None else self.num_chosen
-        return jax.lax.fori_loop(0, -(-count // block), visit, total)
+        total = varying(total, (self, operand))
+        if self.num_chosen is not None:
+            return jax.lax.fori_loop(0, -(-self.num_chosen // block), visit, total)
+        return by_device(
+            total,
+            cpu=lambda total: jax.lax.fori_loop(0, len(self.owners) // block, visit, total),
+            accelerator=lambda total: add(total, self.rows, self.values, self.owners),
+        )
 
     def _scatter(self, coef: jax.Array, entry: Callable[..., jax.Array]) -> jax.Array:
         """The sum over each row of entry(value, coef)."""
@@ -64,7 +74,7 @@ class Sparse(Design):
             terms = entry(values, coef.at[owners].get(**_IN_BOUNDS)[:, None])
             return total.at[rows.ravel()].add(terms.ravel(), **_IN_BOUNDS)
 
-        return self._accumulate(add, jnp.zeros(self.num_rows, self.dtype))
+        return self._accumulate(add, jnp.zeros(self.num_rows, self.dtype), coef)
 
     def _gather(self, vector: jax.Array, entry: Callable[..., jax.Array]) -> jax.Array:
         """The sum over each column of entry(value, shift) · vector."""
@@ -78,24 +88,24 @@ class Sparse(Design):
             ]
             return total.at[owners].add(sum(terms[1:], terms[0]), **_IN_BOUNDS)
 
-        return self._accumulate(add, jnp.zeros_like(self.shift))
+        return self._accumulate(add, jnp.zeros_like(self.shift), vector)
 
     def _times(self, coef: jax.Array) -> jax.Array:
-        return _each(lambda coef: self._scatter(coef, jnp.multiply), coef)
+        return each(lambda coef: self._scatter(coef, jnp.multiply), coef)
 
     def _transposed_times(self, rows: jax.Array) -> jax.Array:
-        return _each(lambda rows: self._gather(rows, lambda value, _: value), rows)
+        return each(lambda rows: self._gather(rows, lambda value, _: value), rows)
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         def diagonal(weights: jax.Array) -> jax.Array:
             shifted = self.shift**2 * weights.sum()
-            total = self._gather(weights, _square_beyond_shift) + shifted
+            total = self._gather(weights, square_beyond_shift) + shifted
             return jnp.maximum(total, 4 * jnp.finfo(self.dtype).eps * shifted)
 
-        return _each(diagonal, weights)
+        return each(diagonal, weights)
 
     def squared_row_norms(self) -> jax.Array:
-        norms = self._scatter(self.shift, _square_beyond_shift) + self.shift @ self.shift
+        norms = self._scatter(self.shift, square_beyond_shift) + self.shift @ self.shift
         return jax.lax.stop_gradient(jnp.maximum(norms, 0))
 
     def norm(self) -> jax.Array:
@@ -153,14 +163,14 @@ class Sparse(Design):
 
         ones = fold(lambda a, b: by_row[a:b], self.num_rows, length).astype(jnp.float32)
         empty = jnp.zeros((self.shape[1] + 1) * length, jnp.float32)
-        return self._accumulate(add, empty).reshape(-1, length).at[-1].set(ones)
+        return self._accumulate(add, empty, by_row).reshape(-1, length).at[-1].set(ones)
 
 
-def _square_beyond_shift(value: jax.Array, shift: jax.Array) -> jax.Array:
+def square_beyond_shift(value: jax.Array, shift: jax.Array) -> jax.Array:
     return value * (value + 2 * shift)  # (value + shift)² − shift²
 
 
-def _each(product: Callable[[jax.Array], jax.Array], vectors: jax.Array) -> jax.Array:
+def each(product: Callable[[jax.Array], jax.Array], vectors: jax.Array) -> jax.Array:
     if vectors.ndim == 1:
         return product(vectors)
     return jax.vmap(product, in_axes=1)(vectors.T)  # so that each index moves a contiguous row
@@ -207,19 +217,41 @@ def from_scipy(matrix: Any, dtype: Any, used: Any = None) -> Sparse:
 
 
 def from_traced(matrix: Any, dtype: Any) -> Sparse:
-    """From a BCOO whose entries cannot be seen, and so cannot be counted: chunks of one."""
-    num_rows, size = matrix.shape
-    matrix = matrix.T.sum_duplicates(nse=matrix.nse, remove_zeros=False)  # and sorts by column
-    columns, rows = matrix.indices.T
-    starts = jnp.searchsorted(columns, jnp.arange(size + 1, dtype=columns.dtype)).astype(jnp.int32)
-    padding = (0, _padded_length(matrix.nse) - matrix.nse)
-    rows, owners, values = (
-        jnp.pad(jnp.where((columns < size) & (rows < num_rows), a, 0), padding)
-        for a in (rows.astype(jnp.uint32), columns.astype(jnp.uint32), matrix.data.astype(dtype))
+    """From a BCOO whose entries cannot be counted, so there is room to pad every column fully."""
+    (num_rows, size), count = matrix.shape, matrix.nse
+    width = next(w for w in (8, 4, 2, 1) if size * (w - 1) <= count)
+    length = _padded_length((count + size * (width - 1)) // width)
+    rows, columns = matrix.indices.T.astype(jnp.int32)
+    columns = jnp.where(rows < num_rows, jnp.minimum(columns, size), size)  # BCOO's padding
+    order = _by_column(rows, columns, matrix.shape)
+    rows, columns, data = rows[order], columns[order], matrix.data.astype(dtype)[order]
+    is_new = (jnp.diff(columns, prepend=-1) != 0) | (jnp.diff(rows, prepend=-1) != 0)
+    counts = jnp.zeros(size, jnp.int32).at[columns].add(is_new.astype(jnp.int32), mode="drop")
+    chunks = -(-counts // width)
+    starts = jnp.cumulative_sum(chunks, include_initial=True, dtype=jnp.int32)
+    padding = starts[:-1] * width - (jnp.cumsum(counts, dtype=jnp.int32) - counts)
+    places = jnp.cumsum(is_new, dtype=jnp.int32) - 1 + padding.at[columns].get(mode="clip")
+    places = jnp.where(columns < size, places, length * width)
+    rows, values = (
+        a.reshape(length, width)
+        for a in (
+            jnp.zeros(length * width, jnp.uint32).at[places].set(rows.astype(jnp.uint32)),
+            jnp.zeros(length * width, dtype).at[places].add(data),
+        )
     )
+    owners = jnp.repeat(jnp.arange(size, dtype=jnp.uint32), chunks, total_repeat_length=length)
     zeros = jnp.zeros(size, dtype)
-    stored = Sparse(zeros, zeros, zeros, rows[:, None], values[:, None], owners, starts, num_rows)
+    stored = Sparse(zeros, zeros, zeros, rows, values, owners, starts, num_rows)
     return dataclasses.replace(stored, **_statistics(jax.lax.stop_gradient(stored)))
+
+
+def _by_column(rows: jax.Array, columns: jax.Array, shape: tuple[int, int]) -> jax.Array:
+    """The order of the entries. XLA sorts one array of integers ten times as fast as several."""
+    count, widest = len(rows), jax.dtypes.canonicalize_dtype(np.int64)
+    if not 0 < (shape[0] + 1) * (shape[1] + 1) * count < np.iinfo(widest).max:
+        return jnp.lexsort((rows, columns))
+    keys = columns.astype(widest) * (shape[0] + 1) + jnp.minimum(rows, shape[0]).astype(widest)
+    return jnp.sort(keys * count + jnp.arange(count, dtype=widest)) % count
 
 
 @jax.jit

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._tracing import Hoisted
+from jaxscl.linalg.meshes import is_in_shard_map
 
 T = TypeVar("T")
 
@@ -58,6 +59,8 @@ def cast_floats(tree: T, dtype: Any) -> T:
 
 def shapes_of(tree: Any) -> Any:
     """The tree's shapes and types without its values, with no weak types."""
+    if is_in_shard_map():  # there a type also says along which axes a value varies
+        return jax.tree.map(lambda a: a.update(weak_type=False), jax.eval_shape(lambda a: a, tree))
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)), tree)
 
 
@@ -79,6 +82,14 @@ def ravel(tree: Any) -> jax.Array:
     """All leaves in one vector, of the widest type among them."""
     dtype = flat_dtype(tree)
     return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)])
+
+
+def permute(vector: jax.Array, order: np.ndarray) -> jax.Array:
+    """vector[order]. A few runs are taken as slices, which keeps the indices out of the program."""
+    runs = np.flatnonzero(np.diff(order) != 1) + 1
+    if len(runs) > 8:
+        return jnp.asarray(vector)[order]
+    return jnp.concatenate([vector[run[0] : run[-1] + 1] for run in np.split(order, runs)])
 
 
 def flat_dtype(tree: Any) -> Any:

@@ -89,6 +89,10 @@ class Loss:
         """Whether the coefficients are known to be a matrix of features by classes."""
         return False
 
+    def _is_quadratic(self) -> bool:
+        """Whether the Hessian is known to be the same everywhere."""
+        return False
+
     def _first_guess(self, zeros: Any) -> Any:
         """The start if the caller gave none."""
         return zeros
@@ -122,9 +126,9 @@ class Loss:
             )
         require_intact(data, hoisted.program.jaxpr)
         if not is_traced(self):
-            return _Fitted(_apply, self.M_f, (hoisted, data, False))
+            return Fitted(_apply, self.M_f, (hoisted, data, False))
         # A solution does not depend on M_f, whose own derivative may be NaN at a zero row.
-        return _Fitted(_apply, jax.lax.stop_gradient(self.M_f), (hoisted, data, self._is_invalid()))
+        return Fitted(_apply, jax.lax.stop_gradient(self.M_f), (hoisted, data, self._is_invalid()))
 
     def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
         """The fitted loss as the solvers see it.
@@ -171,8 +175,15 @@ def _register(cls: type[Loss]) -> None:
 _register(Loss)
 
 
-class _Fitted(Loss):
+class Fitted(Loss):
+    """A traced function. Its `args` are that, its arrays, and whether its numbers are invalid."""
+
     _was_traced = True
+
+    @property
+    def data(self) -> list[Any]:
+        """The inputs of the traced program, other than x."""
+        return [*self.args[0].captured, *self.args[1]]
 
     def _is_invalid(self) -> jax.Array:
         return jnp.asarray(self.args[-1])

@@ -26,6 +26,9 @@ class MatrixFunction(Loss):
     def _zeros(self) -> Any:
         return np.zeros(self.args[0].shape[1], self.args[0].dtype)
 
+    def _is_quadratic(self) -> bool:
+        return self.fun is _quadratic
+
     def _fit(self, like: Any) -> Loss:
         require_shape("x0", like, self._zeros().shape, "an entry for each column of the matrix")
         return self

@@ -39,6 +39,7 @@ class Family:
     is_proven: ClassVar[bool] = (
         True  # whether `constant` and autodiff are right about it everywhere
     )
+    is_quadratic: ClassVar[bool] = False
     is_of_residual: ClassVar[bool] = False  # whether the loss depends on z − y alone
 
     def __init_subclass__(cls) -> None:
@@ -168,10 +169,8 @@ class LinearModel(Loss):
 
     @property
     def M_f(self) -> jax.Array:  # type: ignore[override]
-        norms = self.design.squared_row_norms() + int(self.has_intercept)
-        if self.weights is not None:
-            norms = jnp.where(self.weights > 0, norms, 0)
-        return self.family.constant() * jnp.sqrt(norms.max())
+        square = with_automatic_axes(_longest_row, self.design, self.weights)
+        return self.family.constant() * jnp.sqrt(square + int(self.has_intercept))
 
     def __call__(self, x: Any) -> jax.Array:
         self._fit(x)
@@ -200,6 +199,9 @@ class LinearModel(Loss):
         shift = with_automatic_axes(centring_shift, self.design, self.weights)
         model.design = dataclasses.replace(self.design, shift=shift)
         return model
+
+    def _is_quadratic(self) -> bool:
+        return self.family.is_quadratic
 
     def _predictor(self) -> Predictor:
         return Predictor(self.design, self.family.outputs, self.has_intercept)
@@ -269,6 +271,12 @@ class LinearModel(Loss):
         if self.weights is not None:
             faults += [self.weights < 0, self.weights.sum() == 0]
         return anywhere(faults)
+
+
+def _longest_row(design: Design, weights: jax.Array | None) -> jax.Array:
+    """The largest squared norm of a row that counts."""
+    norms = design.squared_row_norms()
+    return (norms if weights is None else jnp.where(weights > 0, norms, 0)).max()
 
 
 class _LevelledOracle(LinearOracle):

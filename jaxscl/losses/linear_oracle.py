@@ -4,15 +4,16 @@ With several outputs, z has shape (K, N) while the coefficients have shape (p, K
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.batching import when
+from jaxscl.linalg.cg import Product
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.diagonal import INDEFINITE_POWER, Diagonal
-from jaxscl.linalg.loops import anywhere, survey
+from jaxscl.linalg.loops import anywhere, maxima, survey
 from jaxscl.linalg.trees import static
 from jaxscl.losses.oracle import Line, Oracle, Point
 
@@ -20,28 +21,45 @@ from jaxscl.losses.oracle import Line, Oracle, Point
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Predictor:
-    """The linear map A from the flat variable, coefficients first, to z."""
+    """The linear map A to z from the flat variable: coefficients, intercept, and any others."""
 
     design: Design
     outputs: tuple[int, ...] = static()
     has_intercept: bool = static()
+    num_others: int = static(default=0)  # coordinates that z does not depend on
+    scales: jax.Array | None = None  # a factor for each coordinate
 
     def split(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        coef = x.reshape(-1, *self.outputs)
+        coef = x[: len(x) - self.num_others].reshape(-1, *self.outputs)
         return coef[: self.design.shape[1]], coef[-1]
 
     def join(self, by_feature: jax.Array, by_row: jax.Array) -> jax.Array:
         """A flat vector from a figure for each feature, and for the intercept a sum over rows."""
         flat = by_feature.T.ravel()
-        return jnp.append(flat, by_row.sum(axis=-1)) if self.has_intercept else flat
+        flat = jnp.append(flat, by_row.sum(axis=-1)) if self.has_intercept else flat
+        return jnp.pad(flat, (0, self.num_others)) if self.num_others else flat
+
+    def scaled(self, x: jax.Array) -> jax.Array:
+        return x if self.scales is None else self.scales * x
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        coef, intercept = self.split(x)
+        coef, intercept = self.split(self.scaled(x))
         z = self.design.times(coef.T)
         return z + intercept[..., None] if self.has_intercept else z
 
     def transposed(self, rows: jax.Array) -> jax.Array:
-        return self.join(self.design.transposed_times(rows), rows)
+        return self.scaled(self.join(self.design.transposed_times(rows), rows))
+
+    def squares(self, weights: jax.Array) -> jax.Array:
+        """The diagonal of Aᵀ·diag(weights)·A."""
+        return self.scaled(self.scaled(self.join(self.design.weighted_squares(weights), weights)))
+
+    def gram(self, weights: jax.Array) -> jax.Array:
+        """Roughly Aᵀ·diag(weights)·A, for one output."""
+        size = self.design.shape[1] + self.has_intercept
+        gram = self.design.gram(weights)[:size, :size]
+        gram = jnp.pad(gram, (0, self.num_others)) if self.num_others else gram
+        return gram if self.scales is None else gram * jnp.outer(self.scales, self.scales)
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +68,7 @@ class LinearHessian:
     """AᵀBA, where B has the block diag(weights) − weights·couplingᵀ for each row."""
 
     predictor: Predictor
-    weights: jax.Array
+    weights: Any
     coupling: jax.Array | None
     chords: jax.Array | None = None  # see `Family.chords`
 
@@ -66,8 +84,17 @@ class LinearHessian:
         return self.weights if self.coupling is None else self.weights * (1 - self.coupling)
 
     def diagonal(self) -> jax.Array:
-        rows = self.row_diagonal()
-        return self.predictor.join(self.predictor.design.weighted_squares(rows), rows)
+        return self.predictor.squares(self.row_diagonal())
+
+    def among_outputs(self) -> tuple[jax.Array, jax.Array]:
+        """The diagonal of each row's block, and off its own diagonal the sum of the blocks."""
+        coupling = jnp.zeros_like(self.weights) if self.coupling is None else self.coupling
+        return self.row_diagonal(), -jnp.inner(self.weights, coupling)
+
+    def formed(self) -> tuple[Product, jax.Array]:
+        """The product by way of a Gram matrix, and its diagonal."""
+        matrix = self.predictor.gram(self.weights)
+        return matrix.__matmul__, jnp.diag(matrix)
 
     def smoothed(self, amount: jax.Array) -> "LinearHessian":
         """The Hessian with `amount` of the chords, or of uniform probabilities, mixed in."""
@@ -81,8 +108,10 @@ class LinearHessian:
         total = 1 + amount * self.coupling.sum(axis=0, keepdims=True)
         return LinearHessian(self.predictor, weights, coupling / total)
 
-    def with_design(self, design: Design) -> "LinearHessian":
-        predictor = dataclasses.replace(self.predictor, design=design)
+    def restricted(self, design: Design, index: jax.Array) -> Self:
+        """The Hessian on the coordinates `index`, whose columns are `design`."""
+        scales = None if self.predictor.scales is None else self.predictor.scales[index]
+        predictor = dataclasses.replace(self.predictor, design=design, scales=scales)
         return dataclasses.replace(self, predictor=predictor)
 
 
@@ -181,7 +210,12 @@ class LinearOracle(Oracle):
             entries = hessian.diagonal()
         if self.is_proven:
             return Diagonal(entries, jnp.array(False), jnp.int32(0))
-        is_indefinite = (
-            rows.min() < -(jnp.finfo(rows.dtype).eps ** INDEFINITE_POWER) * jnp.abs(rows).max()
-        )
-        return Diagonal(entries, is_indefinite & (entries.min() < 0), jnp.int32(0))
+        return checked_diagonal(entries, rows)
+
+
+def checked_diagonal(entries: jax.Array, *sources: jax.Array) -> Diagonal:
+    """An exact diagonal. A negative entry counts if the curvatures that it came from have one."""
+    margin = jnp.finfo(entries.dtype).eps ** INDEFINITE_POWER
+    extremes = [maxima(-source.ravel(), jnp.abs(source).ravel()) for source in sources]
+    has_cause = anywhere([lowest > margin * largest for lowest, largest in extremes])
+    return Diagonal(entries, has_cause & anywhere(entries < 0), jnp.int32(0))

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from jaxscl.linalg.cg import Product
 from jaxscl.linalg.diagonal import Diagonal, estimate_diagonal, scattered
 from jaxscl.linalg.loops import totals
+from jaxscl.linalg.meshes import is_in_shard_map, varying
 from jaxscl.linalg.trees import ravel, unraveller
 
 
@@ -37,6 +39,15 @@ def off_zero(x: jax.Array, factors: Any = 1) -> jax.Array:
     return x + jnp.where(x < 0, -1, 1) * resolution(x.dtype) * factors
 
 
+def slopes_and_value(fun: Callable[..., Any], argnums: Any = 0) -> Callable[..., Any]:
+    """For `linearize`, whose product then holds nothing that only the value depends on."""
+    return lambda *inputs: jax.value_and_grad(fun, argnums)(*inputs)[::-1]
+
+
+def _on_any_direction(hessian: Product, x: jax.Array, d: jax.Array) -> jax.Array:
+    return hessian(varying(d, x))
+
+
 class Point(NamedTuple):
     """The loss at x. `cache` holds what a loss keeps from step to step, such as Ax."""
 
@@ -59,6 +70,7 @@ class Oracle:
 
     may_be_wrong = False  # whether the gradient is the user's own work, and not JAX's
     is_proven = False  # whether M_f is known to be right, so that curvature holds over a distance
+    is_quadratic = False  # whether a step's outcome is known before it is taken
     may_be_collinear: Any = True  # whether a few directions may hold nearly all of the curvature
 
     def __init__(
@@ -76,8 +88,10 @@ class Oracle:
     def at(self, x: jax.Array) -> tuple[Point, Product]:
         """The loss at x, and the product with its Hessian there. Both can be differentiated."""
         beside = off_zero(x, scattered(x))  # unequally, so that their differences are not zero
-        (value, grad), tangent = jax.linearize(jax.value_and_grad(self.value), beside)
-        return Point(x, value, grad), lambda d: tangent(d)[1]
+        grad, hessian, value = jax.linearize(slopes_and_value(self.value), beside, has_aux=True)
+        if is_in_shard_map():
+            hessian = Partial(_on_any_direction, hessian, x)
+        return Point(x, value, grad), hessian
 
     def start(self, x0: jax.Array, feasible: jax.Array) -> tuple[Point, Product, Line]:
         """The loss at one of these, and the line from there to `feasible`.

@@ -130,7 +130,7 @@ def negative_binomial(
 
 
 class Squared(Family):
-    is_of_residual = True
+    is_quadratic = is_of_residual = True
 
     def constant(self) -> Any:
         return 0.0
@@ -160,6 +160,7 @@ class Robust(Squared):
     before the loss does, and would lose the small curvature far out to cancellation.
     """
 
+    is_quadratic = False
     delta: Any
 
     @staticmethod

@@ -6,25 +6,36 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from jaxscl.linalg.loops import maxima, totals
 from jaxscl.prox._shared import as_size, as_unit, is_bad_size, norm, root, rounding
 from jaxscl.prox.base import Penalty
+
+_COMPARED_UP_TO = 32  # coordinates, for which comparing all pairs is faster than sorting
 
 
 class Simplex(Penalty):
     total: Any
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        if len(v) <= _COMPARED_UP_TO:
+            plain = stop_gradient(v)
+            pairs = plain[:, None], plain[None]
+            (above,) = totals(jnp.where(jnp.greater(*pairs), jnp.subtract(*pairs), 0))
+            x = v - maxima(plain)[0]
+            return jnp.where(jnp.isnan(v), v, self._levelled(x, above < self.total))
         # The support is found by rank: a compiler may round two copies of v differently.
         negated, order = jax.lax.sort((-v, jnp.arange(len(v), dtype=jnp.int32)), num_keys=1)
         # A shift changes nothing, and this one keeps a huge v from drowning the total.
         x = stop_gradient(negated[0]) - negated
         is_kept = jnp.cumsum(x) - jnp.arange(1, len(v) + 1, dtype=v.dtype) * x < self.total
-        count = jnp.maximum(jnp.sum(is_kept.astype(v.dtype)), 1)
+        x = jnp.zeros_like(v).at[order].set(self._levelled(x, is_kept), unique_indices=True)
+        return jnp.where(jnp.isnan(v), v, x)
+
+    def _levelled(self, x: jax.Array, is_kept: jax.Array) -> jax.Array:
+        count = jnp.maximum(jnp.sum(is_kept.astype(x.dtype)), 1)
         for _ in range(2):  # the second pass removes rounding, which adds up over the support
             x += (self.total - jnp.where(is_kept, x, 0).sum()) / count
-        x = jnp.where(~is_kept | (x < 0), 0, x)
-        x = jnp.zeros_like(v).at[order].set(x, unique_indices=True)
-        return jnp.where(jnp.isnan(v), v, x)
+        return jnp.where(~is_kept | (x < 0), 0, x)
 
     def _contains(self, x: jax.Array) -> jax.Array:
         return jnp.all(x >= 0) & (jnp.abs(x.sum() - self.total) <= rounding(x) * self.total)

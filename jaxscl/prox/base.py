@@ -89,6 +89,10 @@ class Penalty:
         value = self._value(x)
         return None if value is None else jnp.pad(value[None], (0, len(x) - 1))
 
+    def _has_cheap_value(self) -> bool:
+        """If not, a step's decrease is bounded by the subgradient that the prox gave."""
+        return True
+
     def _contains(self, x: jax.Array) -> jax.Array:
         """Whether x is feasible, up to rounding."""
         return jnp.array(True)
@@ -234,6 +238,10 @@ class FlatPenalty:
     @property
     def is_separable(self) -> bool:
         return all(part._is_separable() for part in self.parts)
+
+    @property
+    def has_cheap_value(self) -> bool:
+        return all(part._has_cheap_value() for part in self.parts)
 
     def blocks(self, *vectors: jax.Array) -> list[tuple[Any, ...]]:
         """Each part, with its slice of each vector."""

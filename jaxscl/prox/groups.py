@@ -1,5 +1,6 @@
 """The group lasso."""
 
+import math
 from typing import Any
 
 import jax
@@ -32,19 +33,24 @@ class GroupLasso(Penalty):
     def _largest(self, values: jax.Array) -> jax.Array:
         return jax.ops.segment_max(values, self.labels, len(self.strengths))
 
+    def _total(self, values: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(values, self.labels, len(self.strengths))
+
+    def _spread(self, by_group: jax.Array) -> jax.Array:
+        return jnp.asarray(by_group)[self.labels]
+
     def _scaled_norms(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """A unit for each group, and its norm in that unit."""
         units = as_unit(self._largest(jnp.abs(jax.lax.stop_gradient(x))))
-        squares = (x / units[self.labels]) ** 2
-        return units, root(jax.ops.segment_sum(squares, self.labels, len(self.strengths)))
+        return units, root(self._total((x / self._spread(units)) ** 2))
 
     def norms(self, x: jax.Array) -> jax.Array:
         units, norms = self._scaled_norms(x)
         return units * norms
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
-        units, norms = (a[self.labels] for a in self._scaled_norms(v))
-        finite, strength = split_infinite(jnp.asarray(self.strengths)[self.labels])
+        units, norms = map(self._spread, self._scaled_norms(v))
+        finite, strength = split_infinite(self._spread(self.strengths))
         # A group with no penalty has no kink, so its derivative passes at zero too.
         is_zero = ~finite | ((units * norms <= step * strength) & (strength > 0))
         cut = jnp.where(is_zero, 0, step * strength)
@@ -54,10 +60,10 @@ class GroupLasso(Penalty):
         return jnp.sum(split_infinite(self.strengths)[1] * self.norms(x))
 
     def _contains(self, x: jax.Array) -> jax.Array:
-        return ~jnp.any(jnp.isinf(self.strengths)[self.labels] & (x != 0))
+        return ~jnp.any(self._spread(jnp.isinf(self.strengths)) & (x != 0))
 
     def _tie(self, diagonal: jax.Array) -> jax.Array:
-        return self._largest(diagonal)[self.labels]
+        return self._spread(self._largest(diagonal))
 
     def _can_take(self) -> bool:
         return True
@@ -75,6 +81,27 @@ class GroupLasso(Penalty):
         return ~jnp.all(self.strengths >= 0)
 
 
+class AlongAxes(GroupLasso):
+    """Groups that are slices of an array, and so need no scatter."""
+
+    shape: tuple[int, ...] = static()
+    axes: tuple[int, ...] = static()
+
+    def _largest(self, values: jax.Array) -> jax.Array:
+        return values.reshape(self.shape).max(self.axes).ravel()
+
+    def _total(self, values: jax.Array) -> jax.Array:
+        return values.reshape(self.shape).sum(self.axes).ravel()
+
+    def _spread(self, by_group: jax.Array) -> jax.Array:
+        kept = jnp.reshape(by_group, _kept(self.shape, self.axes))
+        return jnp.broadcast_to(kept, self.shape).ravel()
+
+
+def _kept(shape: tuple[int, ...], axes: tuple[int, ...]) -> list[int]:
+    return [1 if axis in axes else n for axis, n in enumerate(shape)]
+
+
 class Groups(Penalty):
     """A group lasso that has not yet seen its variable."""
 
@@ -87,32 +114,30 @@ class Groups(Penalty):
     _l1_goes = GroupLasso._l1_goes
 
     def _fit(self, like: Any) -> GroupLasso:
-        labels, count = self._label(like)
-        for name, value in (("strength", self.strength), ("weights", self.weights)):
-            if np.ndim(value):
-                require_shape(name, value, (count,), "pass one number for each group")
-        strengths = jnp.broadcast_to(weigh(self.strength, self.weights), (count,))
-        return GroupLasso(jnp.asarray(labels, jnp.int32).ravel(), strengths)
-
-    def _label(self, like: Any) -> tuple[Any, int]:
         size, shape = size_of(like), shape_of_array(like)
         if self.labels is not None:
             if np.shape(self.labels) != (size,):
                 meaning = "pass one label for each coordinate"
                 require_shape("groups", self.labels, shape or (size,), meaning)
-            return self.labels, self.num_labels
-        if self.axis is None:
-            return np.zeros(size, np.int32), 1
+            labels = jnp.asarray(self.labels, jnp.int32).ravel()
+            return GroupLasso(labels, self._strengths(self.num_labels))
+        shape = (size,) if self.axis is None else shape or ()
         try:
-            axes = normalize_axis_tuple(self.axis, len(shape or ()))
+            axes = normalize_axis_tuple(0 if self.axis is None else self.axis, len(shape))
         except (TypeError, ValueError):
             raise ValueError(
                 f"`axis` is {self.axis!r}, but the variable has shape "
                 f"{jax.tree.map(np.shape, like)}. Name an axis of one array, or pass `groups`."
             ) from None
-        kept = [1 if axis in axes else n for axis, n in enumerate(shape or ())]
-        count = int(np.prod(kept))
-        return np.broadcast_to(np.arange(count).reshape(kept), shape or ()), count
+        names = np.arange(math.prod(kept := _kept(shape, axes)), dtype=np.int32)
+        labels = jnp.asarray(np.broadcast_to(names.reshape(kept), shape).ravel())
+        return AlongAxes(labels, self._strengths(len(names)), shape, axes)
+
+    def _strengths(self, count: int) -> jax.Array:
+        for name, value in (("strength", self.strength), ("weights", self.weights)):
+            if np.ndim(value):
+                require_shape(name, value, (count,), "pass one number for each group")
+        return jnp.broadcast_to(weigh(self.strength, self.weights), (count,))
 
 
 def group_lasso(

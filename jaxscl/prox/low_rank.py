@@ -38,6 +38,9 @@ class Nuclear(Penalty):
     def _value(self, x: jax.Array) -> jax.Array:
         return self.strength * _norm(x.reshape(self.shape))
 
+    def _has_cheap_value(self) -> bool:
+        return False
+
     def _is_invalid(self) -> jax.Array:
         return is_bad_size(self.strength)
 
@@ -115,7 +118,9 @@ def _norm_model(matrix: jax.Array) -> jax.Array:
 
 @_differentiated_as(_norm_model)
 def _norm(matrix: jax.Array) -> jax.Array:
-    return _svd(matrix)[1].sum()
+    finite = jnp.isfinite(matrix)
+    values = jnp.linalg.svd(jnp.where(finite, matrix, 0), compute_uv=False)
+    return jnp.where(finite.all(), values.sum(), jnp.nan)
 
 
 def nuclear(strength: Any) -> Penalty:

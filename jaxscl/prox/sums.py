@@ -25,6 +25,9 @@ class Composite(Penalty):
         value = self.core._value(x)
         return None if value is None else value + self.simple._value(x)
 
+    def _has_cheap_value(self) -> bool:
+        return self.core._has_cheap_value()
+
     def _contains(self, x: jax.Array) -> jax.Array:
         return self.core._contains(x) & self.simple._contains(x)
 

@@ -3,24 +3,19 @@
 import functools
 from typing import Any, Literal
 
-from jaxscl.linalg.meshes import mesh_of
-from jaxscl.linalg.trees import size_of
 from jaxscl.losses.base import Loss
-from jaxscl.losses.linear import LinearModel
 from jaxscl.prox.base import FlatPenalty
-from jaxscl.solvers.metrics.anchors import Anchored, Kronecker
+from jaxscl.solvers import choice
 from jaxscl.solvers.metrics.base import Metric
 from jaxscl.solvers.metrics.gradient import Gradient
-from jaxscl.solvers.metrics.hybrid import Hybrid
-from jaxscl.solvers.metrics.newton import Newton
+from jaxscl.solvers.metrics.momentum import Momentum
 from jaxscl.solvers.metrics.quasi_newton import FullBFGS, LimitedBFGS
-from jaxscl.solvers.metrics.working_set import WorkingSet
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import Keywords, as_count, solve
 
 Step = Literal["auto", "paper"]
 
-_DEFAULT_MEMORY, _LONGEST_MEMORY = 10, 1_000
+_LONGEST_MEMORY = 1_000
 _FULL_BFGS_UP_TO = 5_000  # coordinates: 200 MB for each copy of the matrix
 
 
@@ -60,28 +55,7 @@ def minimize(
     [0.693 0.   ] True
     """
     keywords = Keywords(tol, max_steps, step, history, progress)
-    return solve(_fastest_metric, loss, prox, x0, keywords)
-
-
-def _fastest_metric(loss: Loss, penalty: FlatPenalty) -> Metric:
-    if kronecker := _kronecker(loss, penalty, _DEFAULT_MEMORY):
-        return Hybrid(kronecker, first_steps=60)
-    if isinstance(loss, LinearModel):
-        return _newton(loss, penalty)
-    size, data = sum(penalty.sizes), size_of(loss)
-    if size <= 64 or (size <= 256 and data >= size**2):
-        return Hybrid(Anchored(_DEFAULT_MEMORY))
-    if data >= 300 * size:
-        return Hybrid(LimitedBFGS(_DEFAULT_MEMORY))
-    return Newton()
-
-
-def _kronecker(loss: Loss, penalty: FlatPenalty, memory: int) -> Kronecker | None:
-    """The metric for a multinomial model on one device, if its Gram matrix is cheap."""
-    if not isinstance(loss, LinearModel) or not loss.family.outputs:
-        return None
-    is_cheap = mesh_of((loss, penalty)) is None and loss.design.has_cheap_gram(loss.design.shape[1])
-    return Kronecker(memory, *loss.family.outputs) if is_cheap else None
+    return solve(choice.fastest, loss, prox, x0, keywords)
 
 
 def prox_gradient(
@@ -99,8 +73,9 @@ def prox_gradient(
     """Proximal gradient: x ← x + α (prox(x − H⁻¹∇f) − x), with one prox a step.
 
     H is a Barzilai-Borwein multiple of the Hessian's diagonal (`metric="diagonal"`) or of the
-    identity (`metric="scalar"`). The default is diagonal, or scalar with `step="paper"`. The
-    other arguments are those of `minimize`.
+    identity (`metric="scalar"`). The default is diagonal, or scalar with `step="paper"`. If
+    those steps prove slow, `step="auto"` adds momentum. The other arguments are those of
+    `minimize`.
 
     >>> solution = jaxscl.prox_gradient(lambda x: jnp.cosh(x - 2), jaxscl.prox.box(0, 1), 0.0)
     >>> print(solution.x)
@@ -109,7 +84,7 @@ def prox_gradient(
     if metric not in (None, "diagonal", "scalar"):
         raise ValueError(f'`metric` must be "diagonal" or "scalar", but it is {metric!r}.')
     follows_paper = step == "paper"
-    chosen = Gradient(follows_paper if metric is None else metric == "scalar", follows_paper)
+    chosen = Gradient(metric != "diagonal", True) if follows_paper else Momentum(metric == "scalar")
     keywords = Keywords(tol, max_steps, step, history, progress)
     return solve(lambda *_: chosen, loss, prox, x0, keywords)
 
@@ -133,15 +108,9 @@ def prox_newton(
     >>> print(jaxscl.prox_newton(lambda x: jnp.cosh(x - 2), None, 0.0).x.round(3))
     2.0
     """
-    choose = functools.partial(_newton, follows_paper=step == "paper")
+    choose = functools.partial(choice.newton, follows_paper=step == "paper")
     keywords = Keywords(tol, max_steps, step, history, progress)
     return solve(choose, loss, prox, x0, keywords)
-
-
-def _newton(loss: Loss, penalty: FlatPenalty, follows_paper: bool = False) -> Metric:
-    if isinstance(loss, LinearModel) and not follows_paper:
-        return WorkingSet(is_sharded=mesh_of((loss, penalty)) is not None)
-    return Newton(follows_paper)
 
 
 def prox_quasi_newton(
@@ -154,7 +123,7 @@ def prox_quasi_newton(
     step: Step = "auto",
     history: bool = False,
     progress: bool = False,
-    memory: int | Literal["full"] | None = _DEFAULT_MEMORY,
+    memory: int | Literal["full"] | None = choice.DEFAULT_MEMORY,
 ) -> Solution:
     """Proximal quasi-Newton: as `prox_newton`, with a BFGS model in place of the Hessian.
 
@@ -172,7 +141,7 @@ def prox_quasi_newton(
                     f"`memory` is limited to {_LONGEST_MEMORY:,} steps, but it is {count:,}. "
                     'Lower it, or use `memory="full"`.'
                 )
-            kronecker = _kronecker(loss, penalty, count) if step == "auto" else None
+            kronecker = choice.kronecker(loss, penalty, count) if step == "auto" else None
             return kronecker or LimitedBFGS(count)
         if (size := sum(penalty.sizes)) > _FULL_BFGS_UP_TO:
             raise ValueError(

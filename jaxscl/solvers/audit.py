@@ -16,6 +16,7 @@ from jaxscl.solvers.statuses import Cause, Status
 from jaxscl.solvers.stopping import Gauge, Reading, Tolerance
 
 _MAX_REPEATS = 12  # audits in a row, while D settles or x leaves a singularity
+_MAX_FALSE_ALARMS = 3  # an updated gradient is free of the noise in a fresh one, so never sticks
 _FRESH_STEPS = 16  # after these, what a loss carries along has gathered rounding errors
 _SHRUNK = 16  # xᵀDx fell by this factor, so those errors are large for the new x
 _SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
@@ -41,6 +42,9 @@ class _Findings(NamedTuple):
 
 
 def audit(problem: Problem, tol: Tolerance, before: Audited, state: State) -> Audited:
+    if (alarms := before.num_false_alarms) is not None:
+        is_cycling = state.is_at(Stage.LOOKS_CONVERGED) & (alarms >= _MAX_FALSE_ALARMS)
+        state = state._replace(stage=first_of((is_cycling, Stage.STUCK), otherwise=state.stage))
     is_stuck, is_last = state.is_at(Stage.STUCK), state.is_at(Stage.OUT_OF_STEPS)
     is_running, first = state.status == RUNNING, before.state.reading
     may_end = is_running & ~state.is_at(Stage.PHASE_OVER)
@@ -52,7 +56,9 @@ def audit(problem: Problem, tol: Tolerance, before: Audited, state: State) -> Au
 
     is_spoilt = is_polished & _has_risen(problem, state, reading)
     is_prox_output = state.is_prox_output | is_polished & ~is_spoilt
-    has_stalled = is_stuck & _made_no_headway(first, reading)
+    is_in_vain = _made_no_headway(first, reading)
+    has_stalled = is_stuck & is_in_vain
+    alarms = alarms if alarms is None else jnp.where(may_end & is_in_vain, alarms + 1, 0)
     reading = select(has_stalled | is_last, stopping.at_the_end(reading, found.gain), reading)
     goal = jnp.where(has_stalled | is_last, tol.value, stopping.goal(reading, tol))
     is_small = (reading.residual <= goal) & ~is_spoilt
@@ -78,7 +84,7 @@ def audit(problem: Problem, tol: Tolerance, before: Audited, state: State) -> Au
     no = jnp.array(False)
     ray = when(
         may_recede & (status != Status.NOT_CONVEX.value),
-        lambda: evidence.follow_ray(problem, point, reading, found.gauge.diagonal, path),
+        lambda: evidence.follow_rays(problem, point, reading, found.gauge.diagonal, path),
         evidence.Ray(no, no),
     )
     cause = first_of(
@@ -105,7 +111,7 @@ def audit(problem: Problem, tol: Tolerance, before: Audited, state: State) -> Au
         stats=count(state.stats, 2 + num_probes, 1 + num_probes, found.num_hvp + num_probes),
     )
     gauge = select(jnp.isfinite(found.reading.error), found.gauge, before.gauge)
-    return Audited(state, gauge, jnp.where(repeats, before.num_repeats + 1, 0))
+    return Audited(state, gauge, jnp.where(repeats, before.num_repeats + 1, 0), alarms)
 
 
 def _examine(
@@ -176,7 +182,7 @@ def _was_soft(before: Audited, new: Reading, path: jax.Array) -> jax.Array:
 
 def _has_risen(problem: Problem, old: State, new: Reading) -> jax.Array:
     """Whether the polish overshot, as it may if the curvature has grown since D was measured."""
-    if problem.penalty.value(old.point.x) is None:
+    if problem.loss.is_quadratic or problem.penalty.value(old.point.x) is None:
         return ~jnp.isfinite(new.objective)
     return ~(new.objective - old.reading.objective <= old.reading.noise)
 

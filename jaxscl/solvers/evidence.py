@@ -1,5 +1,6 @@
 """Tests of a point that do not rest on its gradient and the Hessian's diagonal alone."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxscl.solvers.stopping import Reading, default_tol
 _TURN = 10  # times the pull: a slope that the Hessian drops by this much must have turned
 _OWN_SHARE = 0.01  # of D: with less, a coordinate's drop is an accident of the others' moves
 _FAR = 1e9  # times the size of x
+_JITTER = 0.05  # of the largest entry of a path
 _KEPT = 1e-3  # of that distance, which a constraint must leave for it to count
 
 
@@ -108,8 +110,26 @@ class Ray(NamedTuple):
     is_free: jax.Array  # whether the penalty is hardly larger there
 
 
-def follow_ray(
-    problem: Problem, point: Point, reading: Reading, diagonal: jax.Array, direction: jax.Array
+def follow_rays(
+    problem: Problem, point: Point, reading: Reading, diagonal: jax.Array, path: jax.Array
+) -> Ray:
+    """Along the path, and along its large entries alone: momentum leaves a jitter in the others."""
+    sizes = jnp.abs(path) * jnp.sqrt(diagonal)
+    paths = jnp.stack([path, jnp.where(sizes > _JITTER * maxima(sizes)[0], path, 0)])
+    # The entries that stay behind may keep F huge, so beside that F no rise at all is allowed.
+    slacks = jnp.array([0.5, 0], path.dtype)
+    follow = functools.partial(_follow_ray, problem, point, reading, diagonal)
+    falls, is_free = jax.vmap(follow)(paths, slacks)
+    return Ray(falls[0] | falls[1], jnp.where(falls[0], is_free[0], is_free[1]))
+
+
+def _follow_ray(
+    problem: Problem,
+    point: Point,
+    reading: Reading,
+    diagonal: jax.Array,
+    direction: jax.Array,
+    slack: jax.Array,
 ) -> Ray:
     (loss, penalty), x = problem, point.x
     length, size, pull, stiffness = maxima(
@@ -129,6 +149,6 @@ def follow_ray(
         objective < reading.objective - 8 * eps * jnp.abs(point.value)
     )
     # From a huge value, F is lower there even if it has long been rising again.
-    rises = slope + value - (reading.objective - point.value) > jnp.abs(objective) / 2
+    rises = slope + value - (reading.objective - point.value) > slack * jnp.abs(objective)
     falls = is_lower & ~rises & (distance > _KEPT * _FAR * size)
     return Ray(falls, value <= jnp.abs(reading.objective) + reading.scale)

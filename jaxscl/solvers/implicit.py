@@ -18,11 +18,11 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxscl._tracing import full_precision
 from jaxscl.linalg.cg import conjugate_gradients
+from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.trees import is_floating
 from jaxscl.solvers.metrics.base import Problem, prox_step
 from jaxscl.solvers.solution import Solution
@@ -62,7 +62,7 @@ def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem]) -> So
 
 
 def _zero_tangent(array: jax.Array) -> Any:
-    return jnp.zeros_like(array) if is_floating(array) else np.zeros(array.shape, jax.dtypes.float0)
+    return SymbolicZero(jax.typeof(array).to_tangent_aval())
 
 
 def _tangents(
@@ -77,7 +77,11 @@ def _tangents(
     steps = jax.lax.stop_gradient(steps)
     spoilt = _nan_if_failed(failed, changes, x)
     # Transposed, this keeps the NaNs inside a failed member away from inputs that a batch shares.
-    changes = jax.tree.map(lambda change: jnp.where(failed, 0, change), changes)
+    # Inside `shard_map`, an input that the devices share must stay the same on all of them.
+    changes = {
+        index: jnp.where(failed, 0, change) if varying(change, failed) is change else change
+        for index, change in changes.items()
+    }
 
     def fixed_point_map(inputs: Any) -> jax.Array:
         loss, penalty = pose(inputs)
@@ -147,5 +151,5 @@ def _nan_if_failed(failed: jax.Array, changes: Any, x: jax.Array) -> jax.Array:
         return jnp.where(failed & jnp.any(cotangent != 0), jnp.nan, jnp.zeros_like(cotangent))
 
     total = sum(jnp.sum(change).astype(x.dtype) for change in jax.tree.leaves(changes))
-    terms = jnp.broadcast_to(total, (x.size + 1,))
+    terms = varying(jnp.broadcast_to(total, (x.size + 1,)), x)
     return jax.lax.custom_linear_solve(lambda v: v, terms, forwards, backwards)

@@ -41,17 +41,26 @@ def run(
 
     def phase(before: Audited) -> Audited:
         loop = _Loop(problem, options, tol, before.gauge, before.state.num_steps, bar)
-        state = while_loop(lambda state: state.has_a_turn, loop.turn, before.state)
+        state = while_loop(lambda state: state.has_a_turn, loop.turn, before.state, _hold)
         after = audit(problem, tol, before, state)
         # What got a metric stuck may be its own memory, so then it starts again from the new D.
         fresh = options.metric.start(problem.penalty.tie(after.gauge.diagonal))
         memory = select(state.is_at(Stage.STUCK), fresh, state.memory)
         return after._replace(state=after.state._replace(memory=memory))
 
-    state, gauge, _ = while_loop(lambda audited: audited.state.status == RUNNING, phase, start)
+    state, gauge, *_ = while_loop(lambda a: a.state.status == RUNNING, phase, start, _hold_audited)
     if bar:
         bar.show(state.num_steps, state.reading.residual, is_last=True)
     return record.finish(problem, options, state), 1 / problem.penalty.tie(gauge.diagonal)
+
+
+def _hold(is_live: jax.Array, new: State, old: State) -> State:
+    """A member that has finished writes no history, so that long array is spared a copy."""
+    return select(is_live, new._replace(log=None), old._replace(log=None))._replace(log=new.log)
+
+
+def _hold_audited(is_live: jax.Array, new: Audited, old: Audited) -> Audited:
+    return Audited(_hold(is_live, new.state, old.state), *select(is_live, new[1:], old[1:]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +78,10 @@ class _Loop:
         # Step: x + αd, along d = s − x.
         point, hessian = step.take(self.problem.loss, old.point, old.trial)
         # Judge: F must fall by half of what the analytic step guarantees.
-        verdict = step.judge(old.point, point, old.trial, hidden_size=old.reading.length)
+        if self.problem.loss.is_quadratic:
+            verdict = step.foresee(old.trial)
+        else:
+            verdict = step.judge(old.point, point, old.trial, hidden_size=old.reading.length)
         # Stop, if a proximal gradient step shows a small residual.
         new, query = self._measure(old, point, hessian, verdict.accepted)
         # Propose: the metric gives the next s, and the step rule its α.
@@ -88,13 +100,17 @@ class _Loop:
         reading, span = stopping.read(penalty, point, gauge.diagonal)
         flat = stopping.least_curvature(point.grad, span, jnp.abs(point.value))
         diagonal = penalty.tie(jnp.maximum(gauge.diagonal, flat / _LONGEST_STEP))
-        s, y = jnp.where(is_step, point.x - old.point.x, 0), point.grad - old.point.grad
-        memory = metric.learn(old.memory, Lesson(s, y, old.trial.step_size, is_step, diagonal))
+        s, y = (
+            jnp.where(is_step, a, 0) for a in (point.x - old.point.x, point.grad - old.point.grad)
+        )
+        lesson = Lesson(s, y, old.trial.step_size, is_step, diagonal, old.reading.error)
+        memory = metric.learn(old.memory, lesson)
 
         steps = metric.step_sizes(memory, diagonal)
-        target = prox_step(penalty, point.x, point.grad, steps)
+        origin, slope = metric.origin(memory, point)
+        target = prox_step(penalty, origin, slope, steps)
         bounded = stopping.bounded(gauge.diagonal, point, span, reading)
-        error = gauge.softness * stopping.error_of(point.x, target.x, steps, bounded)
+        error = gauge.softness * stopping.error_of(origin, target.x, steps, bounded)
         reading = reading._replace(error=error)
         residual, goal = reading.residual, stopping.goal(reading, self.tol)
         is_near = residual <= jnp.where(is_step, _AIM * goal, goal)

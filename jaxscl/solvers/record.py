@@ -54,7 +54,7 @@ def begin(
         stats=Stats(none + 1, none, estimate.num_products + num_hvp, no),
         log=_blank_log(options.max_steps, x0.dtype) if options.keeps_history else None,
     )
-    audited = Audited(state, Gauge(diagonal, zero + 1), none)
+    audited = Audited(state, Gauge(diagonal, zero + 1), none, none if loss.is_quadratic else None)
     return audited, dataclasses.replace(options, metric=metric)
 
 

@@ -16,17 +16,21 @@ from jaxscl._programs import run_compiled
 from jaxscl._tracing import full_precision
 from jaxscl._warnings import warn_of_failure
 from jaxscl.linalg.loops import anywhere
-from jaxscl.linalg.meshes import with_automatic_axes
+from jaxscl.linalg.meshes import is_in_shard_map, varying, with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, flat_dtype, shapes_of, size_of
 from jaxscl.losses.base import Loss, as_loss
+from jaxscl.losses.quadratic_oracle import QuadraticOracle
+from jaxscl.losses.structured import Structured, with_structure
 from jaxscl.prox.base import FlatPenalty
 from jaxscl.prox.layout import has_free_intercept, lay_out
 from jaxscl.solvers import loop
+from jaxscl.solvers.arranging import run_arranged
+from jaxscl.solvers.choice import dense_size
 from jaxscl.solvers.implicit import with_implicit_derivative
 from jaxscl.solvers.metrics.base import Metric, Problem
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.state import RUNNING, Options, first_of
-from jaxscl.solvers.statuses import Status
+from jaxscl.solvers.statuses import Cause, Status
 from jaxscl.solvers.stopping import Tolerance, default_tol
 
 _LONGEST_HISTORY = 1_000_000  # steps
@@ -77,7 +81,11 @@ def solve(choose: ChooseMetric, loss: Any, prox: Any, x0: Any, keywords: Keyword
     keywords.check()
     loss = as_loss(loss)
     start = checked_start(loss, x0)
+    if is_in_shard_map():  # x varies over devices wherever F does
+        value = jax.eval_shape(loss._fit(start).__call__, start)
+        start = varying(start, (value, lay_out(prox, start, loss._is_by_class()), keywords.tol))
     fitted, penalty = loss._fit(start), lay_out(prox, start, loss._is_by_class())
+    fitted = fitted if keywords.step == "paper" else with_structure(fitted, start, penalty)
     options = keywords.options(choose(fitted, penalty), has_start=x0 is not None)
     tol = keywords.tolerance(flat_dtype(start))
     with padding_allowed(options.keeps_history):
@@ -130,7 +138,7 @@ def _minimize(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: Opti
         run = functools.partial(_solve, options=options)
         if loss._was_traced:  # a user's function keeps the kind of axes it was written for
             return run(loss, penalty, x0, tol)
-        return with_automatic_axes(run, loss, penalty, x0, tol)
+        return with_automatic_axes(run, varying(loss, x0), penalty, x0, tol)
 
 
 def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: Options) -> Solution:
@@ -142,15 +150,39 @@ def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: Options
         is_invalid = loss._is_invalid() | penalty.is_invalid() | (tol.value < 0)
         has_nan = anywhere(~jnp.isfinite(start), jax.tree.map(jnp.isnan, (penalty, tol.value)))
         faults = (has_nan | loss._has_nan(), Status.NONFINITE), (is_invalid, Status.INVALID)
-        return loop.run(pose(inputs), start, tol, first_of(*faults, otherwise=RUNNING), options)
+        status = first_of(*faults, otherwise=RUNNING)
+
+        def iterate(problem: Problem, start: jax.Array) -> tuple[Solution, jax.Array]:
+            if loss._is_quadratic() and not (options.follows_paper or options.metric.reads_rows):
+                oracle = QuadraticOracle(problem.loss, start, dense_size(loss, penalty))
+                problem = problem._replace(loss=oracle)
+            return loop.run(problem, start, tol, status, options)
+
+        if isinstance(loss, Structured) and not options.follows_paper:
+            return run_arranged(iterate, loss, penalty, like, start)
+        return iterate(pose(inputs), start)
 
     like = shapes_of(x0)
-    x0 = jax.lax.stop_gradient(loss)._first_guess(x0) if options.guesses_start else x0
+    x0 = varying(jax.lax.stop_gradient(loss)._first_guess(x0), x0) if options.guesses_start else x0
     centres = has_free_intercept(penalty, x0)
     penalty, tol = cast_floats((penalty, tol), flat_dtype(x0))
     oracle = pose((loss, penalty)).loss
     solution, _ = with_implicit_derivative(run, pose)((loss, penalty), oracle.flatten(x0), tol)
+    if loss._was_traced and loss.args[0].program.rounds:
+        solution = _blame_rounding(solution)
     return dataclasses.replace(solution, x=oracle.unflatten(solution.x))
+
+
+def _blame_rounding(solution: Solution) -> Solution:
+    """Rounding makes a loss a staircase, which looks like one with kinks or wrong derivatives."""
+    status, cause = solution.status, solution._cause
+    is_due = (status == Status.STALLED.value) | (cause == Cause.VALUES_DISAGREE.value)
+    is_due |= (status == Status.MAX_STEPS.value) & (cause == Cause.KINK.value)
+    return dataclasses.replace(
+        solution,
+        status=first_of((is_due, Status.STALLED), otherwise=status),
+        _cause=first_of((is_due, Cause.ROUNDS_ITSELF), otherwise=cause),
+    )
 
 
 def report(solution: Solution, loss: Loss, stacklevel: int) -> None:

@@ -74,6 +74,7 @@ class Audited(NamedTuple):
     state: State
     gauge: Gauge
     num_repeats: jax.Array  # audits in a row, with no step between
+    num_false_alarms: Any  # phases in a row that only looked converged, if that is counted
 
 
 def first_of(*rules: tuple[Any, Any], otherwise: Any) -> jax.Array:

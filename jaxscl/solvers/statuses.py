@@ -27,6 +27,7 @@ class Cause(enum.IntEnum):
     VALUES_DISAGREE = 3
     FIRST_ORDER = 4  # nothing, but Newton's method may take fewer steps
     UNPENALISED = 5  # the penalty does not grow along the ray
+    ROUNDS_ITSELF = 6
 
 
 _KINK = (
@@ -46,6 +47,8 @@ _ADVICE = {
     (Status.MAX_STEPS, Cause.LEFT_DOMAIN): f"{_DOMAIN} Or raise `max_steps`.",
     (Status.STALLED, Cause.NONE): "rounding errors stopped progress before `tol` was met. Raise "
     "`tol`, centre and scale the data, or use float64.",
+    (Status.STALLED, Cause.ROUNDS_ITSELF): "the loss rounds its own numbers, by a type such as "
+    "bfloat16 or by a `precision` below the highest. Remove that, or raise `tol`.",
     (Status.STALLED, Cause.KINK): _KINK,
     (Status.STALLED, Cause.LEFT_DOMAIN): _DOMAIN,
     (Status.NONFINITE, Cause.NONE): "the loss, its derivatives or the prox gave NaN or inf. Check "

@@ -123,6 +123,14 @@ def judge(start: Point, end: Point, trial: Trial, hidden_size: Any = 0) -> Verdi
     )
 
 
+def foresee(trial: Trial) -> Verdict:
+    """On a quadratic the bound is exact, so a trial can fail only by overflowing."""
+    _, step_size, decrease, line, _ = trial
+    gain = step_size * (decrease - step_size * line.curvature / 2)
+    retry, yes, no = _BLIND_CUT * step_size**2, jnp.array(True), jnp.array(False)
+    return Verdict(yes, gain, _LEAST_SHARE * step_size * decrease, retry, yes, no, no, no)
+
+
 def _retry(
     trial: Trial, safe_step: jax.Array, excess: jax.Array, bend: jax.Array, is_finite: jax.Array
 ) -> jax.Array:

@@ -2,27 +2,28 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxscl._checks import is_traced
-from jaxscl.losses.linear import LinearModel
 from jaxscl.solvers.solve import as_count
+from jaxscl.tuning.rows import Rows
 
 Split = tuple[np.ndarray, np.ndarray]
 
 
-def fold_counts(loss: LinearModel, folds: Any) -> np.ndarray:
+def fold_counts(rows: Rows, folds: Any, dtype: Any) -> np.ndarray:
     """How often each row is in each fold's training and test set: shape (folds, 2, rows)."""
-    size = len(loss.y)
+    size = rows.count
     if hasattr(folds, "split") and not isinstance(folds, str):
-        folds = folds.split(np.arange(size)[:, None], np.asarray(loss.y))
+        folds = folds.split(np.arange(size)[:, None], jax.tree.map(np.asarray, rows.targets))
     elif isinstance(folds, str) or not hasattr(folds, "__iter__"):
-        folds = _dealt(loss, as_count("folds", folds, least=2))
+        folds = _dealt(rows, as_count("folds", folds, least=2))
     splits = as_splits("folds", folds, size)
-    if loss.weights is not None and not is_traced(loss.weights):
-        require_weight("folds", splits, np.asarray(loss.weights))
+    if rows.weights is not None and not is_traced(rows.weights):
+        require_weight("folds", splits, np.asarray(rows.weights))
     counts = [[np.bincount(part, minlength=size) for part in split] for split in splits]
-    return np.array(counts, loss.design.dtype)
+    return np.array(counts, dtype)
 
 
 def as_splits(name: str, pairs: Any, size: int) -> list[Split]:
@@ -48,12 +49,12 @@ def require_weight(name: str, splits: list[Split], weights: np.ndarray) -> None:
         )
 
 
-def _dealt(loss: LinearModel, count: int) -> list[Split]:
-    if is_traced((loss.y, loss.weights)):
+def _dealt(data: Rows, count: int) -> list[Split]:
+    if is_traced((data.targets, data.weights)):
         raise TypeError("`folds` cannot be dealt from traced targets or weights. Pass the splits.")
-    rows = np.arange(len(loss.y))
-    rows = rows if loss.weights is None else rows[np.asarray(loss.weights) > 0]
-    labels = np.asarray(loss.y)[rows] if loss.family.has_classes else np.zeros(len(rows))
+    rows = np.arange(data.count)
+    rows = rows if data.weights is None else rows[np.asarray(data.weights) > 0]
+    labels = np.asarray(data.targets)[rows] if data.has_classes else np.zeros(len(rows))
     names, sizes = np.unique(labels, return_counts=True)
     if count > sizes.min():
         scarce = f"class {names[sizes.argmin()]} has" if len(names) > 1 else "there are"

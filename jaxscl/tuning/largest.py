@@ -14,6 +14,7 @@ from jaxscl._tracing import Hoisted, full_precision
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.base import Loss, as_loss
+from jaxscl.losses.structured import with_structure
 from jaxscl.prox.base import FlatPenalty, Penalty
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
@@ -41,7 +42,8 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
     loss = as_loss(loss)
     x0 = checked_start(loss, x0)
     family = penalty_family(penalty, np.ones(1, flat_dtype(x0)), loss, x0)
-    strength, null_fit = run_compiled(_lambda_max, loss._fit(x0), family, x0)
+    fitted = with_structure(loss._fit(x0), x0, family)
+    strength, null_fit = run_compiled(_lambda_max, fitted, family, x0)
     report(null_fit, loss, stacklevel=3)
     return strength
 

@@ -14,10 +14,13 @@ from jaxscl._progress import Bar
 from jaxscl._tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, select, shapes_of
 from jaxscl.losses.base import Loss, as_loss
+from jaxscl.losses.structured import with_structure
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution, Status
-from jaxscl.solvers.solve import checked_start, padding_allowed, report
+from jaxscl.solvers.solve import as_count, checked_start, padding_allowed, report
+
+_ACCELERATOR_BATCH = 32
 
 
 def path(
@@ -27,6 +30,7 @@ def path(
     x0: Any = None,
     *,
     solver: Callable[..., Solution] = minimize,
+    batch_size: int | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Solution:
@@ -38,6 +42,8 @@ def path(
         strengths: A vector, in any order.
         x0: The start for the largest strength.
         solver: The solver to use.
+        batch_size: How many strengths to solve at once, all from the last solution of the batch
+            before. The default is 1 on a CPU, and 32 on an accelerator.
         progress: Whether to show a progress bar on stderr.
         **options: The solver's keywords, such as `tol`.
 
@@ -53,7 +59,12 @@ def path(
     x0 = checked_start(loss, x0)
     strengths = checked_strengths(strengths, flat_dtype(x0))
     tol, method = split_options(solver, options, progress)
+    if batch_size is None:
+        batch_size = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+    method = method._replace(batch_size=as_count("batch_size", batch_size, least=1))
     fitted, family = loss._fit(x0), penalty_family(penalty, strengths, loss, x0)
+    if options.get("step") != "paper":  # here, so that the matrix is laid out once for all solves
+        fitted = with_structure(fitted, x0, family, strengths)
     with padding_allowed(options.get("history", False)):
         solution = run_compiled(_path, fitted, family, strengths, x0, tol, method=method)
     report(solution, loss, stacklevel=3)
@@ -66,6 +77,7 @@ class Method(NamedTuple):
     solver: Callable[..., Solution]
     options: tuple[tuple[str, Any], ...]
     shows_progress: bool
+    batch_size: int = 1
 
     def bind(self, tol: Any) -> Callable[..., Solution]:
         return functools.partial(self.solver, tol=tol, **dict(self.options))
@@ -114,25 +126,38 @@ def walk(
     x0: Any,
     bar: Bar | None,
     num_done: Any = 0,
+    batch_size: int = 1,
 ) -> Solution:
     """The solves of a path. `bar` has counted `num_done` others already."""
 
-    def advance(start: Any, item: tuple[jax.Array, jax.Array]) -> tuple[Any, Solution]:
-        count, strength = item
-        solution = solve(loss, penalty(strength), start)
+    count, batch_size = len(strengths), min(batch_size, len(strengths))
+
+    def solve_batch(strengths: jax.Array, start: Any) -> Solution:
+        if batch_size == 1:  # this compiles a smaller program
+            return jax.tree.map(lambda a: a[None], solve(loss, penalty(strengths[0]), start))
+        return jax.vmap(lambda strength: solve(loss, penalty(strength), start))(strengths)
+
+    def advance(start: Any, batch: tuple[jax.Array, jax.Array]) -> tuple[Any, Solution]:
+        done, strengths = batch
+        solutions = solve_batch(strengths, start)
         if bar:
-            bar.show(count, strength, is_last=count == bar.options["total"])
-        is_usable = jnp.isfinite(ravel(solution.x)).all() & (solution.status <= Status.STALLED)
-        return jax.lax.stop_gradient(select(is_usable, solution.x, start)), solution
+            bar.show(done, strengths[-1], is_last=done == bar.options["total"])
+        x, status = jax.tree.map(lambda a: a[-1], (solutions.x, solutions.status))
+        is_usable = jnp.isfinite(ravel(x)).all() & (status <= Status.STALLED)
+        return jax.lax.stop_gradient(select(is_usable, x, start)), solutions
 
     order = jnp.argsort(-jax.lax.stop_gradient(strengths))
+    # The last batch is filled up with repeats.
+    places = np.minimum(np.arange(count + -count % batch_size), count - 1).reshape(-1, batch_size)
     start = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), x0)
-    items = num_done + jnp.arange(1, len(order) + 1), jnp.asarray(strengths)[order]
-    _, solutions = jax.lax.scan(advance, jax.lax.stop_gradient(start), items)
-    return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], solutions)
+    batches = num_done + jnp.asarray(places[:, -1] + 1), jnp.asarray(strengths)[order][places]
+    _, solutions = jax.lax.scan(advance, jax.lax.stop_gradient(start), batches)
+    batch, member = jnp.divmod(jnp.argsort(order), batch_size)
+    return jax.tree.map(lambda leaf: leaf[batch, member], solutions)
 
 
 def _path(
     loss: Loss, penalty: Hoisted, strengths: Any, x0: Any, tol: Any, method: Method
 ) -> Solution:
-    return walk(method.bind(tol), loss, penalty, strengths, x0, method.bar("path", len(strengths)))
+    bar = method.bar("path", len(strengths))
+    return walk(method.bind(tol), loss, penalty, strengths, x0, bar, batch_size=method.batch_size)

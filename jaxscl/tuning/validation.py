@@ -1,6 +1,5 @@
-"""Cross-validation of a linear model's strength."""
+"""Cross-validation of a penalty's strength."""
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,13 +10,16 @@ import numpy as np
 
 from jaxscl._programs import run_compiled
 from jaxscl._tracing import Hoisted
+from jaxscl.linalg.trees import flat_dtype
+from jaxscl.losses.base import as_loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.prox.layout import has_free_intercept
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution, Status
-from jaxscl.solvers.solve import padding_allowed, report
+from jaxscl.solvers.solve import checked_start, padding_allowed, report
 from jaxscl.tuning.folds import fold_counts
 from jaxscl.tuning.paths import Method, checked_strengths, penalty_family, split_options, walk
+from jaxscl.tuning.rows import Rows, rows_of
 
 
 class _Fields(NamedTuple):
@@ -113,6 +115,7 @@ def cross_validate(
     loss: Any,
     penalty: Callable[[Any], Any],
     strengths: Any,
+    x0: Any = None,
     *,
     folds: Any = 5,
     solver: Callable[..., Solution] = minimize,
@@ -124,11 +127,12 @@ def cross_validate(
     A fold is a set of row weights, so the data is held once and everything compiles once.
 
     Args:
-        loss: A linear model from `jaxscl.losses`.
+        loss: A linear model from `jaxscl.losses`, or your own sum over the rows of a matrix.
         penalty: A function from a strength to a penalty, such as `jaxscl.prox.l1`.
         strengths: A vector, in any order.
-        folds: A count, whose folds take the rows in turn (class by class for a classifier); or
-            (train, test) pairs of row indices or masks; or a scikit-learn splitter.
+        x0: The start for the largest strength. A built-in loss needs none.
+        folds: A count, whose folds take the rows in turn (class by class for a built-in
+            classifier); or (train, test) pairs of row indices or masks; or a scikit-learn splitter.
         solver: The solver to use.
         progress: Whether to show a progress bar on stderr.
         **options: The solver's keywords, such as `tol`.
@@ -137,15 +141,13 @@ def cross_validate(
     >>> print(jaxscl.cross_validate(loss, jaxscl.prox.l1, [2.0, 0.5], folds=2).best_strength)
     0.5
     """
-    if not isinstance(loss, LinearModel):
-        raise TypeError(
-            "`loss` must be a linear model from `jaxscl.losses`, whose rows can be held out. For "
-            "your own row loss, use `jaxscl.losses.linear_model`."
-        )
-    strengths = checked_strengths(strengths, loss.design.dtype)
-    family = penalty_family(penalty, strengths, loss, loss._zeros())
+    loss = as_loss(loss)
+    x0 = checked_start(loss, x0)
+    rows, dtype = rows_of(loss, x0), flat_dtype(x0)
+    strengths = checked_strengths(strengths, dtype)
+    family = penalty_family(penalty, strengths, loss, x0)
     tol, method = split_options(solver, options, progress)
-    inputs = loss, family, strengths, fold_counts(loss, folds), tol
+    inputs = rows, family, strengths, x0, fold_counts(rows, folds, dtype), tol
     with padding_allowed(options.get("history", False)):
         result, solutions = run_compiled(_cross_validate, *inputs, method=method)
     report(solutions, loss, stacklevel=3)
@@ -153,29 +155,23 @@ def cross_validate(
 
 
 def _cross_validate(
-    loss: LinearModel, penalty: Hoisted, strengths: Any, weights: Any, tol: Any, method: Method
+    rows: Rows, penalty: Hoisted, strengths: Any, x0: Any, weights: Any, tol: Any, method: Method
 ) -> tuple[CrossValidation, Solution]:
     solve, bar = method.bind(tol), method.bar("cross-validation", len(weights) * len(strengths))
-    if has_free_intercept(penalty(strengths[0]), loss._zeros()):
+    if isinstance(rows.loss, LinearModel) and has_free_intercept(penalty(strengths[0]), x0):
         # Far from the origin, rounding the intercept would move every prediction.
-        loss = loss._centred()
-
-    def with_weights(weights: jax.Array) -> LinearModel:
-        part = copy.copy(loss)
-        part.weights = weights
-        return part
+        rows = Rows(rows.loss._centred())
 
     def score_fold(fold: tuple[jax.Array, jax.Array]) -> tuple[Any, ...]:
         index, counts = fold
-        row_weights = jnp.ones_like(counts[0]) if loss.weights is None else loss.weights
+        row_weights = jnp.ones_like(counts[0]) if rows.weights is None else rows.weights
         parts = counts * row_weights[None]
         is_empty = (parts.sum(axis=1) == 0).any()
         # An empty fold runs on all rows and is discarded, so that no 0 / 0 reaches a gradient.
-        train, test = map(with_weights, jnp.where(is_empty, row_weights[None], parts))
-        solutions = walk(
-            solve, train, penalty, strengths, loss._zeros(), bar, index * len(strengths)
-        )
-        scores = jax.lax.map(test, solutions.x)
+        train, test = jnp.where(is_empty, row_weights[None], parts)
+        num_done = index * len(strengths)
+        solutions = walk(solve, rows.to_train(train), penalty, strengths, x0, bar, num_done)
+        scores = jax.lax.map(rows.to_test(test), solutions.x)
         scores = jnp.where(solutions.converged & ~is_empty, scores, jnp.nan)
         status = jnp.where(is_empty, Status.INVALID.value, solutions.status)
         to_report = jnp.where(is_empty, Status.CONVERGED.value, solutions.status)

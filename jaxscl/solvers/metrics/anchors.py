@@ -46,6 +46,10 @@ class Kronecker(LimitedBFGS):
 
     num_classes: int
 
+    @property
+    def reads_rows(self) -> bool:
+        return True
+
     def start(self, diagonal: jax.Array) -> Pairs:
         sizes = diagonal.size // self.num_classes, self.num_classes
         features, classes = (jnp.eye(size, dtype=diagonal.dtype) for size in sizes)
@@ -78,10 +82,9 @@ class Kronecker(LimitedBFGS):
 
 def _factorise(hessian: LinearHessian) -> tuple[jax.Array, jax.Array]:
     """Two positive definite factors. Rows count in the first by their share of the curvature."""
-    predictor, variances = hessian.predictor, hessian.row_diagonal()
+    predictor, (variances, classes) = hessian.predictor, hessian.among_outputs()
     size = predictor.design.shape[1] + predictor.has_intercept
     shares = variances.sum(axis=0) / jnp.maximum(variances.sum(), jnp.finfo(variances.dtype).tiny)
-    classes = -jnp.inner(hessian.weights, hessian.coupling)  # type: ignore[arg-type]
     classes = jnp.fill_diagonal(classes, 1.001 * variances.sum(axis=1), inplace=False)
     return _without_zeros(predictor.design.gram(shares)[:size, :size]), _without_zeros(classes)
 

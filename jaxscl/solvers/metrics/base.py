@@ -33,6 +33,7 @@ class Lesson(NamedTuple):
     step_size: Any
     is_step: Any
     diagonal: jax.Array
+    error: Any = None  # as `stopping` measured it before the step
 
 
 class Query(NamedTuple):
@@ -73,6 +74,11 @@ class Metric:
     patience: ClassVar[int]  # steps without progress after which a solve has stalled
     slowness: ClassVar[Cause] = Cause.FIRST_ORDER  # what to blame if the steps run out
 
+    @property
+    def reads_rows(self) -> bool:
+        """Whether it needs the loss as a function of z = Ax."""
+        return False
+
     def prepare(self, hessian: Product, diagonal: jax.Array) -> tuple[Self, int]:
         """This metric with what it keeps of the Hessian at x0, and the products that took."""
         return self, 0
@@ -84,6 +90,10 @@ class Metric:
     def learn(self, memory: Any, lesson: Lesson) -> Any:
         """The memory after a step. One of length zero must leave a model of H as it is."""
         return memory
+
+    def origin(self, memory: Any, point: Point) -> tuple[jax.Array, jax.Array]:
+        """Where the proximal gradient step starts, and the gradient there."""
+        return point.x, point.grad
 
     def step_sizes(self, memory: Any, diagonal: jax.Array) -> jax.Array:
         return 1 / diagonal
@@ -107,13 +117,10 @@ def prox_step(penalty: FlatPenalty, x: jax.Array, grad: jax.Array, steps: jax.Ar
 def model_decrease(
     penalty: FlatPenalty, x: jax.Array, grad: jax.Array, target: Target
 ) -> jax.Array:
-    """Δ = g(x) − g(s) − ⟨∇f, s − x⟩, or a lower bound where g is unknown or drowned in rounding."""
+    """Δ = g(x) − g(s) − ⟨∇f, s − x⟩, or a lower bound if g is unknown, costly or all rounding."""
     d = target.x - x
-    bound, before, after = (
-        -(grad + target.subgradient) * d,
-        penalty.terms(x),
-        penalty.terms(target.x),
-    )
+    bound = -(grad + target.subgradient) * d
+    before, after = (penalty.terms(a) if penalty.has_cheap_value else None for a in (x, target.x))
     if before is None or after is None:
         return totals(bound)[0]
     noise = 8 * jnp.finfo(x.dtype).eps * (jnp.abs(before) + jnp.abs(grad * x))

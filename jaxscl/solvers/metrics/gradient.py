@@ -24,14 +24,26 @@ def start_spectral(level: jax.Array) -> Spectral:
     return Spectral(level, (jnp.zeros_like(level),) * 2, jnp.full_like(level, 0.5))
 
 
-def update_spectral(old: Spectral, s: jax.Array, y: jax.Array, diagonal: jax.Array) -> Spectral:
-    """The adaptive rule of Frassoldati, Zanni and Zanghirati, for a step s with y = ∇f⁺ − ∇f.
+class Secant(NamedTuple):
+    """The curvature along a step s with y = ∇f⁺ − ∇f, in units of D."""
+
+    low: jax.Array  # sᵀy / sᵀDs
+    high: jax.Array  # yᵀD⁻¹y / sᵀy
+    has_moved: jax.Array
+
+
+def secant(s: jax.Array, y: jax.Array, diagonal: jax.Array) -> Secant:
+    y = jnp.where(s != 0, y, 0)  # a coordinate that the penalty holds still has no say
+    bend, length, change = totals(s * y, diagonal * s * s, y * (y / diagonal))
+    return Secant(bend / length, change / bend, length > 0)
+
+
+def update_spectral(old: Spectral, seen: Secant) -> Spectral:
+    """The adaptive rule of Frassoldati, Zanni and Zanghirati.
 
     Short steps damp the stiff directions. Once s is near an eigenvector, a long one is safe.
     """
-    y = jnp.where(s != 0, y, 0)  # a coordinate that the penalty holds still has no say
-    bend, length, change = totals(s * y, diagonal * s * s, y * (y / diagonal))
-    low, high = bend / length, change / bend
+    low, high, has_moved = seen
     is_mixed = low < old.threshold * high
     new = Spectral(
         jnp.where(is_mixed, jnp.maximum(high, jnp.maximum(*old.recent)), low),
@@ -39,17 +51,17 @@ def update_spectral(old: Spectral, s: jax.Array, y: jax.Array, diagonal: jax.Arr
         jnp.clip(old.threshold * jnp.where(is_mixed, 0.9, 1.1), 1e-6, 0.99),
     )
     # Where the loss is flat, go further next time.
-    flat = old._replace(level=jnp.where(length > 0, old.level / 10, old.level))
+    flat = old._replace(level=jnp.where(has_moved, old.level / 10, old.level))
     usable = (low > 0) & jnp.isfinite(high)
     new = jax.tree.map(lambda a, b: jnp.where(usable, a, b), new, flat)
-    floor = jnp.maximum(old.level * 1e-6, jnp.finfo(s.dtype).eps ** 2)
+    floor = jnp.maximum(old.level * 1e-6, jnp.finfo(low.dtype).eps ** 2)
     return new._replace(level=jnp.maximum(new.level, floor))
 
 
 @dataclasses.dataclass(frozen=True)
 class Gradient(Metric):
     is_scalar: bool
-    follows_paper: bool
+    follows_paper: bool = False
 
     default_max_steps = 20_000
     patience = 60
@@ -63,7 +75,7 @@ class Gradient(Metric):
     def learn(self, memory: Spectral, lesson: Lesson) -> Spectral:
         s, y, shape = lesson.s, lesson.y, self._shape(lesson.diagonal)
         if not self.follows_paper:
-            return update_spectral(memory, s, y, shape)
+            return update_spectral(memory, secant(s, y, shape))
         # The paper's L = ‖y‖² / sᵀy. A step that it turned down had too large an L.
         level = y @ (y / shape) / (s @ y)
         fallback = jnp.where(lesson.is_step, memory.level / 2, memory.level)

@@ -1,4 +1,4 @@
-"""What `minimize` runs on a costly loss: L-BFGS while it is quick, and Newton if it is not."""
+"""A cheap metric while it is quick, and Newton if it is not."""
 
 import dataclasses
 from typing import Any, Self
@@ -10,12 +10,11 @@ from jaxscl.linalg.batching import when
 from jaxscl.losses.oracle import Product
 from jaxscl.solvers.metrics.base import Lesson, Metric, Problem, Proposal, Query, Target
 from jaxscl.solvers.metrics.newton import Newton
-from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS, Pairs
 
 
 @dataclasses.dataclass(frozen=True)
 class Hybrid(Metric):
-    first: LimitedBFGS
+    first: Metric
     first_steps: int = 30
 
     default_max_steps = Newton.default_max_steps
@@ -25,11 +24,15 @@ class Hybrid(Metric):
     def patience(self) -> int:  # type: ignore[override]
         return self.first_steps + Newton.patience  # so that Newton always gets its turn
 
+    @property
+    def reads_rows(self) -> bool:
+        return self.first.reads_rows
+
     def prepare(self, hessian: Product, diagonal: jax.Array) -> tuple[Self, int]:
         first, num_hvp = self.first.prepare(hessian, diagonal)
         return dataclasses.replace(self, first=first), num_hvp
 
-    def start(self, diagonal: jax.Array) -> tuple[Pairs, jax.Array]:
+    def start(self, diagonal: jax.Array) -> tuple[Any, jax.Array]:
         return self.first.start(diagonal), Newton().start(diagonal)
 
     def learn(self, memory: Any, lesson: Lesson) -> Any:

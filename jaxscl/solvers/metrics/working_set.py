@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.batching import in_turns
-from jaxscl.linalg.dense import Dense
+from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.loops import survey
 from jaxscl.losses.linear_oracle import LinearHessian, Predictor
 from jaxscl.losses.oracle import Line, Point
@@ -35,6 +35,10 @@ class WorkingSet(Newton):
     is_sharded: bool = False  # then folding rows, or taking turns, would move data between devices
     smooths: bool = False  # whether the family has a safer Hessian to mix in, in place of damping
 
+    @property
+    def reads_rows(self) -> bool:
+        return True
+
     def prepare(self, hessian: Any, diagonal: jax.Array) -> tuple[Self, int]:
         smooths = hessian.coupling is not None or hessian.chords is not None
         return dataclasses.replace(self, smooths=smooths), 0
@@ -49,12 +53,16 @@ class WorkingSet(Newton):
         if self.smooths:
             query = query._replace(hessian=hessian.smoothed(memory))
         else:
-            query = query._replace(damping=query.damping + memory * query.diagonal)
+            # Where F falls to zero the residual does not, and its damping would never fade.
+            residual = jnp.where(query.num_steps < _ROUGH_STEPS, query.residual, 0)
+            query = query._replace(
+                damping=query.damping + memory * query.diagonal, residual=residual
+            )
         # Members of a batch take turns. Each then pays only for its own working set, and the
         # batch never holds a copy of the data for each.
         on_cpu = on_all_features if self.is_sharded else in_turns(_on_working_set)
-        target, image, num_steps = jax.lax.platform_dependent(
-            problem.penalty, query, cpu=on_cpu, default=on_all_features
+        target, image, num_steps = by_device(
+            problem.penalty, query, cpu=on_cpu, accelerator=on_all_features
         )
         return Proposal(target, memory, Line(None, None, image), num_steps, num_steps)
 
@@ -69,31 +77,34 @@ def _next_smoothing(amount: jax.Array, step_size: jax.Array) -> jax.Array:
     return jnp.where(step_size < SHORT_STEP, jnp.clip(4 * amount, 0.01, 100), relaxed)
 
 
-def _uses_gram(predictor: Predictor, size: int) -> bool:
-    return not predictor.outputs and predictor.design.has_cheap_gram(size)
+def can_shrink(penalty: FlatPenalty, num_coef: int) -> bool:
+    """Whether the first block is the coefficients, and can be solved for on a few features."""
+    return penalty.sizes[0] == num_coef and penalty.parts[0]._can_take()
 
 
-def _sizes(predictor: Predictor) -> list[int]:
+def _uses_gram(hessian: LinearHessian, size: int) -> bool:
+    has_row_weights = hessian.weights is not None and not hessian.predictor.outputs
+    return has_row_weights and hessian.predictor.design.has_cheap_gram(size)
+
+
+def _sizes(hessian: LinearHessian) -> list[int]:
     """The sizes of working set that are worth compiling."""
-    num_rows, num_features = predictor.design.shape
-    if isinstance(predictor.design, Dense):
+    num_rows, num_features = hessian.predictor.design.shape
+    if hessian.predictor.design.is_dense:
         sizes = [size for size in _DENSE_SIZES if 1.3 * size < num_features]
         # Without a Gram matrix, the smallest saves too little.
-        return [size for size in sizes if size > _DENSE_SIZES[0] or _uses_gram(predictor, size)]
+        return [size for size in sizes if size > _DENSE_SIZES[0] or _uses_gram(hessian, size)]
     # Sparse products skip the slots not in use, so there a size only bounds the vectors.
-    small = [s for s in _SPARSE_GRAM_SIZES if _uses_gram(predictor, min(s, num_features))]
+    small = [s for s in _SPARSE_GRAM_SIZES if _uses_gram(hessian, min(s, num_features))]
     large = [size for size in _SPARSE_SIZES if size == _SPARSE_SIZES[0] or size < num_rows / 2]
     return sorted({min(size, num_features) for size in (*small, *large)})
 
 
 def on_all_features(penalty: FlatPenalty, query: Query, uses_gram: bool = False) -> Step:
     hessian: Any = query.hessian
-    size, budget = query.point.x.size, inner_budget(query.num_steps)
-    if uses_gram:
-        matrix = hessian.predictor.design.gram(hessian.weights)[:size, :size]
-        product, diagonal, budget = matrix.__matmul__, jnp.diag(matrix), 2 * budget
-    else:
-        product, diagonal = hessian, hessian.diagonal()
+    budget = (1 + uses_gram) * inner_budget(query.num_steps)
+    product, diagonal = hessian.formed() if uses_gram else (hessian, hessian.diagonal())
+    diagonal = query.diagonal if diagonal is None else diagonal
     diagonal = jnp.where(diagonal > 1e-10 * query.diagonal, diagonal, query.diagonal)
     # Far from the solution, a little damping keeps a singular model from proposing wild steps.
     query = query._replace(damping=query.damping + query.residual / 200 * diagonal)
@@ -105,12 +116,13 @@ def _on_working_set(penalty: FlatPenalty, query: Query) -> Step:
     hessian: Any = query.hessian
     predictor = hessian.predictor
     num_features = predictor.design.shape[1]
-    sizes = _sizes(predictor) if penalty.parts[0]._can_take() else []
+    num_coef = num_features * math.prod(predictor.outputs)
+    sizes = _sizes(hessian) if can_shrink(penalty, num_coef) else []
     scores, least, wanted = _rank(penalty, query, predictor)
     branches = [functools.partial(_on_best, size, penalty, query, scores, wanted) for size in sizes]
-    kinds = [_uses_gram(predictor, size) for size in sizes]
+    kinds = [_uses_gram(hessian, size) for size in sizes]
     if num_features not in sizes:
-        kinds.append(_uses_gram(predictor, num_features))
+        kinds.append(_uses_gram(hessian, num_features))
         branches.append(functools.partial(on_all_features, penalty, query, kinds[-1]))
     if kinds[-1]:
         branches.append(functools.partial(on_all_features, penalty, query))
@@ -159,13 +171,10 @@ def _on_best(
     slots = jnp.arange(len(index), dtype=jnp.int32)
     is_used = (slots < wanted * width) | (slots >= len(coordinates))
     grad = jnp.where(is_used, query.point.grad[index], 0)
-    design, uses_gram = (
-        hessian.predictor.design.take(features, wanted),
-        _uses_gram(hessian.predictor, size),
-    )
+    design, uses_gram = hessian.predictor.design.take(features, wanted), _uses_gram(hessian, size)
     small_query = query._replace(
         point=Point(x[index], query.point.value, grad),
-        hessian=hessian.with_design(design if uses_gram else design.gathered()),
+        hessian=hessian.restricted(design if uses_gram else design.gathered(), index),
         diagonal=query.diagonal[index],
         damping=query.damping[index],
         gradient_target=Target(*(a[index] for a in query.gradient_target)),

@@ -10,7 +10,7 @@ from jaxscl.linalg.trees import select
 from jaxscl.losses.oracle import Product
 from jaxscl.prox.base import FlatPenalty
 from jaxscl.solvers.metrics.base import Inner, Query, Target, model_decrease, prox_step
-from jaxscl.solvers.metrics.gradient import Spectral, start_spectral, update_spectral
+from jaxscl.solvers.metrics.gradient import Spectral, secant, start_spectral, update_spectral
 
 
 class _Iterate(NamedTuple):
@@ -48,7 +48,7 @@ def solve_spectrally(
         decrease = model_decrease(penalty, z.target.x, z.grad, target)
         trial = _Iterate(target, z.grad + image, z.value - decrease + d @ image / 2)
         accepted = trial.value <= state.ceiling - 1e-4 * decrease
-        spectral = update_spectral(state.spectral, d, image, diagonal)
+        spectral = update_spectral(state.spectral, secant(d, image, diagonal))
         raised = jnp.maximum(spectral.level, 2 * state.spectral.level)
         is_solved = accepted & (squared_residual(trial) <= goal)
         return _State(

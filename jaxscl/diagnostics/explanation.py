@@ -1,0 +1,111 @@
+"""What the solvers make of a loss, in words."""
+
+from typing import Any
+
+from jax.extend import source_info_util
+
+from jaxscl.linalg.design import Design
+from jaxscl.losses.base import Fitted, Loss, as_loss
+from jaxscl.losses.linear import LinearModel
+from jaxscl.losses.structured import Structured, structure_of, with_structure
+from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.layout import lay_out
+from jaxscl.solvers import choice
+from jaxscl.solvers.arranging import arranged
+from jaxscl.solvers.metrics.anchors import Anchored, Kronecker
+from jaxscl.solvers.metrics.direct import DirectSolve
+from jaxscl.solvers.metrics.hybrid import Hybrid
+from jaxscl.solvers.metrics.working_set import WorkingSet, can_shrink
+from jaxscl.solvers.solve import checked_start
+from jaxscl.structure.matrix import Direct, Matrix
+from jaxscl.structure.program import Op
+from jaxscl.structure.reading import Structure
+
+
+def explain(loss: Any, prox: Any = None, x0: Any = None) -> str:
+    """Says what was found in a loss, what `minimize` will run, and what blocked a faster way.
+
+    The arguments are those of `minimize`. The text is for people, and its wording may change.
+
+    >>> X = jnp.ones((100, 3))
+    >>> print(jaxscl.diagnostics.explain(lambda w: jnp.cosh(X @ w - 1).sum(), None, jnp.zeros(3)))
+    Found: a sum over the rows of a dense 100 × 3 matrix.
+    Method: ...
+    """
+    loss = as_loss(loss)
+    x0 = checked_start(loss, x0)
+    fitted, penalty = loss._fit(x0), lay_out(prox, x0, loss._is_by_class())
+    read = with_structure(fitted, x0, penalty)
+    # A cached reading may be that of an equal function on other lines.
+    structure = structure_of(fitted, is_fresh=True) if isinstance(fitted, Fitted) else None
+    found = "a quadratic, and " * read._is_quadratic() + _found(read, structure)
+    lines = {"Found": found, "Method": _method(read, penalty)}
+    if structure and (blocked := _blocked(read, structure)):
+        lines["Blocked"] = blocked
+    return "\n".join(f"{name}: {text}." for name, text in lines.items())
+
+
+def _found(loss: Any, structure: Structure | None) -> str:
+    if isinstance(loss, LinearModel):
+        return f"a built-in sum over the rows of {_describe(loss.design)}"
+    if structure is None:
+        return "a built-in loss"
+    if not isinstance(loss, Structured):
+        return "no structure to use, so the loss is evaluated as it was written"
+    if structure.matrix:
+        return _describe_matrix(structure.matrix, loss.design)
+    if not structure.images:
+        return "no costly linear map"
+    size = sum(value.size for value in structure.images)
+    return f"a linear map of x, whose {size:,} results are kept from step to step"
+
+
+def _describe(design: Design) -> str:
+    return "a {} {:,} × {:,} matrix".format("dense" if design.is_dense else "sparse", *design.shape)
+
+
+def _describe_matrix(matrix: Matrix, design: Design) -> str:
+    kind = "a sum over the rows of" if matrix.has_rows else "a function of the product with"
+    extras = {
+        f"{matrix.width} predictors": matrix.width > 1,
+        "an intercept": matrix.has_intercept,
+        "a term in x alone": matrix.has_rows and matrix.direct is not Direct.NONE,
+    }
+    found = " and ".join(text for text, is_there in extras.items() if is_there)
+    return f"{kind} {_describe(design)}" + (f", with {found}" if found else "")
+
+
+def _method(loss: Any, penalty: FlatPenalty) -> str:
+    metric = choice.fastest(loss, penalty)
+    if isinstance(metric, Hybrid) and isinstance(metric.first, DirectSolve):
+        return "Newton, with one Gram matrix and a direct solve on the active set"
+    if isinstance(metric, Hybrid):
+        bases: dict[type, str] = {Anchored: "the Hessian at x0", Kronecker: "a Kronecker product"}
+        base = bases.get(type(metric.first), "the Hessian's diagonal")
+        return f"L-BFGS from {base}, then Newton if that takes over {metric.first_steps} steps"
+    if not isinstance(metric, WorkingSet):
+        return "Newton, with Hessian-vector products by autodiff"
+    size = penalty.sizes[0]
+    if matrix := choice.matrix_of(loss):
+        penalty, size = arranged(penalty, matrix), matrix.num_features * matrix.width
+    return f"Newton, on {'a working set of' if can_shrink(penalty, size) else 'all'} features"
+
+
+def _blocked(loss: Loss, structure: Structure) -> str | None:
+    if not isinstance(loss, Structured) and (structure.matrix or structure.images):
+        return "the data are spread over several devices"
+    if structure.has_effects:
+        return "the loss has a side effect, such as printing"
+    if (op := structure.obstacle) is None or (structure.is_quadratic and not structure.images):
+        return None
+    if structure.matrix:
+        return f"{_name(op)} couples rows with each other or with x, so there is no Gram matrix"
+    if structure.images:
+        return f"{_name(op)} is not a matrix times coordinates of x, so there is no working set"
+    return f"{_name(op)} is not linear in x, and hides a product or comes before one"
+
+
+def _name(op: Op) -> str:
+    name = op.origin.params.get("name") or op.origin.primitive.name
+    place = source_info_util.summarize(op.origin.source_info)
+    return f"`{name}` at {place}" if place else f"`{name}`"

@@ -1,0 +1,132 @@
+"""From a jaxpr to a `Program`: calls are opened, repeats are merged, and squares are made plain."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxscl._fingerprint import fingerprint, parameters_of
+from jaxscl._origins import equations, has_users_rule, inner_programs, is_written_by_jax
+from jaxscl._tracing import full_precision
+from jaxscl.linalg.dense import Dense
+from jaxscl.linalg.design import Design, design_product
+from jaxscl.linalg.sparse import Sparse
+from jaxscl.structure import primitives
+from jaxscl.structure.program import Op, Program, Value
+
+_CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat2")
+
+
+def flatten(jaxpr: Any, varies: Sequence[bool]) -> Program:
+    """`varies` tells, for each constant and input of the jaxpr, whether it is a part of x."""
+    pairs = zip([*jaxpr.constvars, *jaxpr.invars], varies, strict=True)
+    inputs = [Value(var.aval, int(flag)) for var, flag in pairs]
+    flattener = _Flattener()
+    results = tuple(flattener.open(jaxpr, inputs, None))
+    variables, data = (tuple(v for v in inputs if v.degree == degree) for degree in (1, 0))
+    ops = Program(variables, data, tuple(flattener.ops.values()), results).schedule(results)
+    return Program(variables, data, tuple(ops), results)
+
+
+def design_of(leaves: Sequence[Any], num_rows: int) -> Design | None:
+    """The design that `design_product` flattened into these operands."""
+    if len(leaves) == 4:
+        return Dense(*leaves)
+    return Sparse(*leaves, num_rows=num_rows) if len(leaves) == 7 else None  # type: ignore[misc]
+
+
+class _Flattener:
+    def __init__(self) -> None:
+        self.ops: dict[Hashable, Op] = {}
+        self.literals: dict[Hashable, Value] = {}
+        self.producers: dict[Value, Op] = {}
+
+    def open(self, jaxpr: Any, inputs: Sequence[Value], origin: Any) -> list[Value]:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+        def read(var: Any) -> Value:
+            if not isinstance(var, core.Literal):
+                return values[var]
+            key = var.aval, np.asarray(var.val).tobytes()
+            return self.literals.setdefault(key, Value(var.aval, 0, var.val))
+
+        for eqn in jaxpr.eqns:
+            results = self._add(eqn, tuple(map(read, eqn.invars)), origin or eqn, origin)
+            values.update(zip(eqn.outvars, results, strict=True))
+        return [read(var) for var in jaxpr.outvars]
+
+    def _add(self, eqn: Any, inputs: tuple[Value, ...], origin: Any, outer: Any) -> Sequence[Value]:
+        name, degrees = eqn.primitive.name, [value.degree for value in inputs]
+        if name in _CALLS and _is_design_product(eqn):
+            name = primitives.DESIGN_PRODUCT
+        elif name in _CALLS and not getattr(body := next(inner_programs(eqn.params)), "consts", ()):
+            body = getattr(body, "jaxpr", body)
+            return self.open(body, inputs, origin if is_written_by_jax(body) else outer)
+        elif any(degrees) and _is_square(eqn, inputs):
+            if square := self._square(inputs[0], origin):
+                return square
+            result, base = eqn.outvars[0].aval, inputs[0]
+            if name != "mul" and (result.shape, result.dtype) == (base.shape, base.dtype):
+                return self._trace(lambda v: v * v, base, origin)
+        key = eqn.primitive, inputs, object() if _hides_a_rule(eqn) else parameters_of(eqn)
+        if key not in self.ops:
+            outputs = tuple(
+                Value(v.aval, primitives.degree(name, degrees, v.aval.dtype)) for v in eqn.outvars
+            )
+            self.ops[key] = Op(name, inputs, outputs, eqn, origin)
+            self.producers.update(dict.fromkeys(outputs, self.ops[key]))
+        return self.ops[key].outputs
+
+    def _square(self, base: Value, origin: Any) -> Sequence[Value] | None:
+        """The square of a norm or of a modulus, with no root that would hide its form."""
+        op = self.producers.get(base)
+        if op is None or op.name not in ("sqrt", "abs"):
+            return None
+        if op.name == "abs":
+            return self._trace(_squared_modulus, op.inputs[0], origin)
+        source = self.producers.get(op.inputs[0])
+        return op.inputs if source and source.name == "reduce_sum" else None
+
+    def _trace(self, fun: Callable[[Any], Any], value: Value, origin: Any) -> Sequence[Value]:
+        like = jax.ShapeDtypeStruct(value.shape, value.dtype)
+        return self.open(jax.make_jaxpr(fun)(like).jaxpr, [value], origin)
+
+
+def _squared_modulus(v: jax.Array) -> jax.Array:
+    return v.real * v.real + v.imag * v.imag if jnp.iscomplexobj(v) else v * v
+
+
+def _is_square(eqn: Any, inputs: tuple[Value, ...]) -> bool:
+    match eqn.primitive.name:
+        case "integer_pow":
+            return eqn.params["y"] == 2
+        case "pow":
+            return inputs[1].literal is not None and bool(np.all(inputs[1].literal == 2))
+        case "mul":
+            return inputs[0] is inputs[1]
+    return eqn.primitive.name == "square"
+
+
+def _hides_a_rule(eqn: Any) -> bool:
+    """A user's rule has no fingerprint, so a call with one is never taken for another."""
+    inner = (e for program in inner_programs(eqn.params) for e in equations(program))
+    return has_users_rule(eqn) or any(map(has_users_rule, inner))
+
+
+def _is_design_product(eqn: Any) -> bool:
+    """`vmap` and `grad` keep a call's name while they change its body, so that is compared too."""
+    if eqn.params.get("name") != primitives.DESIGN_PRODUCT or not eqn.outvars[0].aval.shape:
+        return False
+    *leaves, coef = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars)
+    try:
+        design = design_of(leaves, eqn.outvars[0].aval.shape[-1])
+        if design is None:
+            return False
+        with full_precision():
+            plain = jax.make_jaxpr(design_product)(design, coef).eqns[0].params["jaxpr"]
+    except (TypeError, ValueError, IndexError):  # these are not the operands of a plain call
+        return False
+    return fingerprint(plain.jaxpr) == fingerprint(eqn.params["jaxpr"].jaxpr)

@@ -1,0 +1,86 @@
+"""Copies the matrix that was found into a `Design`, as a built-in loss holds it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._checks import is_visible
+from jaxscl._programs import run_compiled
+from jaxscl._tracing import full_precision
+from jaxscl.linalg.convert import from_jax_sparse
+from jaxscl.linalg.dense import as_dense
+from jaxscl.linalg.design import Design
+from jaxscl.linalg.sparse import from_scipy, from_traced
+from jaxscl.linalg.stacked import Stacked
+from jaxscl.structure import primitives
+from jaxscl.structure.flattening import design_of
+from jaxscl.structure.matrix import Matrix
+from jaxscl.structure.predictors import Block, Sum
+from jaxscl.structure.program import Key, value_of
+
+
+def lay_out(matrix: Matrix, data: Sequence[Any], dtype: Any) -> Design:
+    """It reads only the data that the matrix is made of, so a batch that shares those shares it."""
+    designs = [_lay_out_sum(matrix, total, data, dtype) for total in matrix.sums]
+    return designs[0] if len(designs) == 1 else Stacked.of(designs)
+
+
+def _lay_out_sum(matrix: Matrix, total: Sum, data: Sequence[Any], dtype: Any) -> Any:
+    program, terms = matrix.program, [block.term for block in total.blocks]
+    sources = [v for t in terms for v in (t.product.matrix if t.product else [value_of(t.key)])]
+    needed = program.needs(sources)
+    data = [a if value in needed else None for value, a in zip(program.data, data, strict=True)]
+    known: dict[Key, Any] = dict(zip(program.data, data, strict=True))
+    if total.lead.op.name == primitives.DESIGN_PRODUCT:
+        return design_of(program.evaluate(sources, known), total.lead.num_rows)
+    is_sparse = any(term.product and not term.product.is_dense for term in terms)
+    if not is_sparse or not all(map(is_visible, data)):
+        return run_compiled(_lay_out, data, matrix=matrix, total=total, dtype=dtype)
+
+    import scipy.sparse
+
+    # On the host, entries can be counted, which makes for faster products.
+    with jax.ensure_compile_time_eval(), full_precision():
+        blocks = [_entries(matrix, block, known) for block in total.blocks]
+        blocks = [
+            b if scipy.sparse.issparse(b) else scipy.sparse.coo_array(np.asarray(b)) for b in blocks
+        ]
+        return from_scipy(scipy.sparse.hstack(blocks) if blocks[1:] else blocks[0], dtype)
+
+
+def _lay_out(data: Sequence[Any], matrix: Matrix, total: Sum, dtype: Any) -> Design:
+    # Data that are constants of the user's program would be laid out by the compiler, slowly.
+    data = jax.lax.optimization_barrier(jax.lax.stop_gradient(data))
+    known: dict[Key, Any] = dict(zip(matrix.program.data, data, strict=True))
+    with full_precision():
+        blocks = [_entries(matrix, block, known).astype(dtype) for block in total.blocks]
+    if all(isinstance(block, jax.Array) for block in blocks):
+        return as_dense(jnp.hstack(blocks), dtype, False)
+
+    from jax.experimental import sparse
+
+    blocks = [
+        sparse.bcoo_fromdense(b, nse=b.size) if isinstance(b, jax.Array) else b for b in blocks
+    ]
+    return from_traced(sparse.bcoo_concatenate(blocks, dimension=1), dtype)
+
+
+def _entries(matrix: Matrix, block: Block, known: dict[Key, Any]) -> Any:
+    """A block as rows by features: an array, a SciPy matrix or a BCOO."""
+    product = block.term.product
+    if product is None:
+        return matrix.factors([value_of(block.term.key)], known)[0].reshape(-1, 1)
+    arrays, (rows, features) = matrix.program.evaluate(product.matrix, known), product.matrix_axes
+    if product.is_dense:
+        array = jnp.moveaxis(arrays[0], (*rows, *features), range(len(rows + features)))
+        array = array.reshape(product.num_rows, -1)
+        return array if product.has_feature.all() else array[:, product.has_feature]
+
+    from jax.experimental import sparse
+
+    kind: Any = sparse.BCOO if len(arrays) == 2 else sparse.BCSR
+    entries = from_jax_sparse("A", kind(tuple(arrays), shape=product.op.params["lhs_spinfo"].shape))
+    return entries.T if rows == (1,) else entries

@@ -1,0 +1,122 @@
+"""What was found in a loss, and what stood in the way of more."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscl._origins import equations, inner_programs
+from jaxscl.structure import primitives
+from jaxscl.structure.flattening import flatten
+from jaxscl.structure.matrix import Matrix
+from jaxscl.structure.predictors import Sum, find_sums
+from jaxscl.structure.products import find_products
+from jaxscl.structure.program import Op, Program, Value
+from jaxscl.structure.selections import find_selections
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Structure:
+    program: Program
+    images: tuple[Value, ...]  # z = Ax + b, for any costly linear map A
+    matrix: Matrix | None
+    has_effects: bool = False
+
+    def split(self, data: Sequence[Any]) -> tuple[Callable[..., Any], Callable[..., jax.Array]]:
+        """The map from the leaves of x to z, and h as a function of z and those leaves."""
+        program, known = self.program, self.program.constants(data)
+
+        def image(leaves: Sequence[jax.Array]) -> list[jax.Array]:
+            given = dict(zip(program.variables, leaves, strict=True))
+            return program.evaluate(self.images, known | given)
+
+        def h(z: Sequence[jax.Array], leaves: Sequence[jax.Array]) -> jax.Array:
+            given = dict(zip((*self.images, *program.variables), (*z, *leaves), strict=True))
+            return program.evaluate(program.results, known | given)[0]
+
+        return image, h
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.program.results[0].degree <= 2 and not self.has_effects
+
+    @property
+    def obstacle(self) -> Op | None:
+        """The operation that kept the loss from the next faster path, if one did."""
+        if self.matrix:
+            return self.matrix.by_row.coupler
+        varying = [op for op in self.program.ops if op.varying]
+        if self.images:
+            needed = self.program.schedule(self.images)
+            return [op for op in needed if op.varying and op.name in primitives.COSTLY][-1]
+        costly = [op.outputs[0] for op in varying if _has_costly_map(op)]
+        on_the_way = self.program.schedule(costly[:1])
+        return next((op for op in on_the_way if op.outputs[0].degree > 1), None)
+
+
+def _has_costly_map(op: Op) -> bool:
+    inner = [e.primitive.name for program in inner_programs(op.params) for e in equations(program)]
+    is_map = op.name in primitives.COSTLY and op.outputs[0].size > 1
+    return is_map or not primitives.COSTLY.isdisjoint(inner)
+
+
+@functools.lru_cache(maxsize=32)
+def read(traced: Any, num_captured: int, num_args: int) -> Structure:
+    """The structure of a hoisted function. The leaves of x come between its two kinds of data."""
+    jaxpr = traced.jaxpr
+    count = len(jaxpr.constvars) + len(jaxpr.invars)
+    program = flatten(jaxpr, [num_captured <= index < count - num_args for index in range(count)])
+    if jaxpr.effects:  # a part that is evaluated alone would drop or repeat them
+        return Structure(program, (), None, has_effects=True)
+    return Structure(program, _find_images(program), _find_matrix(program))
+
+
+def _find_images(program: Program) -> tuple[Value, ...]:
+    """The results of costly linear maps, or what later steps that do not enlarge them make."""
+    found: dict[Any, None] = {}
+    for op in program.ops:
+        result = op.outputs[0]
+        if result.degree != 1 or result.size <= 1 or op.outputs[1:]:
+            continue
+        source, *others = op.varying
+        is_only_use = source in found and not others and program.num_uses[source] == 1
+        if op.name in primitives.COSTLY or (is_only_use and _bytes(result) <= _bytes(source)):
+            found[result] = None
+    needed = program.needs(program.results, found)
+    return tuple(value for value in found if value in needed)
+
+
+def _bytes(value: Value) -> int:
+    return value.size * value.dtype.itemsize
+
+
+def _find_matrix(program: Program) -> Matrix | None:
+    selections = find_selections(program)
+    sums = find_sums(program, selections, find_products(program, selections))
+    if not sums:
+        return None
+    main = max(sums, key=lambda total: total.lead.num_rows * total.coordinates.size)
+    stack = (main, *(total for total in sums if total is not main and _can_stack(main, total)))
+    return None if _is_mapped_again(program, stack) else Matrix(program, selections, stack)
+
+
+def _can_stack(first: Sum, second: Sum) -> bool:
+    return (
+        np.array_equal(first.coordinates, second.coordinates)
+        and (first.intercept is None) == (second.intercept is None)
+        and not (first.is_scaled or second.is_scaled)
+    )
+
+
+def _is_mapped_again(program: Program, sums: Sequence[Sum]) -> bool:
+    """Whether z only begins a longer map, as in A @ x @ B. Then the end of that is worth more."""
+    affine = {total.lead.result for total in sums}
+    for op in program.ops:
+        if op.outputs[0].degree == 1 and not affine.isdisjoint(op.inputs):
+            if op.name in primitives.DENSE_MAPS and op.outputs[0].size > 1:
+                return True
+            affine.update(op.outputs)
+    return False

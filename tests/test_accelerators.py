@@ -1,0 +1,145 @@
+"""What can be shown of an accelerator's program on a CPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxscl
+from benchmarks import device
+from benchmarks.counting import count
+from jaxscl import losses, prox
+from jaxscl.linalg.devices import by_device
+from tests.problems import (
+    every_solver,
+    l1_logistic_optimum,
+    logistic,
+    random_classes,
+    user_logistic,
+)
+
+X, y = random_classes()
+BUILDERS = {"user": user_logistic, "built-in": losses.logistic}
+
+
+def multinomial(X, y):
+    return losses.multinomial(X, y + 1, num_classes=3)
+
+
+def for_cuda(fun, *args):
+    return jax.jit(fun).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
+
+
+@every_solver
+@pytest.mark.parametrize("name", [*BUILDERS, "sparse", "multinomial"])
+def test_a_sweep_and_its_gradient_lower_for_accelerators(solver, name):
+    with jax.enable_x64(False):
+        if name == "multinomial":
+            loss, x0 = multinomial(X, y), None
+        else:
+            data = scipy.sparse.csr_array(X) if name == "sparse" else X
+            loss, x0 = BUILDERS.get(name, losses.logistic)(data, y), jnp.zeros(8)
+
+        def total(strengths, loss):
+            return jax.vmap(lambda s: solver(loss, prox.l1(s), x0).x.sum())(strengths).sum()
+
+        export = jax.export.export(
+            jax.jit(lambda s: jax.value_and_grad(total)(s, loss)), platforms=["cuda", "tpu"]
+        )
+        text = export(jnp.ones(3)).mlir_module()
+    assert "f64" not in text
+    assert "callback" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("HIGHEST, HIGHEST" in product for product in products)
+
+
+def test_float32_is_not_promoted_when_x64_is_on():
+    loss = losses.logistic(X.astype("f4"), y, intercept=True, sample_weight=y + 2)
+    slope = jax.grad(lambda s: jaxscl.minimize(loss, prox.l1(s)).value)
+    assert not re.search(r"\dxf64", jax.jit(slope).lower(np.float32(0.1)).as_text())
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_the_accelerators_kernels_give_the_same_answer(layout, monkeypatch):
+    data, labels = random_classes(600, 20)  # several blocks on a CPU
+    calls = []
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *args, default, cpu: calls.append(1) or default(*args)
+    )
+    jax.clear_caches()
+    solution = jaxscl.minimize(losses.logistic(layout(data), labels), prox.l1(0.02))
+    jax.clear_caches()
+    assert calls
+    assert solution.value == pytest.approx(l1_logistic_optimum(data, labels, 0.02)[0], rel=1e-8)
+
+
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+def test_no_loop_walks_over_the_data(layout):
+    data, labels = random_classes(2000, 100)
+    loss = losses.logistic(layout(data), labels)
+    # The phases, their steps, the inner solve and the audit's search.
+    assert for_cuda(jaxscl.minimize, loss, prox.l1(0.1)).count("stablehlo.while") == 4
+
+
+def test_groups_along_an_axis_need_no_scatter():
+    loss, start = lambda W: jnp.cosh(W - 1).sum(), jnp.zeros((8, 3))
+    text = for_cuda(lambda s: jaxscl.prox_gradient(loss, prox.group_lasso(s, axis=1), start), 0.1)
+    assert "scatter" not in text
+
+
+def test_a_bisection_casts_no_float_to_bits():
+    assert "bitcast" not in for_cuda(jaxscl.lambda_max, losses.logistic(X, y))
+
+
+def test_a_global_precision_does_not_reach_a_solve():
+    with jax.default_matmul_precision("bfloat16"):
+        text = for_cuda(lambda X: jaxscl.minimize(user_logistic(X, y), None, jnp.zeros(8)), X)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all("HIGHEST, HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize("solver", [jaxscl.prox_gradient, jaxscl.minimize])
+def test_a_loss_that_rounds_itself_is_told_so(solver):
+    def loss(w):
+        return logistic(w.astype(jnp.bfloat16).astype(w.dtype), X.astype("f4"), y.astype("f4"))
+
+    with pytest.warns(jaxscl.ConvergenceWarning, match="STALLED: the loss rounds its own"):
+        solver(loss, prox.l1(0.02), jnp.zeros(8, "f4"))
+
+
+def test_a_thousand_members_hold_only_vectors():
+    data = random_classes(2000, 200)
+
+    def sweep(strengths, X, y):
+        def solve(strength):
+            return jaxscl.prox_gradient(user_logistic(X, y), prox.l1(strength), jnp.zeros(200)).x
+
+        return jax.vmap(solve)(strengths)
+
+    memory = jax.jit(sweep).lower(np.ones(1000), *data).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 2 * data[0].nbytes + 1000 * 20 * 8 * (2000 + 200)
+
+
+def test_the_counter_follows_loops_and_the_accelerators_branch():
+    def fun(w):
+        def turn(carry):
+            return carry[0] + 1, by_device(
+                carry[1], cpu=lambda w: w, accelerator=lambda w: X @ w @ X
+            )
+
+        return jax.lax.while_loop(lambda carry: carry[0] < 3, turn, (0, w))[1]
+
+    counts = count(fun, jnp.zeros(8), is_data=lambda shape: shape == X.shape)
+    assert (counts.waits, counts.passes) == (4, 6)
+
+
+def test_the_device_report_runs(capsys):
+    device.main(["--shape", "200", "10", "--members", "2"])
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if "| `" in line]
+    assert len(rows) == 2
+    assert all(float(row[2]) < 1e-4 for row in rows)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxscl.linalg.batching import any_member
+from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.meshes import has_explicit_axes, mesh_of, on_mesh, varying
 from jaxscl.linalg.trees import select
 
@@ -21,6 +22,7 @@ T = TypeVar("T")
 
 _LONGEST_JOINT_SUM = 4096  # terms: it runs in order, which loses digits
 _BLOCK = 128  # so a longer one is taken in blocks of this many
+BURST = 4  # turns of a cheap loop that an accelerator takes before the host tests its bound
 
 
 def totals(*terms: jax.Array) -> tuple[jax.Array, ...]:
@@ -121,8 +123,12 @@ def while_loop(
     advance: Callable[[T], T],
     start: T,
     mask: Callable[..., T] = select,
+    burst: int = 1,
 ) -> T:
-    """As `lax.while_loop`. `mask(is_live, new, old)` holds a batch's finished members still."""
+    """As `lax.while_loop`. `mask(is_live, new, old)` holds a batch's finished members still.
+
+    So a spare turn does no harm, and an accelerator takes `burst` of them for each wait.
+    """
     start = varying(start, start)
     if has_explicit_axes():
         return lax.while_loop(goes_on, lambda old: on_mesh(advance(old)), on_mesh(start))
@@ -135,4 +141,14 @@ def while_loop(
     # With all of the carry in the batch from the start, `vmap` need not search for that in rounds.
     start, is_live = together((start, goes_on(start)))
     first = select(is_live, start, start), is_live
-    return lax.while_loop(lambda carry: any_member(carry[1]), turn, first)[0]
+    body = turn if burst == 1 else _in_bursts(turn, burst)
+    return lax.while_loop(lambda carry: any_member(carry[1]), body, first)[0]
+
+
+def _in_bursts(turn: Callable[[T], T], burst: int) -> Callable[[T], T]:
+    once = jax.jit(turn)  # so that both devices share one trace
+
+    def repeated(carry: T) -> T:
+        return lax.scan(lambda carry, _: (once(carry), None), carry, length=burst)[0]
+
+    return lambda carry: by_device(carry, cpu=once, accelerator=repeated)

@@ -86,7 +86,8 @@ class Sparse(Design):
                 entry(values[:, i], shift) * vector.at[rows[:, i]].get(**_IN_BOUNDS)
                 for i in range(rows.shape[1])
             ]
-            return total.at[owners].add(sum(terms[1:], terms[0]), **_IN_BOUNDS)
+            sums = sum(terms[1:], terms[0])
+            return total.at[owners].add(sums, indices_are_sorted=True, **_IN_BOUNDS)
 
         return self._accumulate(add, jnp.zeros_like(self.shift), vector)
 

@@ -41,7 +41,8 @@ def run(
 
     def phase(before: Audited) -> Audited:
         loop = _Loop(problem, options, tol, before.gauge, before.state.num_steps, bar)
-        state = while_loop(lambda state: state.has_a_turn, loop.turn, before.state, _hold)
+        burst = options.metric.burst
+        state = while_loop(lambda state: state.has_a_turn, loop.turn, before.state, _hold, burst)
         after = audit(problem, tol, before, state)
         # What got a metric stuck may be its own memory, so then it starts again from the new D.
         fresh = options.metric.start(problem.penalty.tie(after.gauge.diagonal))

@@ -73,6 +73,7 @@ class Metric:
     default_max_steps: ClassVar[int]
     patience: ClassVar[int]  # steps without progress after which a solve has stalled
     slowness: ClassVar[Cause] = Cause.FIRST_ORDER  # what to blame if the steps run out
+    burst: ClassVar[int] = 1  # steps that an accelerator takes for each wait
 
     @property
     def reads_rows(self) -> bool:

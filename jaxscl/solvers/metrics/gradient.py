@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import totals
+from jaxscl.linalg.loops import BURST, totals
 from jaxscl.losses.oracle import Line
 from jaxscl.solvers.metrics.base import Lesson, Metric, Problem, Proposal, Query
 from jaxscl.solvers.step import analytic_step
@@ -65,6 +65,7 @@ class Gradient(Metric):
 
     default_max_steps = 20_000
     patience = 60
+    burst = 2 * BURST
 
     def _shape(self, diagonal: jax.Array) -> jax.Array:
         return jnp.full_like(diagonal, diagonal.mean()) if self.is_scalar else diagonal

@@ -1,8 +1,8 @@
 """Newton for linear models, on the support and the features most eager to join it.
 
 This is only a metric: the loop still takes the gradient, and judges convergence, on all features.
-Shapes must be static, so the working set has one of a few sizes. Beyond the largest, and on
-accelerators, where whole products are cheap and small steps are not, it is all features.
+Shapes must be static, so the working set has one of a few sizes. Beyond the largest it is all
+features. On an accelerator a whole sweep shares one set, and so one dense product.
 """
 
 import dataclasses
@@ -13,7 +13,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import in_turns
+from jaxscl.linalg.batching import any_member, batch_max, in_turns
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.loops import survey
 from jaxscl.losses.linear_oracle import LinearHessian, Predictor
@@ -26,6 +26,8 @@ from jaxscl.solvers.subproblem import solve_subproblem
 _DENSE_SIZES = (23, 63, 191, 639)  # with the intercept, these fill whole vector registers
 _SPARSE_GRAM_SIZES, _SPARSE_SIZES = (95, 191), (1024, 8192)
 _ROUGH_STEPS = 25  # after these, a solve is a hard one and gets exact products
+_SHARED_FROM, _SHARED_PART = 1024, 8  # features, and the part of them that a sweep's set holds
+_KEEN = 2.9  # the score of a feature that is nearly as eager as any of its member
 
 Step = tuple[Target, jax.Array, jax.Array]  # the target, A(s − x), and the inner steps taken
 
@@ -60,10 +62,12 @@ class WorkingSet(Newton):
             )
         # Members of a batch take turns. Each then pays only for its own working set, and the
         # batch never holds a copy of the data for each.
-        on_cpu = on_all_features if self.is_sharded else in_turns(_on_working_set)
-        target, image, num_steps = by_device(
-            problem.penalty, query, cpu=on_cpu, accelerator=on_all_features
-        )
+        if self.is_sharded:
+            target, image, num_steps = on_all_features(problem.penalty, query)
+        else:
+            target, image, num_steps = by_device(
+                problem.penalty, query, cpu=in_turns(_on_working_set), accelerator=_on_shared_set
+            )
         return Proposal(target, memory, Line(None, None, image), num_steps, num_steps)
 
 
@@ -119,8 +123,11 @@ def _on_working_set(penalty: FlatPenalty, query: Query) -> Step:
     num_coef = num_features * math.prod(predictor.outputs)
     sizes = _sizes(hessian) if can_shrink(penalty, num_coef) else []
     scores, least, wanted = _rank(penalty, query, predictor)
-    branches = [functools.partial(_on_best, size, penalty, query, scores, wanted) for size in sizes]
     kinds = [_uses_gram(hessian, size) for size in sizes]
+    branches = [
+        functools.partial(_on_best, size, uses_gram, penalty, query, scores, wanted)
+        for size, uses_gram in zip(sizes, kinds, strict=True)
+    ]
     if num_features not in sizes:
         kinds.append(_uses_gram(hessian, num_features))
         branches.append(functools.partial(on_all_features, penalty, query, kinds[-1]))
@@ -134,6 +141,23 @@ def _on_working_set(penalty: FlatPenalty, query: Query) -> Step:
         return target, jnp.zeros_like(query.point.cache), jnp.int32(0)
 
     return jax.lax.switch(jnp.where(query.is_wanted, index + 1, 0), [stay, *branches])
+
+
+def _on_shared_set(penalty: FlatPenalty, query: Query) -> Step:
+    """On the union of the members' sets, if that is small."""
+    predictor = query.hessian.predictor  # type: ignore[attr-defined]
+    num_features = predictor.design.shape[1]
+    is_wide = predictor.design.is_dense and num_features >= _SHARED_FROM
+    if not (is_wide and can_shrink(penalty, num_features * math.prod(predictor.outputs))):
+        return on_all_features(penalty, query)
+    size, scores = num_features // _SHARED_PART, _rank(penalty, query, predictor)[0]
+    scores = batch_max(jnp.where(query.is_wanted & (scores > 0), scores, 0))
+    is_hard = any_member(query.is_wanted & (query.num_steps >= _ROUGH_STEPS))
+    return jax.lax.cond(
+        (jnp.count_nonzero(scores >= _KEEN) <= size) & ~is_hard,
+        lambda: _on_best(size, False, penalty, query, scores, jnp.int32(size)),
+        lambda: on_all_features(penalty, query),
+    )
 
 
 def _rank(penalty: FlatPenalty, query: Query, predictor: Predictor) -> tuple[jax.Array, ...]:
@@ -159,7 +183,7 @@ def _rank(penalty: FlatPenalty, query: Query, predictor: Predictor) -> tuple[jax
 
 
 def _on_best(
-    size: int, penalty: FlatPenalty, query: Query, scores: jax.Array, wanted: jax.Array
+    size: int, uses_gram: bool, penalty: FlatPenalty, query: Query, scores: Any, wanted: Any
 ) -> Step:
     """Solves the subproblem on the `size` best features, while the others stay at zero."""
     hessian: LinearHessian = query.hessian  # type: ignore[assignment]
@@ -171,7 +195,7 @@ def _on_best(
     slots = jnp.arange(len(index), dtype=jnp.int32)
     is_used = (slots < wanted * width) | (slots >= len(coordinates))
     grad = jnp.where(is_used, query.point.grad[index], 0)
-    design, uses_gram = hessian.predictor.design.take(features, wanted), _uses_gram(hessian, size)
+    design = hessian.predictor.design.take(features, wanted)
     small_query = query._replace(
         point=Point(x[index], query.point.value, grad),
         hessian=hessian.restricted(design if uses_gram else design.gathered(), index),

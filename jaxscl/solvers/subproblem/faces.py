@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import survey, totals, unmasked, while_loop
+from jaxscl.linalg.loops import BURST, survey, totals, unmasked, while_loop
 from jaxscl.losses.oracle import Product
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.metrics.base import Inner, Query, Target
@@ -87,7 +87,7 @@ def solve_on_faces(
 
     zero, is_live = jnp.zeros_like(goal), query.is_wanted & (goal > 0)
     state = _State(x, grad, slope, jnp.zeros_like(x), zero, zero + 1, jnp.int32(0), is_live)
-    state = while_loop(lambda state: state.is_live, advance, state, mask=unmasked)
+    state = while_loop(lambda state: state.is_live, advance, state, unmasked, BURST)
     subgradient = penalty.least_slope(state.z, state.grad) - state.grad
     (curvature,) = totals((state.z - x) * (state.grad - grad))
     return Inner(Target(state.z, subgradient), curvature, state.num_steps)

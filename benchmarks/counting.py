@@ -18,11 +18,13 @@ class Counts(NamedTuple):
     passes: float  # over the data, by products
 
 
-def count(fun: Callable[..., Any], *args: Any, is_data: Callable[[Any], float]) -> Counts:
+def run_and_count(
+    fun: Callable[..., Any], *args: Any, is_data: Callable[[Any], float]
+) -> tuple[Any, Counts]:
     """`is_data(shape)` is the share of the data in an operand of this shape."""
-    closed = jax.make_jaxpr(fun)(*args)
-    run = jax.jit(lambda leaves: _Counter(is_data).run(closed, leaves)[1])
-    return Counts(*np.asarray(run(jax.tree.leaves(args))).tolist())
+    closed, shape = jax.make_jaxpr(fun, return_shape=True)(*args)
+    results, counts = jax.jit(lambda a: _Counter(is_data).run(closed, a))(jax.tree.leaves(args))
+    return jax.tree.structure(shape).unflatten(results), Counts(*np.asarray(counts).tolist())
 
 
 class _Counter(NamedTuple):

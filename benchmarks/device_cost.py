@@ -9,7 +9,7 @@ import scipy.sparse
 
 import jaxscl
 from benchmarks import harness, sweep
-from benchmarks.counting import count
+from benchmarks.counting import run_and_count
 from benchmarks.device import generated
 
 TOL = 1e-3
@@ -40,7 +40,7 @@ def main() -> None:
     }
     harness.print_header("sweep", "operations", "host waits", "passes over dense data")
     for name, (solve, data) in jobs.items():
-        counts = count(jax.vmap(solve, (None, 0)), data, strengths, is_data=of_dense)
+        _, counts = run_and_count(jax.vmap(solve, (None, 0)), data, strengths, is_data=of_dense)
         passes = "–" if data is sparse else f"{counts.passes:,.0f}"
         harness.print_row(name, f"{counts.operations:,.0f}", f"{counts.waits:,.0f}", passes)
 

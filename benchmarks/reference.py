@@ -81,20 +81,33 @@ class L1Problem(Judge):
     y: np.ndarray
     strength: float = 0.0
     intercept: bool = False
+    group_size: int = 1  # above 1, the penalty is the group lasso on runs of columns
 
     def loss(self, dtype: Any = float) -> jaxscl.Loss:
         build = getattr(jaxscl.losses, self.family)
         return build(self.X.astype(dtype, copy=False), self.y, intercept=self.intercept)
 
     def penalty(self) -> jaxscl.Penalty:
-        return jaxscl.prox.l1(self.strength)
+        return self.penalty_at(self.strength)
+
+    def penalty_at(self, strength: Any) -> jaxscl.Penalty:
+        if self.group_size == 1:
+            return jaxscl.prox.l1(strength)
+        return jaxscl.prox.group_lasso(strength, np.arange(self.X.shape[1]) // self.group_size)
+
+    def _norms(self, values: np.ndarray) -> np.ndarray:
+        if self.group_size == 1:
+            return np.abs(values)
+        return np.sqrt(np.add.reduceat(values**2, np.arange(0, len(values), self.group_size)))
 
     def at_fraction(self, fraction: float) -> "L1Problem":
         """The problem at this fraction of the least strength that makes all coefficients zero."""
         targets = self._targets()
-        null = {"logistic": 0.5, "poisson": 1.0, "multinomial": 1 / targets.shape[-1]}[self.family]
+        null = {"logistic": 0.5, "poisson": 1.0, "squared": 0.0}.get(
+            self.family, 1 / targets.shape[-1]
+        )
         mean = targets.mean(axis=0) if self.intercept else null
-        largest = np.abs(self.X.T @ (mean - targets)).max() / len(self.y)
+        largest = self._norms(self.X.T @ (mean - targets)).max() / len(self.y)
         return dataclasses.replace(self, strength=float(fraction * largest))
 
     def objective(self, x: Any) -> float:
@@ -103,19 +116,23 @@ class L1Problem(Judge):
             losses = np.logaddexp(0, -self.y * z)
         elif self.family == "poisson":
             losses = np.exp(z) - self.y * z
+        elif self.family == "squared":
+            losses = (z - self.y) ** 2 / 2
         else:
             losses = logsumexp(z, axis=1) - z[np.arange(len(z)), self.y]
-        return float(losses.mean() + self.strength * np.abs(self._split(x)[0]).sum())
+        return float(losses.mean() + self.strength * self._norms(self._split(x)[0]).sum())
 
     def lower_bound(self, x: Any) -> float:
         z, targets = self._predictor(x), self._targets()
         link = {"logistic": expit, "poisson": np.exp, "multinomial": lambda z: softmax(z, axis=1)}
-        means = link[self.family](z)
+        means = z if self.family == "squared" else link[self.family](z)
         if self.intercept:  # the dual point must have the targets' mean, and stay in range
             variance = means if self.family == "poisson" else means * (1 - means)
             means = means - variance * (means - targets).sum(axis=0) / variance.sum(axis=0)
-        pull = np.abs(self.X.T @ (means - targets)).max() / len(z)
+        pull = self._norms(self.X.T @ (means - targets)).max() / len(z)
         means = targets + (means - targets) * min(1, self.strength / pull)
+        if self.family == "squared":
+            return float(np.mean(targets**2 - means**2) / 2)
         conjugate = xlogy(means, means).sum()
         if self.family == "logistic":
             conjugate += xlogy(1 - means, 1 - means).sum()

@@ -1,8 +1,6 @@
 """How time and memory grow with a generated sparse logistic problem."""
 
 import argparse
-import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -19,12 +17,13 @@ from benchmarks.reference import L1Problem
 def generated(num_rows: int, num_columns: int, num_entries: int) -> L1Problem:
     """Like text: a few columns are common and most are rare, and rows have unit length."""
     rng = np.random.default_rng(0)
-    frequencies = 1 / (np.arange(num_columns) + num_columns / 100)
+    frequencies = 1 / (np.arange(num_columns) + 10)  # Zipf's law
     columns = rng.choice(num_columns, num_entries, p=frequencies / frequencies.sum())
     entries = rng.exponential(size=num_entries), (rng.integers(0, num_rows, num_entries), columns)
     X = scipy.sparse.csr_matrix(entries, shape=(num_rows, num_columns))
+    X.data *= np.log((1 + num_rows) / np.maximum(X.getnnz(axis=0), 1))[X.indices]  # tf-idf
     X.data /= np.sqrt(X.multiply(X).sum(axis=1).A1).repeat(np.diff(X.indptr))
-    z = X @ (rng.normal(size=num_columns) * (rng.uniform(size=num_columns) < 0.05))
+    z = X @ (rng.normal(size=num_columns) * (rng.uniform(size=num_columns) < 0.3))
     return L1Problem("logistic", X, np.sign(4 * z / z.std() + rng.logistic(size=num_rows)))
 
 
@@ -51,15 +50,13 @@ def main() -> None:
             f"{memory / (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes):.1f}",
         )
 
-    problem = dataclasses.replace(
-        generated(72_309, 20_958, 3_700_000), strength=0.1 / math.sqrt(72_309)
-    )
+    problem = generated(72_309, 20_958, 3_700_000).at_fraction(0.01)
     loss, strengths, is_accurate = problem.loss(), [problem.strength], accuracy_test([problem])
     nonzeros = np.count_nonzero(jax.device_get(ours(loss, strengths, 1e-6)[0]))
     seconds = harness.time_to_accuracy(lambda tol: ours(loss, strengths, tol), is_accurate).seconds
     peer, peer_seconds = fastest_peer(problem, strengths, is_accurate)
     print(
-        f"\nAt 72,309 × 20,958 with strength 0.1/√N ({nonzeros:,} nonzeros), jaxscl takes "
+        f"\nAt 72,309 × 20,958 and 0.01 of the largest strength ({nonzeros:,} nonzeros), jaxscl takes "
         f"{harness.milliseconds(seconds)} ms and {peer} {harness.milliseconds(peer_seconds)} ms."
     )
 

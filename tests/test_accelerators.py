@@ -10,8 +10,9 @@ import scipy.sparse
 
 import jaxscl
 from benchmarks import device
-from benchmarks.counting import count
+from benchmarks.counting import run_and_count
 from jaxscl import losses, prox
+from jaxscl._origins import equations
 from jaxscl.linalg.devices import by_device
 from tests.problems import (
     every_solver,
@@ -81,8 +82,40 @@ def test_the_accelerators_kernels_give_the_same_answer(layout, monkeypatch):
 def test_no_loop_walks_over_the_data(layout):
     data, labels = random_classes(2000, 100)
     loss = losses.logistic(layout(data), labels)
-    # The phases, their steps, the inner solve and the audit's search.
-    assert for_cuda(jaxscl.minimize, loss, prox.l1(0.1)).count("stablehlo.while") == 4
+    # The phases, their steps, the inner solve with its bursts, and the audit's search.
+    assert for_cuda(jaxscl.minimize, loss, prox.l1(0.1)).count("stablehlo.while") == 5
+
+
+def test_a_wide_sweep_shares_one_working_set():
+    data, labels = random_classes(60, 1024)
+    loss, strengths = losses.logistic(data, labels), jnp.array([0.15, 0.08])
+
+    def sweep(loss):
+        return jax.vmap(lambda s: jaxscl.minimize(loss, prox.l1(s)))(strengths)
+
+    text = for_cuda(sweep, loss)
+    assert "tensor<128x60xf64>" in text and "tensor<2x128x60x" not in text
+    solution, counts = run_and_count(sweep, loss, is_data=lambda shape: shape == (1024, 60))
+    assert counts.passes < solution.stats.num_hvp.max()  # so those were not on all the data
+    optima = [l1_logistic_optimum(data, labels, float(s))[0] for s in strengths]
+    np.testing.assert_allclose(solution.value, optima, rtol=1e-8)
+
+
+def test_the_host_waits_once_for_several_steps():
+    def solve(loss):
+        return jaxscl.prox_gradient(loss, prox.l1(0.002), tol=1e-12)
+
+    solution, counts = run_and_count(solve, losses.logistic(X, y), is_data=lambda shape: 0)
+    assert solution.converged and counts.waits < solution.num_steps
+
+
+def test_a_nuclear_step_takes_one_full_svd():
+    loss, start = lambda W: jnp.cosh(W - 1).sum(), jnp.zeros((8, 3))
+    program = jax.make_jaxpr(lambda s: jaxscl.prox_gradient(loss, prox.nuclear(s), start))(0.1)
+    loops = [e for e in equations(program.jaxpr) if e.primitive.name == "scan"]
+    bodies = [list(equations(loop.params["jaxpr"].jaxpr)) for loop in loops]
+    svds = [e.params["compute_uv"] for e in max(bodies, key=len) if e.primitive.name == "svd"]
+    assert sum(svds) == 1
 
 
 def test_groups_along_an_axis_need_no_scatter():
@@ -134,7 +167,7 @@ def test_the_counter_follows_loops_and_the_accelerators_branch():
 
         return jax.lax.while_loop(lambda carry: carry[0] < 3, turn, (0, w))[1]
 
-    counts = count(fun, jnp.zeros(8), is_data=lambda shape: shape == X.shape)
+    _, counts = run_and_count(fun, jnp.zeros(8), is_data=lambda shape: shape == X.shape)
     assert (counts.waits, counts.passes) == (4, 6)
 
 

@@ -17,6 +17,7 @@ from jaxscl.linalg.design import Design, fold, sketch_length
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.rounding import is_narrowed, round_about_origin
+from jaxscl.linalg.scalars import Columns
 from jaxscl.linalg.trees import static
 
 _BLOCK = 1024  # chunks
@@ -147,6 +148,12 @@ class Sparse(Design):
             chosen,
             ends[-1],
         )
+
+    def scalar_columns(self, count: int) -> Columns:
+        """The columns of S, and then empty ones up to `count`."""
+        width = self.rows.shape[1]
+        starts = jnp.pad(self.starts.astype(jnp.uint32) * width, (0, count - self.shape[1]), "edge")
+        return Columns(self.rows.ravel(), self.values.ravel(), starts)
 
     def has_cheap_gram(self, size: int) -> bool:
         return (

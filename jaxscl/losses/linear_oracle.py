@@ -191,7 +191,7 @@ class LinearOracle(Oracle):
         return vector.reshape(*[1] * len(self.predictor.outputs), -1)
 
     def along(self, point: Point, hessian: Any, d: jax.Array, known: Line | None = None) -> Line:
-        image = self._image(d) if known is None or known.cache is None else known.cache
+        image = self.predictor(d) if known is None or known.cache is None else known.cache
         reach = self.model.family.reach(image)  # far below M_f‖d‖, and free of the columns' units
         reach = reach if self.weights is None else jnp.where(self.weights > 0, reach, 0)
         by_row = (image * hessian.by_row(image)).reshape(-1, len(reach)).sum(axis=0)

@@ -14,6 +14,7 @@ from jaxscl._progress import Bar
 from jaxscl._tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, select, shapes_of
 from jaxscl.losses.base import Loss, as_loss
+from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import with_structure
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.api import minimize
@@ -131,29 +132,47 @@ def walk(
     """The solves of a path. `bar` has counted `num_done` others already."""
 
     count, batch_size = len(strengths), min(batch_size, len(strengths))
+    # Any other loss may have a domain, which a start beyond the last solution could leave.
+    leads = batch_size == 1 and isinstance(loss, LinearModel) and loss.family.is_proven
 
     def solve_batch(strengths: jax.Array, start: Any) -> Solution:
         if batch_size == 1:  # this compiles a smaller program
             return jax.tree.map(lambda a: a[None], solve(loss, penalty(strengths[0]), start))
         return jax.vmap(lambda strength: solve(loss, penalty(strength), start))(strengths)
 
-    def advance(start: Any, batch: tuple[jax.Array, jax.Array]) -> tuple[Any, Solution]:
-        done, strengths = batch
-        solutions = solve_batch(strengths, start)
+    def advance(known: tuple[Any, Any], batch: tuple[jax.Array, ...]) -> tuple[Any, Solution]:
+        (before, start), (done, strengths, ratio) = known, batch
+        ahead = jax.tree.map(functools.partial(_ahead, ratio), before, start) if leads else start
+        solutions = solve_batch(strengths, ahead)
         if bar:
             bar.show(done, strengths[-1], is_last=done == bar.options["total"])
         x, status = jax.tree.map(lambda a: a[-1], (solutions.x, solutions.status))
         is_usable = jnp.isfinite(ravel(x)).all() & (status <= Status.STALLED)
-        return jax.lax.stop_gradient(select(is_usable, x, start)), solutions
+        return jax.lax.stop_gradient((start, select(is_usable, x, start))), solutions
 
     order = jnp.argsort(-jax.lax.stop_gradient(strengths))
     # The last batch is filled up with repeats.
     places = np.minimum(np.arange(count + -count % batch_size), count - 1).reshape(-1, batch_size)
     start = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), x0)
-    batches = num_done + jnp.asarray(places[:, -1] + 1), jnp.asarray(strengths)[order][places]
-    _, solutions = jax.lax.scan(advance, jax.lax.stop_gradient(start), batches)
+    ordered = jnp.asarray(strengths)[order][places]
+    batches = num_done + jnp.asarray(places[:, -1] + 1), ordered, _ratios(ordered[:, 0])
+    _, solutions = jax.lax.scan(advance, jax.lax.stop_gradient((start, start)), batches)
     batch, member = jnp.divmod(jnp.argsort(order), batch_size)
     return jax.tree.map(lambda leaf: leaf[batch, member], solutions)
+
+
+def _ratios(strengths: jax.Array) -> jax.Array:
+    """Each fall in the strength over the one before, where that is small enough to go by."""
+    finite = jnp.minimum(jax.lax.stop_gradient(strengths), jnp.finfo(strengths.dtype).max)
+    falls = -jnp.diff(finite, prepend=finite[:1])
+    earlier = jnp.append(falls[:1], falls[:-1])
+    return jnp.where(falls < 2 * earlier, falls / jnp.where(earlier > 0, earlier, 1), 0)
+
+
+def _ahead(ratio: jax.Array, before: jax.Array, last: jax.Array) -> jax.Array:
+    """The line through two solutions, on which a coefficient stops at zero."""
+    x = last + ratio.astype(last.dtype) * (last - before)
+    return jnp.where(jnp.sign(x) == jnp.sign(last), x, 0)
 
 
 def _path(

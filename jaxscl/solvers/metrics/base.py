@@ -48,6 +48,7 @@ class Query(NamedTuple):
     accuracy: jax.Array  # the factor by which an inner solve should cut its residual
     num_steps: jax.Array
     is_wanted: jax.Array  # if not, inner loops end at once, so as not to hold up a batch
+    sag: Any = None  # if the problem is not convex: a diagonal, zero or less, that `hessian` lacks
 
 
 class Inner(NamedTuple):
@@ -113,6 +114,14 @@ class Metric:
 def prox_step(penalty: FlatPenalty, x: jax.Array, grad: jax.Array, steps: jax.Array) -> Target:
     target = penalty.prox(x - steps * grad, steps)
     return Target(target, (x - target) / steps - grad)
+
+
+def damped_diagonal(
+    exact: jax.Array, rough: jax.Array, query: Query
+) -> tuple[jax.Array, jax.Array]:
+    """A positive diagonal, and a damping that keeps a singular model from proposing wild steps."""
+    diagonal = jnp.where(exact > 1e-10 * rough, exact, rough)
+    return diagonal, query.residual / 200 * diagonal
 
 
 def model_decrease(

@@ -16,12 +16,15 @@ import jax.numpy as jnp
 from jaxscl.linalg.batching import any_member, batch_max, in_turns
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.loops import survey
+from jaxscl.linalg.sparse import Sparse
 from jaxscl.losses.linear_oracle import LinearHessian, Predictor
 from jaxscl.losses.oracle import Line, Point
 from jaxscl.prox.base import FlatPenalty
-from jaxscl.solvers.metrics.base import Lesson, Problem, Proposal, Query, Target
+from jaxscl.prox.separable import as_separable
+from jaxscl.solvers.metrics.base import Lesson, Problem, Proposal, Query, Target, damped_diagonal
 from jaxscl.solvers.metrics.newton import SHORT_STEP, Newton, inner_budget
 from jaxscl.solvers.subproblem import solve_subproblem
+from jaxscl.solvers.subproblem.coordinates import solve_by_coordinates
 
 _DENSE_SIZES = (23, 63, 191, 639)  # with the intercept, these fill whole vector registers
 _SPARSE_GRAM_SIZES, _SPARSE_SIZES = (95, 191), (1024, 8192)
@@ -109,9 +112,8 @@ def on_all_features(penalty: FlatPenalty, query: Query, uses_gram: bool = False)
     budget = (1 + uses_gram) * inner_budget(query.num_steps)
     product, diagonal = hessian.formed() if uses_gram else (hessian, hessian.diagonal())
     diagonal = query.diagonal if diagonal is None else diagonal
-    diagonal = jnp.where(diagonal > 1e-10 * query.diagonal, diagonal, query.diagonal)
-    # Far from the solution, a little damping keeps a singular model from proposing wild steps.
-    query = query._replace(damping=query.damping + query.residual / 200 * diagonal)
+    diagonal, damping = damped_diagonal(diagonal, query.diagonal, query)
+    query = query._replace(damping=query.damping + damping)
     inner = solve_subproblem(penalty, query, product, penalty.tie(diagonal), budget)
     return inner.target, hessian.predictor(inner.target.x - query.point.x), inner.num_steps
 
@@ -121,6 +123,8 @@ def _on_working_set(penalty: FlatPenalty, query: Query) -> Step:
     predictor = hessian.predictor
     num_features = predictor.design.shape[1]
     num_coef = num_features * math.prod(predictor.outputs)
+    if _suits_coordinates(penalty, hessian):
+        return _by_coordinates(penalty, query)
     sizes = _sizes(hessian) if can_shrink(penalty, num_coef) else []
     scores, least, wanted = _rank(penalty, query, predictor)
     kinds = [_uses_gram(hessian, size) for size in sizes]
@@ -136,11 +140,30 @@ def _on_working_set(penalty: FlatPenalty, query: Query) -> Step:
     index = sum(((least > size).astype(jnp.int32) for size in sizes), jnp.int32(0))
     index = jnp.where(query.num_steps >= _ROUGH_STEPS, jnp.maximum(index, sum(kinds)), index)
 
+    return _if_wanted(query, index, branches)
+
+
+def _if_wanted(query: Query, index: jax.Array, branches: list[Any]) -> Step:
     def stay() -> Step:
         target = Target(query.point.x, query.gradient_target.subgradient)
         return target, jnp.zeros_like(query.point.cache), jnp.int32(0)
 
     return jax.lax.switch(jnp.where(query.is_wanted, index + 1, 0), [stay, *branches])
+
+
+def _suits_coordinates(penalty: FlatPenalty, hessian: LinearHessian) -> bool:
+    predictor, is_plain = hessian.predictor, getattr(hessian, "bend", None) is None
+    is_sparse = isinstance(predictor.design, Sparse) and not predictor.outputs
+    return is_sparse and is_plain and as_separable(penalty) is not None
+
+
+def _by_coordinates(penalty: FlatPenalty, query: Query) -> Step:
+    budget = inner_budget(query.num_steps)
+    branches = [
+        functools.partial(solve_by_coordinates, as_separable(penalty), query, budget),
+        functools.partial(on_all_features, penalty, query),
+    ]
+    return _if_wanted(query, (query.num_steps >= _ROUGH_STEPS).astype(jnp.int32), branches)
 
 
 def _on_shared_set(penalty: FlatPenalty, query: Query) -> Step:

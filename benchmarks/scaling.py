@@ -56,7 +56,8 @@ def main() -> None:
     seconds = harness.time_to_accuracy(lambda tol: ours(loss, strengths, tol), is_accurate).seconds
     peer, peer_seconds = fastest_peer(problem, strengths, is_accurate)
     print(
-        f"\nAt 72,309 × 20,958 and 0.01 of the largest strength ({nonzeros:,} nonzeros), jaxscl takes "
+        f"\nAt 72,309 × 20,958 and 0.01 of the largest strength ({nonzeros:,} nonzeros), "
+        "jaxscl takes "
         f"{harness.milliseconds(seconds)} ms and {peer} {harness.milliseconds(peer_seconds)} ms."
     )
 

@@ -21,13 +21,11 @@ WEIGHTS, OFFSET = RNG.integers(0, 3, 150), RNG.normal(size=150) / 3
 BEFORE_THE_FALLBACK = 20  # steps; after 25 conjugate gradients would hide a fault
 
 
-def optimum(strength, ridge=0.0, bounds=None):
+def optimum(strength, ridge=0.0, bounds=(-50, 50)):
     w, b = cp.Variable(300), cp.Variable()
     z = (X - X.mean(0)) @ w + b + OFFSET
     fit = WEIGHTS @ cp.logistic(-cp.multiply(Y, z)) / WEIGHTS.sum() + ridge * cp.sum_squares(w) / 2
-    return cvxpy_minimum(
-        fit + strength * cp.norm1(w), bounds and [w >= bounds[0], w <= bounds[1]] or []
-    )
+    return cvxpy_minimum(fit + strength * cp.norm1(w), [w >= bounds[0], w <= bounds[1]])
 
 
 @pytest.mark.parametrize(("dtype", "gap"), [("f8", 1e-8), ("f4", 1e-4)])

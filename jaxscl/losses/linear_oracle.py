@@ -198,14 +198,23 @@ class LinearOracle(Oracle):
         curvature, reach = survey([by_row], [reach])
         return Line(curvature, reach if self.M_f is None else self.M_f * jnp.linalg.norm(d), image)
 
+    def _can_guess_diagonal(self) -> bool:
+        """Whether a warm start may take its rows as alike too, and leave the rest to the audit."""
+        is_plain = self.is_proven and self.weights is None and not self.model.family.is_quadratic
+        return is_plain and not self.predictor.design.is_dense
+
     def diagonal(self, point: Point, hessian: Any, previous: jax.Array | None) -> Diagonal:
         rows = hessian.row_diagonal()
         if previous is None:  # at a start from zero all rows are alike, and no pass is needed
-            first, norms = rows[..., :1], self.predictor.design.squared_column_norms()
+            first = (
+                rows.mean(axis=-1, keepdims=True) if self._can_guess_diagonal() else rows[..., :1]
+            )
+            norms = self.predictor.design.squared_column_norms()
             alike = self.predictor.join(
                 jnp.tensordot(first[..., 0], norms, 0), first * rows.shape[-1]
             )
-            entries = when(anywhere(rows != first), hessian.diagonal, alike)
+            is_exact = not self._can_guess_diagonal()
+            entries = when(anywhere(rows != first), hessian.diagonal, alike) if is_exact else alike
         else:
             entries = hessian.diagonal()
         if self.is_proven:

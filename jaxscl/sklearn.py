@@ -31,7 +31,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 __all__ = ["SparseGLM", "SparseLogisticRegression", "SparseLogisticRegressionCV"]
 
-_LOG_LINK = ("poisson", "gamma", "negative_binomial")
+_LOG_LINK = ("poisson", "gamma", "negative_binomial", "tweedie")
 _FAMILIES = (*_LOG_LINK, "squared", "log_cosh", "pseudo_huber")
 _NEVER = -1e30  # the intercept of a class with no weight; metrics would refuse -inf
 
@@ -336,8 +336,9 @@ class SparseLogisticRegressionCV(_Classifier):
 class SparseGLM(RegressorMixin, _SparseModel):
     """A generalised linear model with the penalty and options of `SparseLogisticRegression`.
 
-    `family` names a loss of `jaxscl.losses`: "poisson", "gamma" or "negative_binomial", which have
-    a log link, or "squared", "log_cosh" or "pseudo_huber". `family_params` holds its own keywords.
+    `family` names a loss of `jaxscl.losses`: "poisson", "gamma", "negative_binomial" or "tweedie",
+    which have a log link, or "squared", "log_cosh" or "pseudo_huber". `family_params` holds its own
+    keywords.
 
     >>> model = jaxscl.sklearn.SparseGLM("poisson", alpha=0.0).fit([[0.0], [1.0]], [1, 3])
     >>> print(model.predict([[2.0]]).round(3))

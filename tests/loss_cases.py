@@ -62,6 +62,11 @@ FAMILY_CASES = {
         _counts,
         lambda z, y: -stats.nbinom.logpmf(y, 2, 1 / (1 + 0.5 * np.exp(z))),
     ),
+    "tweedie": FamilyCase(
+        functools.partial(losses.tweedie, power=1.3),
+        _counts,
+        lambda z, y: np.exp(0.7 * z) / 0.7 + y * np.exp(-0.3 * z) / 0.3,
+    ),
     "squared": FamilyCase(losses.squared, _reals, lambda z, y: -stats.norm.logpdf(y, z)),
     "log_cosh": FamilyCase(
         functools.partial(losses.log_cosh, delta=0.7),

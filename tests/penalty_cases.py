@@ -83,6 +83,16 @@ PENALTY_CASES: dict[str, PenaltyCase] = {
     ),
     "l1_ball": _case([3.1], lambda p: prox.l1_ball(p[0]), None, lambda x, p: [cp.norm1(x) <= p[0]]),
     "l2_ball": _case([1.3], lambda p: prox.l2_ball(p[0]), None, lambda x, p: [cp.norm2(x) <= p[0]]),
+    "simplex columns": _case(
+        [2.3],
+        lambda p: prox.simplex(p[0], axis=0),
+        None,
+        lambda x, p: [x >= 0, cp.sum(x, axis=0) == p[0]],
+        shape=(4, 3),
+    ),
+    "second_order_cone": _case(
+        [], lambda p: prox.second_order_cone(), None, lambda x, p: [cp.norm2(x[1:]) <= x[0]]
+    ),
     "halfspace": _case(
         [*_ROWS[0], -5.0],
         lambda p: prox.halfspace(p[:12], p[12]),

@@ -19,7 +19,7 @@ from benchmarks.paper.problems import Geometric, pose_regression
 from benchmarks.paper.worker import Worker, deadline
 from benchmarks.reference import L1Problem
 from jaxscl.linalg.trees import unraveller
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
 from tests.problems import cvxpy_minimum, random_classes
 
 X, y = random_classes()

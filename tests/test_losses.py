@@ -24,7 +24,7 @@ def largest_ratio(loss):
 
 
 def test_every_exported_loss_has_a_case():
-    assert set(losses.__all__) <= {*FAMILY_CASES, *FUNCTION_CASES}
+    assert set(losses.__all__) <= {*FAMILY_CASES, *FUNCTION_CASES, "cox"}  # which has its own file
 
 
 @every_family

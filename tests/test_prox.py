@@ -59,7 +59,7 @@ every_case = pytest.mark.parametrize("name", PENALTY_CASES)
 
 
 def test_every_exported_penalty_has_a_case():
-    assert set(prox.__all__) <= set(PENALTY_CASES)
+    assert set(prox.__all__) <= {*PENALTY_CASES, "mcp", "scad"}  # those in test_nonconvex.py
 
 
 def prox_and_value(name, v, parameters, step):
@@ -189,14 +189,9 @@ def test_bad_numbers_raise_or_are_flagged_when_traced(build, bad, message):
         (lambda: prox.group_lasso(1.0, axis=1), "`axis` is 1"),
         (lambda: prox.slope([2, 1]), "`strengths` has shape"),
         (lambda: prox.nuclear(1.0), "one matrix"),
-        (lambda: prox.l1(V**2) + prox.total_variation(1.0), "no exact prox"),
-        (lambda: prox.ridge(V**2) + prox.simplex(), "no exact prox"),
-        (lambda: prox.l1(1.0) + prox.l2_ball(1.0), "no exact prox"),
-        (lambda: prox.nonnegative() + prox.l2_ball(1.0), "no exact prox"),
-        (lambda: prox.simplex() + prox.l2_ball(1.0), "no exact prox"),
     ],
 )
-def test_bad_shapes_and_sums_raise(build, message):
+def test_bad_shapes_raise(build, message):
     with pytest.raises(ValueError, match=message):
         build().prox(V)
 

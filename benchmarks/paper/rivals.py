@@ -15,7 +15,7 @@ from benchmarks.harness import import_jaxopt
 from jaxscl.linalg.trees import select
 from jaxscl.losses.linear_oracle import Predictor
 from jaxscl.losses.oracle import Point
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.solvers.metrics.base import Lesson, Problem, Query, model_decrease, prox_step
 from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS
 

@@ -14,7 +14,8 @@ from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.linear import LinearModel
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.losses.survival import CoxModel
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
@@ -33,13 +34,16 @@ def duality_gap(loss: Any, prox: Any, x: Any) -> jax.Array:
     >>> print(f"{jaxscl.diagnostics.duality_gap(loss, penalty, jnp.zeros(1)):.3f}")  # truly 0.5
     0.625
     """
-    if not isinstance(loss, LinearModel):
+    if not isinstance(loss, LinearModel) or isinstance(loss, CoxModel):
         raise TypeError(
-            "`loss` must be a linear model from `jaxscl.losses`, since others have no known dual. "
-            "For your own row loss, use `jaxscl.losses.linear_model`."
+            "`loss` must be a linear model from `jaxscl.losses` that sums over rows, since others "
+            "have no known dual. For your own row loss, use `jaxscl.losses.linear_model`."
         )
     x = checked_start(loss, x, "x")
-    return with_automatic_axes(_gap, loss._fit(x), lay_out(prox, x, loss._is_by_class()), x)
+    penalty = lay_out(prox, x, loss._is_by_class())
+    if not (penalty.is_convex and penalty.is_exact):
+        raise TypeError("`prox` must be convex with an exact prox. Go by `Solution.residual`.")
+    return with_automatic_axes(_gap, loss._fit(x), penalty, x)
 
 
 @jax.jit

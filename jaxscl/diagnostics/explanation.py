@@ -8,7 +8,7 @@ from jaxscl.linalg.design import Design
 from jaxscl.losses.base import Fitted, Loss, as_loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import Structured, structure_of, with_structure
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import choice
 from jaxscl.solvers.arranging import arranged
@@ -35,7 +35,7 @@ def explain(loss: Any, prox: Any = None, x0: Any = None) -> str:
     loss = as_loss(loss)
     x0 = checked_start(loss, x0)
     fitted, penalty = loss._fit(x0), lay_out(prox, x0, loss._is_by_class())
-    read = with_structure(fitted, x0, penalty)
+    read = with_structure(fitted, x0, penalty, keeps_order=not penalty.is_exact)
     # A cached reading may be that of an equal function on other lines.
     structure = structure_of(fitted, is_fresh=True) if isinstance(fitted, Fitted) else None
     found = "a quadratic, and " * read._is_quadratic() + _found(read, structure)
@@ -52,8 +52,8 @@ def _found(loss: Any, structure: Structure | None) -> str:
         return "a built-in loss"
     if not isinstance(loss, Structured):
         return "no structure to use, so the loss is evaluated as it was written"
-    if structure.matrix:
-        return _describe_matrix(structure.matrix, loss.design)
+    if loss.matrix:
+        return _describe_matrix(loss.matrix, loss.design)
     if not structure.images:
         return "no costly linear map"
     size = sum(value.size for value in structure.images)
@@ -77,6 +77,8 @@ def _describe_matrix(matrix: Matrix, design: Design) -> str:
 
 def _method(loss: Any, penalty: FlatPenalty) -> str:
     metric = choice.fastest(loss, penalty)
+    if not penalty.is_exact:
+        return "proximal gradient, with each prox found by iteration"
     if isinstance(metric, Hybrid) and isinstance(metric.first, DirectSolve):
         return "Newton, with one Gram matrix and a direct solve on the active set"
     if isinstance(metric, Hybrid):
@@ -92,8 +94,12 @@ def _method(loss: Any, penalty: FlatPenalty) -> str:
 
 
 def _blocked(loss: Loss, structure: Structure) -> str | None:
+    if not loss.convex:
+        return "with `convex=False` a loss is not read"
     if not isinstance(loss, Structured) and (structure.matrix or structure.images):
         return "the data are spread over several devices"
+    if structure.matrix and not choice.matrix_of(loss):
+        return "the penalty has no exact prox, so there is no working set"
     if structure.has_effects:
         return "the loss has a side effect, such as printing"
     if (op := structure.obstacle) is None or (structure.is_quadratic and not structure.images):

@@ -25,10 +25,15 @@ class Diagonal(NamedTuple):
     changes: Any = None  # if it is an estimate: the log of the factor by which each entry moved
 
 
-def estimate_diagonal(product: Product, like: jax.Array, previous: jax.Array | None) -> Diagonal:
-    """The diagonal, or a stand-in for it. `previous` is that of a like matrix."""
+def estimate_diagonal(
+    product: Product, like: jax.Array, previous: jax.Array | None, is_semidefinite: bool = True
+) -> Diagonal:
+    """The diagonal, or a stand-in for it. `previous` is that of a like matrix.
+
+    The diagonal of an indefinite matrix says little, so there it is the size of each row.
+    """
     size, eps = like.size, jnp.finfo(like.dtype).eps
-    if size <= (_EXACT_UP_TO if previous is None else _FIRST_PROBES):
+    if is_semidefinite and size <= (_EXACT_UP_TO if previous is None else _FIRST_PROBES):
         identity = jnp.eye(size, dtype=like.dtype)
         matrix = jax.vmap(product)(identity)
         entries = jnp.sum(matrix * identity, axis=0)
@@ -38,13 +43,15 @@ def estimate_diagonal(product: Product, like: jax.Array, previous: jax.Array | N
         else:
             indefinite = jnp.any(entries < -(eps**INDEFINITE_POWER) * previous)
         return Diagonal(jnp.maximum(entries, 0), indefinite, jnp.int32(size))
-    if previous is not None:
-        return _improve(product, previous, _LATER_PROBES, slack=1.0)
+    if is_semidefinite and previous is not None:
+        return _improve(product, previous, _LATER_PROBES, 1.0, True)
 
     count = _FIRST_PROBES if size <= _LONG else _FIRST_PROBES // 2
 
     def advance(old: Diagonal) -> Diagonal:
-        new = _improve(product, jnp.where(old.entries > 0, old.entries, 1), count, slack=0.3)
+        new = _improve(
+            product, jnp.where(old.entries > 0, old.entries, 1), count, 0.3, is_semidefinite
+        )
         return new._replace(
             is_indefinite=old.is_indefinite | new.is_indefinite,
             num_products=old.num_products + new.num_products,
@@ -55,10 +62,13 @@ def estimate_diagonal(product: Product, like: jax.Array, previous: jax.Array | N
         return ~is_settled & (old.num_products < _MAX_ROUNDS * count)
 
     ones = jnp.ones_like(like)
-    return while_loop(goes_on, advance, Diagonal(ones, jnp.array(False), jnp.int32(0), ones))
+    first = ones if previous is None else previous
+    return while_loop(goes_on, advance, Diagonal(first, jnp.array(False), jnp.int32(0), ones))
 
 
-def _improve(product: Product, entries: jax.Array, count: int, slack: float) -> Diagonal:
+def _improve(
+    product: Product, entries: jax.Array, count: int, slack: float, is_semidefinite: bool
+) -> Diagonal:
     """A step towards the D for which the rows of D^-½ H D^-½ have equal norms, and trace its size.
 
     Row norms are estimated by random signs, after Bradley and Murray. Unlike Hutchinson's
@@ -80,7 +90,9 @@ def _improve(product: Product, entries: jax.Array, count: int, slack: float) -> 
     # While rows still differ widely the trace is that of the largest, and says little.
     (weight,) = totals(factors)
     indefinite = trace < -(jnp.finfo(entries.dtype).eps ** INDEFINITE_POWER) * mass
-    if count > _LATER_PROBES:
+    if not is_semidefinite:  # its trace may cancel
+        trace, indefinite = mass, jnp.array(False)
+    elif count > _LATER_PROBES:
         indefinite = _is_indefinite(signs @ images.T)
     entries = entries * factors * (jnp.abs(trace) / jnp.where(weight > 0, weight, 1))
     return Diagonal(entries, indefinite, jnp.int32(count), change)

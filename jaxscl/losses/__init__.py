@@ -11,8 +11,11 @@ from jaxscl.losses.regression import (
     pseudo_huber,
     squared,
 )
+from jaxscl.losses.survival import cox
+from jaxscl.losses.tweedie_family import tweedie
 
 __all__ = [
+    "cox",
     "gamma",
     "linear_model",
     "log_cosh",
@@ -25,4 +28,5 @@ __all__ = [
     "quadratic",
     "squared",
     "sum_exp",
+    "tweedie",
 ]

@@ -20,7 +20,8 @@ class Loss:
     """A smooth convex function `fun(x, *args)` with |φ'''| ≤ M_f ‖u‖ φ'' along every line x + tu.
 
     `M_f` and `args` are pytree leaves, so new data of the same shape compiles nothing. Without
-    `M_f`, the solvers estimate it on the way.
+    `M_f`, the solvers estimate it on the way. With `convex=False` the function may curve
+    downwards, and a solve ends at a stationary point.
 
     >>> loss = jaxscl.Loss(lambda x, c: jnp.sum(jnp.exp(x) - c * x), M_f=1.0, args=(2.0,))
     >>> print(loss(jnp.zeros(3)))
@@ -29,10 +30,13 @@ class Loss:
 
     # The attributes that hold arrays, and those that belong to the pytree's structure.
     _leaves: ClassVar[tuple[str, ...]] = ("M_f", "args")
-    _statics: ClassVar[tuple[str, ...]] = ("fun",)
+    _statics: ClassVar[tuple[str, ...]] = ("fun", "convex")
     _was_traced: ClassVar[bool] = False
+    convex = True
 
-    def __init__(self, fun: Callable[..., Any], M_f: Any = None, args: Any = ()) -> None:
+    def __init__(
+        self, fun: Callable[..., Any], M_f: Any = None, args: Any = (), *, convex: bool = True
+    ) -> None:
         if not callable(fun):
             raise TypeError(
                 f"`loss` must be a function of the variable, but it is a {type(fun).__name__}. "
@@ -43,7 +47,7 @@ class Loss:
                 f"`args` must be a tuple, but it is a {type(args).__name__}. "
                 "For one argument write `args=(data,)`."
             )
-        self.fun = fun
+        self.fun, self.convex = fun, bool(convex)
         self.M_f = M_f if M_f is None else as_constant("M_f", M_f)
         self.args = tuple(args)
 
@@ -126,9 +130,10 @@ class Loss:
             )
         require_intact(data, hoisted.program.jaxpr)
         if not is_traced(self):
-            return Fitted(_apply, self.M_f, (hoisted, data, False))
+            return Fitted(_apply, self.M_f, (hoisted, data, False), convex=self.convex)
         # A solution does not depend on M_f, whose own derivative may be NaN at a zero row.
-        return Fitted(_apply, jax.lax.stop_gradient(self.M_f), (hoisted, data, self._is_invalid()))
+        args = hoisted, data, self._is_invalid()
+        return Fitted(_apply, jax.lax.stop_gradient(self.M_f), args, convex=self.convex)
 
     def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
         """The fitted loss as the solvers see it.
@@ -191,6 +196,7 @@ class Fitted(Loss):
     def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
         oracle = super()._oracle(like, centres, is_published)
         oracle.may_be_wrong = self.args[0].program.alters_derivatives
+        oracle.is_convex = self.convex
         return oracle
 
     def _fit(self, like: Any) -> Loss:
@@ -199,6 +205,10 @@ class Fitted(Loss):
 
 class Combined(Loss):
     """A loss whose `args` hold other losses."""
+
+    def __init__(self, fun: Callable[..., Any], M_f: Any, args: Any) -> None:
+        super().__init__(fun, M_f, args)
+        self.convex = all(part.convex for part in self._parts())
 
     def _parts(self) -> list[Loss]:
         return [arg for arg in self.args if isinstance(arg, Loss)]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, is_traced, require_finite
+from jaxscl._checks import as_numbers, is_traced, is_visible, require_finite
 from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import Family, LinearModel
@@ -38,7 +38,7 @@ _sigmoid.defjvps(lambda dz, value, z: value * _complement(z) * dz)
 
 class Logistic(Family):
     has_classes = True
-    targets = "labels 0/1 or ±1"
+    targets = "labels 0/1 or ±1, or proportions from 0 to 1"
     remedy = "Convert two classes with `y == positive_class`, or use `multinomial` for more."
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
@@ -51,6 +51,24 @@ class Logistic(Family):
         return (y == 1) | (y == -1) | ((y == 0) & ~(y == -1).any())
 
 
+class Binomial(Logistic):
+    """For proportions, and for traced numbers, which may be either those or labels."""
+
+    has_classes = False
+
+    def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        share = jnp.where(y < 0, 0, y)
+        against = jnp.where(share > 0.5, -z, z)  # the commoner outcome, so that nothing cancels
+        return softplus(against) - jnp.where(share > 0.5, 1 - share, share) * against
+
+    def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
+        share = jnp.maximum(y, 0)
+        return jnp.log((weights @ share) / (weights @ (1 - share)))
+
+    def in_range(self, y: Any) -> Any:
+        return (y == 1) | (y == -1) | ((y >= 0) & (y <= 1) & ~(y == -1).any())
+
+
 def logistic(
     X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
 ) -> Loss:
@@ -58,7 +76,8 @@ def logistic(
 
     Args:
         X: The N × p data.
-        y: N labels, 0/1 or ±1.
+        y: N labels, 0/1 or ±1, or proportions from 0 to 1. For binomial counts, pass successes
+            over trials, and the trials as `sample_weight`.
         intercept: Whether to fit one. The variable is then `LinearParams(coef, intercept)`.
         sample_weight: N weights. An integer weight is the same as a repeated row.
         offset: N numbers that are added to z.
@@ -67,7 +86,13 @@ def logistic(
     >>> print(f"{loss.M_f} {loss(jnp.zeros(1)):.3f}")
     2.0 0.693
     """
-    return LinearModel(Logistic(), X, y, intercept, sample_weight, offset)
+    y = as_numbers("y", y)
+    has_shares = y.dtype.kind not in "biu"
+    if has_shares and is_visible(y):
+        has_shares = ((np.asarray(y) > 0) & (np.asarray(y) < 1)).any()
+    return LinearModel(
+        Binomial() if has_shares else Logistic(), X, y, intercept, sample_weight, offset
+    )
 
 
 class Multinomial(Family):

@@ -70,6 +70,7 @@ class Oracle:
 
     may_be_wrong = False  # whether the gradient is the user's own work, and not JAX's
     is_proven = False  # whether M_f is known to be right, so that curvature holds over a distance
+    is_convex = True
     is_quadratic = False  # whether a step's outcome is known before it is taken
     may_be_collinear: Any = True  # whether a few directions may hold nearly all of the curvature
 
@@ -84,6 +85,10 @@ class Oracle:
 
     def unflatten(self, flat: jax.Array) -> Any:
         return unraveller(self.like)(flat)
+
+    def sag(self, x: jax.Array) -> jax.Array | None:
+        """None for a convex problem. Otherwise a diagonal, zero or less, that the Hessian lacks."""
+        return None
 
     def at(self, x: jax.Array) -> tuple[Point, Product]:
         """The loss at x, and the product with its Hessian there. Both can be differentiated."""
@@ -121,4 +126,4 @@ class Oracle:
 
     def diagonal(self, point: Point, hessian: Product, previous: jax.Array | None) -> Diagonal:
         """The Hessian's diagonal, roughly. `previous` is the one from an earlier point."""
-        return estimate_diagonal(hessian, point.x, previous)
+        return estimate_diagonal(hessian, point.x, previous, self.is_convex)

@@ -12,6 +12,7 @@ from jaxscl.losses.matrix_oracle import MatrixOracle
 from jaxscl.losses.oracle import Oracle
 from jaxscl.losses.split_oracle import LinearMap, SplitOracle
 from jaxscl.structure.layout import lay_out
+from jaxscl.structure.matrix import Matrix
 from jaxscl.structure.reading import Structure, read
 
 
@@ -23,6 +24,10 @@ class Structured(Fitted):
     def __init__(self, loss: Fitted, design: Any) -> None:
         self.fun, self.M_f, self.args, self.design = loss.fun, loss.M_f, loss.args, design
 
+    @property
+    def matrix(self) -> Matrix | None:
+        return None if self.design is None else structure_of(self).matrix
+
     def _is_quadratic(self) -> bool:
         return structure_of(self).is_quadratic
 
@@ -30,9 +35,9 @@ class Structured(Fitted):
         structure, dtype = structure_of(self), flat_dtype(like)
         M_f = None if self.M_f is None else jnp.asarray(self.M_f, dtype)
         oracle: Oracle
-        if structure.matrix:
+        if matrix := self.matrix:
             design = cast_floats(self.design, dtype)
-            oracle = MatrixOracle(structure.matrix, design, self.data, M_f, like, centres)
+            oracle = MatrixOracle(matrix, design, self.data, M_f, like, centres)
         else:
             oracle = _mapped_oracle(structure, self.data, M_f, like)
         oracle.may_be_wrong = self.args[0].program.alters_derivatives
@@ -45,12 +50,22 @@ def structure_of(loss: Fitted, is_fresh: bool = False) -> Structure:
     return reader(hoisted.program, len(hoisted.captured), len(args))
 
 
-def with_structure(loss: Loss, like: Any, *others: Any) -> Loss:
-    """A fitted loss with what can be read from it. Sharded data stay as the user placed them."""
-    if type(loss) is not Fitted or has_explicit_axes() or mesh_of((loss, like, others)):
+def with_structure(loss: Loss, like: Any, *others: Any, keeps_order: bool = False) -> Loss:
+    """A fitted loss with what can be read from it. Sharded data stay as the user placed them.
+
+    If it `keeps_order` of the coordinates, a matrix counts as any other linear map.
+    """
+    if keeps_order and isinstance(loss, Structured):
+        return Structured(loss, None)
+    if (
+        type(loss) is not Fitted
+        or not loss.convex
+        or has_explicit_axes()
+        or mesh_of((loss, like, others))
+    ):
         return loss
     structure = structure_of(loss)
-    if structure.matrix:
+    if structure.matrix and not keeps_order:
         return Structured(loss, lay_out(structure.matrix, loss.data, flat_dtype(like)))
     return Structured(loss, None) if structure.images or structure.is_quadratic else loss
 

@@ -1,6 +1,7 @@
 """Penalties and constraints: the g of f + g."""
 
-from jaxscl.prox.balls import l1_ball, l2_ball, simplex
+from jaxscl.prox.balls import l1_ball, l2_ball, second_order_cone, simplex
+from jaxscl.prox.folded import mcp, scad
 from jaxscl.prox.groups import group_lasso
 from jaxscl.prox.linear import affine, halfspace
 from jaxscl.prox.low_rank import nuclear
@@ -20,9 +21,12 @@ __all__ = [
     "l1",
     "l1_ball",
     "l2_ball",
+    "mcp",
     "nonnegative",
     "nuclear",
     "ridge",
+    "scad",
+    "second_order_cone",
     "simplex",
     "slope",
     "total_variation",

@@ -9,7 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxscl._checks import require_finite, require_nonnegative, require_shape
-from jaxscl.prox.base import as_parameter
+from jaxscl.prox.parameters import as_parameter
 
 
 def as_array(name: str, value: Any) -> Any:

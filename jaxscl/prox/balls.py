@@ -1,4 +1,4 @@
-"""The simplex, and the L1 and L2 balls."""
+"""The simplex, the L1 and L2 balls, and the second-order cone."""
 
 from typing import Any
 
@@ -8,13 +8,16 @@ from jax.lax import stop_gradient
 
 from jaxscl.linalg.loops import maxima, totals
 from jaxscl.prox._shared import as_size, as_unit, is_bad_size, norm, root, rounding
-from jaxscl.prox.base import Penalty
+from jaxscl.prox.axes import along
+from jaxscl.prox.base import Constraint, Penalty
 
 _COMPARED_UP_TO = 32  # coordinates, for which comparing all pairs is faster than sorting
 
 
-class Simplex(Penalty):
+class Simplex(Constraint):
     total: Any
+
+    _l1_goes = "as a shift"
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         if len(v) <= _COMPARED_UP_TO:
@@ -44,8 +47,10 @@ class Simplex(Penalty):
         return is_bad_size(self.total)
 
 
-class L1Ball(Penalty):
+class L1Ball(Constraint):
     radius: Any
+
+    _l1_goes = "before"
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         is_inside = (jnp.abs(v).sum() <= self.radius) & (self.radius > 0)
@@ -59,8 +64,10 @@ class L1Ball(Penalty):
         return ~jnp.all(self.radius >= 0)
 
 
-class L2Ball(Penalty):
+class L2Ball(Constraint):
     radius: Any
+
+    _l1_goes = "before"
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         is_inside = (norm(v) <= self.radius) & (self.radius > 0)
@@ -76,28 +83,48 @@ class L2Ball(Penalty):
         return ~jnp.all(self.radius >= 0)
 
 
-def simplex(total: Any = 1.0) -> Penalty:
-    """The constraint x ≥ 0 and Σ x = total.
+class SecondOrderCone(Constraint):
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        height, length = v[0], norm(v.at[0].set(0))
+        is_inside, level = (length <= height) & (height > 0), (height + length) / 2
+        rim = (level / jnp.where(length > 0, length, 1) * v).at[0].set(level)
+        return jnp.where(is_inside, v, jnp.where(level <= 0, 0, rim))
+
+    def _contains(self, x: jax.Array) -> jax.Array:
+        return norm(x.at[0].set(0)) <= x[0] * (1 + rounding(x))
+
+
+def simplex(total: Any = 1.0, axis: Any = None) -> Penalty:
+    """The constraint x ≥ 0 and Σ x = total. With `axis=0`, it holds for each column on its own.
 
     >>> print(jaxscl.prox.simplex().prox(jnp.array([1.0, 0.5, -1.0])))
     [0.75 0.25 0.  ]
     """
-    return Simplex(as_size("total", total))
+    return along(axis, Simplex(as_size("total", total)))
 
 
-def l1_ball(radius: Any) -> Penalty:
-    """The constraint Σ |x| ≤ radius.
+def l1_ball(radius: Any, axis: Any = None) -> Penalty:
+    """The constraint Σ |x| ≤ radius. `axis` is as for `simplex`.
 
     >>> print(jaxscl.prox.l1_ball(1.0).prox(jnp.array([1.0, -0.5, 0.1])))
     [ 0.75 -0.25  0.  ]
     """
-    return L1Ball(as_size("radius", radius, finite=False))
+    return along(axis, L1Ball(as_size("radius", radius, finite=False)))
 
 
-def l2_ball(radius: Any) -> Penalty:
-    """The constraint ‖x‖₂ ≤ radius.
+def l2_ball(radius: Any, axis: Any = None) -> Penalty:
+    """The constraint ‖x‖₂ ≤ radius. `axis` is as for `simplex`.
 
     >>> print(jaxscl.prox.l2_ball(2.5).prox(jnp.array([3.0, 4.0])))
     [1.5 2. ]
     """
-    return L2Ball(as_size("radius", radius, finite=False))
+    return along(axis, L2Ball(as_size("radius", radius, finite=False)))
+
+
+def second_order_cone(axis: Any = None) -> Penalty:
+    """The constraint ‖x[1:]‖₂ ≤ x[0]. `axis` is as for `simplex`.
+
+    >>> print(jaxscl.prox.second_order_cone().prox(jnp.array([0.0, 3.0, 4.0])))
+    [2.5 1.5 2. ]
+    """
+    return along(axis, SecondOrderCone())

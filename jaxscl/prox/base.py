@@ -1,4 +1,4 @@
-"""What a penalty is, alone, in a sum, and fitted to a flat vector."""
+"""What a penalty is: alone, in a sum, and of a linear map."""
 
 import dataclasses
 import functools
@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, require_nonnegative
+from jaxscl._checks import is_traced, require_nonnegative
+from jaxscl._tracing import full_precision
+from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.loops import anywhere
+from jaxscl.linalg.maps import Chain, Identity
 from jaxscl.linalg.trees import (
     LinearParams,
     cast_floats,
@@ -20,11 +23,17 @@ from jaxscl.linalg.trees import (
     static,
     unraveller,
 )
+from jaxscl.prox.composition import fit_function, fit_matrix
+from jaxscl.prox.dual import Split, Term, following
+from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.parameters import as_parameter, spread
+
+NO_POINT = "No point meets all the constraints of `prox`. Widen one of them, or drop it."
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 class Penalty:
-    """A convex function g with a cheap prox: a penalty or a constraint.
+    """A function g with a prox: a penalty or a constraint.
 
     Build one with the functions of `jaxscl.prox`. It is a pytree whose strengths, bounds and
     radii are leaves, so it can be passed through `jit`, `vmap` and `grad`.
@@ -36,8 +45,9 @@ class Penalty:
 
     # Whether `_prox` takes a step per coordinate, tied by `_tie`. If not, it gets a number.
     _takes_array_step: ClassVar[bool] = False
-    # Whether soft thresholding before or after `_prox` gives the prox of the sum with L1.
-    _l1_goes: ClassVar[Literal["before", "after"] | None] = None
+    # For the prox of the sum with L1: thresholding before or after `_prox`, or a shift of v.
+    _l1_goes: ClassVar[Literal["before", "after", "as a shift"] | None] = None
+    _is_exact: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
@@ -66,6 +76,18 @@ class Penalty:
 
     def __add__(self, other: "Penalty") -> "Penalty":
         return _add(self, other) if isinstance(other, Penalty) else NotImplemented
+
+    def compose(self, D: Any) -> "Penalty":
+        """The penalty x ↦ g(Dx), whose prox is found by iteration.
+
+        `D` is a dense or sparse matrix with a column for each coordinate, or for each row of a
+        matrix x. Or it is a linear function of x, which may add a constant.
+
+        >>> rising = jaxscl.prox.nonnegative().compose(jnp.diff)
+        >>> print(rising.prox(jnp.array([1.0, 4.0, 2.0])).round(3))
+        [1. 3. 3.]
+        """
+        return Composed(self, None, D) if callable(D) else Composed(self, as_design("D", D), None)
 
     # A subclass defines the methods below. Once fitted, it sees its variables as a flat vector.
 
@@ -97,6 +119,18 @@ class Penalty:
         """Whether x is feasible, up to rounding."""
         return jnp.array(True)
 
+    def _constrains(self) -> bool:
+        """Whether it is, or may hold, a constraint."""
+        return False
+
+    def _convex(self) -> "Penalty":
+        """Itself, unless it has a concave part."""
+        return self
+
+    def _over(self, convex: "Penalty") -> "Penalty":
+        """Its concave part, added to `convex`."""
+        return convex
+
     def _is_separable(self) -> bool:
         return False
 
@@ -117,11 +151,20 @@ class Penalty:
         return jnp.array(False)
 
 
+class Constraint(Penalty):
+    def _constrains(self) -> bool:
+        return True
+
+
 class Addend(Penalty):
     """A penalty that can be added to others of its kind, and to one of another: the core."""
 
-    def _require_exact_beside(self, core: Penalty) -> None:
-        """Raises unless the sum with `core` has an exact prox."""
+    def _is_conic(self) -> bool:
+        """Before it is fitted: whether it is known to have no constraint but x ≥ 0."""
+        raise NotImplementedError
+
+    def _is_exact_beside(self, core: Penalty, is_conic: bool) -> bool:
+        """Whether the sum with `core` has an exact prox."""
         raise NotImplementedError
 
     def _plus(self, other: Penalty) -> Penalty:
@@ -140,8 +183,12 @@ class Sum(Penalty):
 
     def _fit(self, like: Any) -> Penalty:
         terms: list[Any] = cast_floats([term._fit(like) for term in self.terms], flat_dtype(like))
-        core_last = sorted(terms, key=lambda term: not isinstance(term, Addend))
-        return functools.reduce(lambda total, term: total._plus(term), core_last)
+        folded = [term for term in terms if term._convex() is not term]
+        if len(folded) > 1:
+            raise ValueError("`prox` may hold only one MCP or SCAD term. Add up their strengths.")
+        is_conic = all(term._is_conic() for term in self.terms if isinstance(term, Addend))
+        total = _total([term._convex() for term in terms], is_conic, size_of(like))
+        return folded[0]._over(total) if folded else total
 
     def _spread_parameters(self) -> list[tuple[str, Any]]:
         return [parameter for term in self.terms for parameter in term._spread_parameters()]
@@ -149,21 +196,108 @@ class Sum(Penalty):
 
 def _add(a: Penalty, b: Penalty) -> Sum:
     terms = tuple(t for side in (a, b) for t in (side.terms if isinstance(side, Sum) else [side]))
-    cores = [term for term in terms if not isinstance(term, Addend)]
-    if len(cores) > 1:
-        raise no_exact_prox("only one term may be other than L1, ridge or a box")
-    for term in terms:
-        if cores and isinstance(term, Addend):
-            term._require_exact_beside(cores[0])
     return Sum(terms)
 
 
-def no_exact_prox(reason: str) -> ValueError:
-    return ValueError(
-        f"This sum of penalties has no exact prox: {reason}. Move a smooth term into the loss, "
-        "give each part of the variable its own penalty in a pytree, or write the prox of the "
-        "sum with `jaxscl.prox.custom`."
-    )
+def _total(terms: list[Penalty], is_conic: bool, size: int) -> Penalty:
+    """As much of the sum as has an exact prox is its core. The rest gets multipliers."""
+    mapped = [part for term in terms if isinstance(term, Inexact) for part in term.split.terms]
+    exact = [term for term in terms if not isinstance(term, Addend | Inexact)]
+    if addends := [term for term in terms if isinstance(term, Addend)]:
+        simple: Any = functools.reduce(lambda total, term: total._plus(term), addends)  # type: ignore[arg-type, return-value]
+        if partner := next((t for t in exact if simple._is_exact_beside(t, is_conic)), None):
+            exact = [simple._plus(partner), *(term for term in exact if term is not partner)]
+        else:  # a ridge alone has no zeros or bounds to keep exact
+            exact = [simple, *exact] if simple._can_take() else [*exact, simple]
+    mapped += [Term(term, Identity(size, size)) for term in exact[1:]]
+    return Inexact(Split(exact[0] if exact else None, tuple(mapped))) if mapped else exact[0]
+
+
+class Composed(Penalty):
+    inner: Penalty
+    matrix: Any
+    function: Any = static()
+
+    def _fit(self, like: Any) -> Penalty:
+        is_matrix = self.function is None
+        D, image = fit_matrix(self.matrix, like) if is_matrix else fit_function(self.function, like)
+        inner = self.inner._fit(image)
+        if inner._convex() is not inner:
+            raise ValueError("`compose` needs a convex penalty. In place of MCP or SCAD, use `l1`.")
+        split = inner.split if isinstance(inner, Inexact) else Split(inner, ())
+        terms = [Term(g, Chain(own.num_rows, D.num_columns, D, own)) for g, own in split.terms]
+        return Inexact(
+            Split(None, (*terms, *([] if split.core is None else [Term(split.core, D)])))
+        )
+
+
+class Inexact(Penalty):
+    """A fitted sum whose prox is found by `dual`, unless a solver holds its multipliers."""
+
+    split: Split
+    multipliers: Any = None
+    pace: Any = None
+    follows: bool = static(default=False)  # whether those have a derivative
+
+    _takes_array_step = True
+    _is_exact = False
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        multipliers = self.multipliers
+        if multipliers is None:
+            x, is_empty = _prox_afresh(self.split, v, step)
+            if not is_traced(is_empty) and is_empty:
+                raise ValueError(NO_POINT)
+            return jnp.where(is_empty, jnp.nan, x)
+        if self.follows:
+            multipliers = following(multipliers, self.pace.rates, (self.split, v, step))
+        return self.split.primal(multipliers, v, step)
+
+    def projected(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The nearest feasible point, and whether there is none."""
+        return _prox_afresh(self.split, x, jnp.zeros_like(x))
+
+    def _parts(self, x: jax.Array) -> list[tuple[Any, jax.Array]]:
+        core = [] if self.split.core is None else [(self.split.core, x)]
+        with full_precision():
+            return core + [(g, D(x)) for g, D in self.split.terms]
+
+    def _value(self, x: jax.Array) -> jax.Array | None:
+        values = [g._value(image) for g, image in self._parts(x)]
+        return None if any(value is None for value in values) else sum(values[1:], values[0])
+
+    def _has_cheap_value(self) -> bool:
+        return False  # nor would its differences stand clear of the prox's error
+
+    def _contains(self, x: jax.Array) -> jax.Array:
+        info, faults = jnp.finfo(x.dtype), []
+        if self.split.core is not None:
+            faults.append(~self.split.core._contains(x))
+        for term in self.split.terms:  # these hold to about half of the digits
+            image = term.map(x)
+            size = jnp.abs(image).max() + term.map.rounding(jnp.abs(x)).max() / info.eps
+            miss = image - term.prox(image, jnp.full_like(image, info.tiny**0.75))
+            faults.append(jnp.abs(miss) > info.eps**0.4 * size)
+        return ~anywhere(faults)
+
+    def _constrains(self) -> bool:
+        return any(term.penalty._constrains() for term in self.split.terms)
+
+    def _tie(self, diagonal: jax.Array) -> jax.Array:
+        return diagonal if self.split.core is None else self.split.core._tie(diagonal)
+
+    def _is_invalid(self) -> jax.Array:
+        parts = self.split.core, *(term.penalty for term in self.split.terms)
+        return anywhere([part._is_invalid() for part in parts if part is not None])
+
+
+@jax.jit
+def _prox_afresh(split: Split, v: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    steps = jnp.maximum(steps, jnp.finfo(v.dtype).tiny ** 0.5)  # the dual steps are their inverse
+    with full_precision():
+        ascent, pace = split.solve_afresh(v, steps)
+        multipliers = following(ascent.multipliers, pace.rates, (split, v, steps))
+        return split.primal(multipliers, v, steps), ascent.found_no_point
 
 
 def _fit_alone(penalty: Penalty, x: Any) -> "FlatPenalty":
@@ -172,111 +306,5 @@ def _fit_alone(penalty: Penalty, x: Any) -> "FlatPenalty":
     return cast_floats(FlatPenalty((penalty._fit(covered),), (size_of(covered),)), flat_dtype(x))
 
 
-def as_parameter(name: str, value: Any) -> Any:
-    """A penalty's number, array or pytree of them, with floating leaves."""
-    if type(value) is float:
-        return value
-
-    def is_array_like(node: Any) -> bool:
-        return node is None or (isinstance(node, list) and _is_rectangular(node))
-
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, int | float):
-            return float(leaf)
-        if leaf is None:
-            raise TypeError(f"`{name}` must be a number or an array, but it is None.")
-        array = as_numbers(name, leaf)
-        if isinstance(array, np.ndarray):
-            return array.astype(float)  # a copy, which later edits by the caller cannot reach
-        return array if is_floating(array) else array.astype(float)
-
-    return jax.tree.map(convert, value, is_leaf=is_array_like)
-
-
-def _is_rectangular(items: list[Any]) -> bool:
-    return all(
-        _is_rectangular(item) if isinstance(item, list) else np.isscalar(item) for item in items
-    )
-
-
 def _as_variable(x: Any) -> Any:
     return jax.tree.map(lambda a: a if is_floating(a) else jnp.asarray(a, float), x)
-
-
-def spread(name: str, parameter: Any, like: Any) -> Any:
-    """`parameter` as one number, or as one number for each entry of the flattened `like`."""
-    if type(parameter) is float:
-        return parameter
-    leaves = jax.tree.leaves(like)
-    if jax.tree_util.all_leaves([parameter]):
-        if np.shape(parameter) == () or (np.shape(parameter), len(leaves)) == ((size_of(like),), 1):
-            return parameter
-        if isinstance(like, list) and np.shape(parameter) == (len(like),):
-            parameter = list(parameter)
-    elif isinstance(parameter, tuple) and jax.tree_util.all_leaves([like]):
-        parameter = jnp.asarray(parameter)
-    try:
-        parts = jax.tree.leaves(jax.tree.broadcast(parameter, like))
-        entries = [jnp.broadcast_to(a, np.shape(b)) for a, b in zip(parts, leaves, strict=True)]
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"`{name}` has shape {jax.tree.map(np.shape, parameter)}, but the variable has shape "
-            f"{jax.tree.map(np.shape, like)}. Pass one number, or one for each coordinate. "
-            f"For one for each row of a matrix, such as each feature, pass `{name}[:, None]`."
-        ) from None
-    return jnp.concatenate([entry.ravel() for entry in entries])
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class FlatPenalty:
-    """Fitted penalties on consecutive blocks of one flat vector: g as the solvers see it."""
-
-    parts: tuple[Penalty, ...]
-    sizes: tuple[int, ...] = static()
-
-    @property
-    def is_separable(self) -> bool:
-        return all(part._is_separable() for part in self.parts)
-
-    @property
-    def has_cheap_value(self) -> bool:
-        return all(part._has_cheap_value() for part in self.parts)
-
-    def blocks(self, *vectors: jax.Array) -> list[tuple[Any, ...]]:
-        """Each part, with its slice of each vector."""
-        ends = np.cumsum(self.sizes)
-        return [
-            (part, *(vector[end - size : end] for vector in vectors))
-            for part, size, end in zip(self.parts, self.sizes, ends, strict=True)
-        ]
-
-    def prox(self, v: jax.Array, steps: jax.Array) -> jax.Array:
-        """The prox with a step for each coordinate, which must be tied as `tie` would."""
-        return jnp.concatenate(
-            [
-                part._prox(block, step if part._takes_array_step else step[0])
-                for part, block, step in self.blocks(v, steps)
-            ]
-        )
-
-    def nearest_feasible(self, x: jax.Array) -> jax.Array:
-        """A prox with next to no step only projects onto the constraint set."""
-        return self.prox(x, jnp.full_like(x, jnp.finfo(x.dtype).tiny ** 0.75))
-
-    def value(self, x: jax.Array) -> jax.Array | None:
-        values = [part._value(block) for part, block in self.blocks(x)]
-        return None if any(value is None for value in values) else sum(values[1:], values[0])
-
-    def terms(self, x: jax.Array) -> jax.Array | None:
-        terms: list[Any] = [part._terms(block) for part, block in self.blocks(x)]
-        return None if any(term is None for term in terms) else jnp.concatenate(terms)
-
-    def contains(self, x: jax.Array) -> jax.Array:
-        return ~anywhere([~part._contains(block) for part, block in self.blocks(x)])
-
-    def tie(self, diagonal: jax.Array) -> jax.Array:
-        return jnp.concatenate([part._tie(block) for part, block in self.blocks(diagonal)])
-
-    def is_invalid(self) -> jax.Array:
-        return anywhere([part._is_invalid() for part in self.parts])

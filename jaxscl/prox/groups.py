@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.lib.array_utils import normalize_axis_tuple
 
 from jaxscl._checks import (
     is_traced,
@@ -17,6 +16,7 @@ from jaxscl._checks import (
 )
 from jaxscl.linalg.trees import size_of, static
 from jaxscl.prox._shared import as_array, as_unit, root, shape_of_array
+from jaxscl.prox.axes import shape_and_axes
 from jaxscl.prox.base import Penalty
 from jaxscl.prox.separable import split_infinite, weigh
 
@@ -121,14 +121,10 @@ class Groups(Penalty):
                 require_shape("groups", self.labels, shape or (size,), meaning)
             labels = jnp.asarray(self.labels, jnp.int32).ravel()
             return GroupLasso(labels, self._strengths(self.num_labels))
-        shape = (size,) if self.axis is None else shape or ()
-        try:
-            axes = normalize_axis_tuple(0 if self.axis is None else self.axis, len(shape))
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"`axis` is {self.axis!r}, but the variable has shape "
-                f"{jax.tree.map(np.shape, like)}. Name an axis of one array, or pass `groups`."
-            ) from None
+        axes: tuple[int, ...]
+        shape, axes = (size,), (0,)
+        if self.axis is not None:
+            shape, axes = shape_and_axes(self.axis, like, ", or pass `groups`")
         names = np.arange(math.prod(kept := _kept(shape, axes)), dtype=np.int32)
         labels = jnp.asarray(np.broadcast_to(names.reshape(kept), shape).ravel())
         return AlongAxes(labels, self._strengths(len(names)), shape, axes)

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxscl._checks import is_traced
 from jaxscl.linalg.trees import LinearParams, size_of
-from jaxscl.prox.base import FlatPenalty, Penalty
+from jaxscl.prox.base import Penalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import Separable
 from jaxscl.prox.user import custom
 

@@ -9,10 +9,11 @@ import numpy as np
 from jaxscl._checks import is_traced, require, require_finite, require_shape
 from jaxscl.linalg.trees import cast_floats, flat_dtype, size_of
 from jaxscl.prox._shared import as_array, as_unit, norm, rounding
-from jaxscl.prox.base import Penalty, as_parameter, spread
+from jaxscl.prox.base import Constraint, Penalty
+from jaxscl.prox.parameters import as_parameter, spread
 
 
-class Halfspace(Penalty):
+class Halfspace(Constraint):
     a: Any
     b: Any
 
@@ -53,7 +54,7 @@ class Affine(Penalty):
         return FittedAffine(A, b, jnp.linalg.pinv(A, rtol=rounding(b)))
 
 
-class FittedAffine(Penalty):
+class FittedAffine(Constraint):
     A: jax.Array
     b: jax.Array
     inverse: jax.Array

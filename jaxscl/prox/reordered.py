@@ -10,7 +10,8 @@ import numpy as np
 from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.trees import permute
 from jaxscl.prox.balls import Simplex
-from jaxscl.prox.base import FlatPenalty, Penalty
+from jaxscl.prox.base import Penalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import Separable, as_separable
 
 

@@ -10,7 +10,9 @@ from jaxscl._checks import is_traced, require, require_nonnegative, require_shap
 from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.trees import flat_dtype
 from jaxscl.prox._shared import as_array
-from jaxscl.prox.base import Addend, FlatPenalty, Penalty, as_parameter, no_exact_prox, spread
+from jaxscl.prox.base import Addend, Penalty
+from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.parameters import as_parameter, spread
 from jaxscl.prox.sums import Composite
 
 
@@ -107,21 +109,20 @@ class Separable(Addend):
             faults += [jnp.isinf(s) & ((self.lower > 0) | (self.upper < 0)) for s in strengths]
         return anywhere(faults)
 
-    def _require_exact_beside(self, core: Penalty) -> None:
-        def varies(strength: Any) -> bool:
-            is_number = jax.tree_util.all_leaves([strength]) and np.ndim(strength) == 0
-            return strength is not None and not is_number
+    def _constrains(self) -> bool:
+        return self.lower is not None
 
-        if self.lower is not None and not core._is_separable():
-            raise no_exact_prox("a box can be added only to a separable penalty")
-        if varies(self.l2) and not core._is_separable():
-            raise no_exact_prox(
-                "beside a term that is not separable, ridge takes just one strength"
-            )
-        if self.l1 is not None and core._l1_goes is None:
-            raise no_exact_prox("L1 adds only to ridge, a box, group lasso or total variation")
-        if varies(self.l1) and core._l1_goes == "after":  # unequal thresholds would break ties
-            raise no_exact_prox("beside total variation, L1 takes just one strength")
+    def _is_conic(self) -> bool:
+        return self.lower is None
+
+    def _is_exact_beside(self, core: Penalty, is_conic: bool) -> bool:
+        if core._is_separable():
+            return self.l1 is None
+        if np.ndim(self.l2):
+            return False
+        if core._l1_goes == "after":  # unequal thresholds or bounds would break ties
+            return not any(map(np.ndim, (self.l1, self.lower, self.upper)))
+        return is_conic if core._l1_goes else self.l1 is None and self.lower is None
 
     def _plus(self, other: Penalty) -> Penalty:
         return _merge(self, other) if isinstance(other, Separable) else Composite(other, self)
@@ -132,12 +133,24 @@ class Separable(Addend):
             # A ridge merges with the prox's own square.
             is_free, strength = split_infinite(self.l2)
             v, step = v / (1 + step * strength), step / (1 + step * strength)
-        if core._l1_goes == "before" and self.l1 is not None:
-            x = core._prox(soft_threshold(v, step, self.l1), step)
+        kinks = Separable(self.l1, None, self.lower, self.upper)
+        if core._l1_goes == "before":
+            x = core._prox(kinks._prox(v, step), step)
+        elif core._l1_goes == "as a shift":  # the core keeps x ≥ 0 with a fixed sum
+            finite, strength = split_infinite(
+                jnp.asarray(0 if self.l1 is None else self.l1, v.dtype)
+            )
+            shifted = v - step * (strength - strength.min())
+            x = core._prox(jnp.where(finite, shifted, -(jnp.finfo(v.dtype).max ** 0.5)), step)
         else:
             # Thresholding and clipping keep ties and order, and so the core's subgradient.
-            x = Separable(self.l1, None, self.lower, self.upper)._prox(core._prox(v, step), step)
+            x = kinks._prox(core._prox(v, step), step)
         return jnp.where(is_free, x, 0)
+
+
+class Orthant(Separable):
+    def _is_conic(self) -> bool:
+        return True
 
 
 def _merge(a: Separable, b: Separable) -> Separable:
@@ -279,4 +292,4 @@ def nonnegative() -> Penalty:
     >>> print(jaxscl.prox.nonnegative().prox(jnp.array([3.0, -0.5])))
     [3. 0.]
     """
-    return box(0.0, np.inf)
+    return Orthant(lower=0.0, upper=np.inf)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxscl.prox.base import Penalty
 from jaxscl.prox.base import Sum as Sum  # pickles from release 0.1.0 look for it here
@@ -31,6 +32,9 @@ class Composite(Penalty):
     def _contains(self, x: jax.Array) -> jax.Array:
         return self.core._contains(x) & self.simple._contains(x)
 
+    def _constrains(self) -> bool:
+        return self.core._constrains() or self.simple._constrains()
+
     def _is_separable(self) -> bool:
         return self.core._is_separable()
 
@@ -44,4 +48,7 @@ class Composite(Penalty):
         return Composite(self.core._take(coordinates), self.simple._take(coordinates))
 
     def _is_invalid(self) -> jax.Array:
-        return self.core._is_invalid() | self.simple._is_invalid()
+        is_invalid = self.core._is_invalid() | self.simple._is_invalid()
+        if self.core._l1_goes == "as a shift" and self.simple.l1 is not None:
+            is_invalid |= jnp.isinf(self.simple.l1).all()  # zero is not on the simplex
+        return is_invalid

@@ -10,7 +10,7 @@ import numpy as np
 from jaxscl._tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, shapes_of, size_of, static, unraveller
 from jaxscl.prox._shared import norm, rounding
-from jaxscl.prox.base import Penalty
+from jaxscl.prox.base import Constraint, Penalty
 
 
 class Custom(Penalty):
@@ -63,6 +63,9 @@ class FittedCustom(Penalty):
     def _is_separable(self) -> bool:
         return self.separable
 
+    def _constrains(self) -> bool:
+        return True
+
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         return self.flat_prox(v, step).astype(v.dtype)
 
@@ -80,7 +83,7 @@ class Projection(Penalty):
         return FittedProjection(custom.flatten(like, owner=self.project).flat_prox)
 
 
-class FittedProjection(Penalty):
+class FittedProjection(Constraint):
     flat_prox: Hoisted
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:

@@ -1,5 +1,6 @@
-"""Total variation in one dimension."""
+"""Total variation. Along one axis its prox is exact."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,23 +8,75 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxscl.prox._shared import as_size, is_bad_size, run_means, shape_of_array
-from jaxscl.prox.base import Penalty
+from jaxscl.linalg.maps import Differences
+from jaxscl.linalg.trees import static
+from jaxscl.prox._shared import as_size, is_bad_size, root, run_means, shape_of_array
+from jaxscl.prox.axes import EachSlice, as_axis, shape_and_axes
+from jaxscl.prox.base import Inexact, Penalty
+from jaxscl.prox.dual import Split, Term
+from jaxscl.prox.separable import soft_threshold
 
 
 class TotalVariation(Penalty):
     strength: Any
+    axis: Any = static(default=None)
+    isotropic: bool = static(default=False)
+
+    def _fit(self, like: Any) -> Penalty:
+        if (shape := shape_of_array(like)) is None:
+            raise ValueError(
+                "`total_variation` takes one array, but the variable has shape "
+                f"{jax.tree.map(np.shape, like)}. Use a pytree of penalties."
+            )
+        named = range(len(shape)) if self.axis is None else shape_and_axes(self.axis, like)[1]
+        axes = tuple(axis for axis in named if shape[axis] > 1)
+        if len(axes) > 1:
+            norms = PointNorms(self.strength, len(axes) if self.isotropic else 1)
+            return Inexact(Split(None, (Term(norms, Differences.along(shape, axes)),)))
+        line = AlongLine(self.strength)
+        return line if len(axes) == sum(n > 1 for n in shape) else EachSlice(line, shape, axes)
+
+
+class PointNorms(Penalty):
+    """strength·Σ ‖point‖₂, where each of `width` equal parts of the vector holds one coordinate."""
+
+    strength: Any
+    width: int = static()
+
+    _takes_array_step = True
+
+    def _norms(self, x: jax.Array) -> jax.Array:
+        if self.width == 1:
+            return x * jnp.sign(x)
+        return root(functools.reduce(jnp.add, x.reshape(self.width, -1) ** 2))
+
+    def _spread(self, by_point: jax.Array) -> jax.Array:
+        return jnp.broadcast_to(by_point, (self.width, len(by_point))).ravel()
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        if self.width == 1:
+            return soft_threshold(v, step, self.strength)
+        norms, cut = self._norms(v), self.strength * step[: len(v) // self.width]
+        is_zero = (norms <= cut) & (cut > 0)
+        return v * self._spread(jnp.where(is_zero, 0, 1 - cut / jnp.where(norms > cut, norms, 1)))
+
+    def _terms(self, x: jax.Array) -> jax.Array:
+        return self._spread(self.strength / self.width * self._norms(x))
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        return self.strength * self._norms(x).sum()
+
+    def _tie(self, diagonal: jax.Array) -> jax.Array:
+        return self._spread(diagonal.reshape(self.width, -1).max(axis=0))
+
+    def _is_invalid(self) -> jax.Array:
+        return is_bad_size(self.strength)
+
+
+class AlongLine(Penalty):
+    strength: Any
 
     _l1_goes = "after"
-
-    def _fit(self, like: Any) -> "TotalVariation":
-        shape = shape_of_array(like)
-        if shape is None or sum(n > 1 for n in shape) > 1:
-            raise ValueError(
-                "`total_variation` is one-dimensional, but the variable has shape "
-                f"{jax.tree.map(np.shape, like)}. Make it a vector, or use a pytree of penalties."
-            )
-        return self
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         if len(v) == 1:
@@ -93,10 +146,14 @@ def _bounds(v: jax.Array, cut: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, 4 * size, turn, state)[1][:-1].reshape(size, 2)
 
 
-def total_variation(strength: Any) -> Penalty:
-    """strength·Σ |x[i + 1] − x[i]| for a vector x, which makes it piecewise constant.
+def total_variation(strength: Any, axis: Any = None, isotropic: bool = False) -> Penalty:
+    """strength·Σ |x[i + 1] − x[i]|, which makes x piecewise constant.
+
+    The differences run along `axis`, an integer or a tuple, and by default along every axis. So
+    `axis=(0, 1)` keeps an image's colours apart. With `isotropic=True` each point counts by the
+    Euclidean norm of its differences, of which one that would cross the edge is zero.
 
     >>> print(jaxscl.prox.total_variation(1.0).prox(jnp.array([1.0, 1.0, 5.0])))
     [1.5 1.5 4. ]
     """
-    return TotalVariation(as_size("strength", strength))
+    return TotalVariation(as_size("strength", strength), as_axis(axis), bool(isotropic))

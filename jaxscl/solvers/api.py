@@ -4,7 +4,7 @@ import functools
 from typing import Any, Literal
 
 from jaxscl.losses.base import Loss
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.solvers import choice
 from jaxscl.solvers.metrics.base import Metric
 from jaxscl.solvers.metrics.gradient import Gradient

@@ -7,28 +7,30 @@ from typing import Any
 import jax
 
 from jaxscl.linalg.trees import permute
-from jaxscl.losses.structured import Structured, structure_of
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.losses.structured import Structured
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.reordered import is_free, reordered
 from jaxscl.solvers.metrics.base import Problem
 from jaxscl.solvers.solution import Solution
+from jaxscl.solvers.state import Anchor
 from jaxscl.structure.matrix import Matrix
 
-Run = Callable[[Problem, jax.Array], tuple[Solution, jax.Array]]
+Run = Callable[[Problem, Any, jax.Array], tuple[Solution, Anchor]]
 
 
 def run_arranged(
-    run: Run, loss: Structured, penalty: FlatPenalty, like: Any, start: jax.Array
-) -> tuple[Solution, jax.Array]:
-    matrix = structure_of(loss).matrix
+    run: Run, loss: Structured, penalty: FlatPenalty, fold: Any, like: Any, start: jax.Array
+) -> tuple[Solution, Anchor]:
+    matrix = loss.matrix
     if matrix is None:
-        return run(Problem(loss._fast_oracle(like, False), penalty), start)
+        return run(Problem(loss._fast_oracle(like, False), penalty), fold, start)
     penalty = arranged(penalty, matrix)
     centres = matrix.has_intercept and len(penalty.parts) > 1 and is_free(penalty.parts[1])
     oracle: Any = loss._fast_oracle(like, centres)
-    solution, steps = run(Problem(oracle, penalty), oracle.arrange(start))
+    fold = jax.tree.map(lambda entries: permute(entries, matrix.order), fold)
+    solution, anchor = run(Problem(oracle, penalty), fold, oracle.arrange(start))
     solution = dataclasses.replace(solution, x=oracle.restore(solution.x))
-    return solution, permute(steps, oracle.inverse)
+    return solution, anchor._replace(steps=permute(anchor.steps, oracle.inverse))
 
 
 def arranged(penalty: FlatPenalty, matrix: Matrix) -> FlatPenalty:

@@ -9,7 +9,7 @@ from jaxscl.linalg.batching import when
 from jaxscl.linalg.loops import anywhere, together, totals
 from jaxscl.linalg.trees import select
 from jaxscl.losses.oracle import Point, Product
-from jaxscl.solvers import evidence, stopping
+from jaxscl.solvers import evidence, inexact, stopping
 from jaxscl.solvers.metrics.base import Problem, prox_step
 from jaxscl.solvers.state import RUNNING, Audited, Stage, State, count, first_of
 from jaxscl.solvers.statuses import Cause, Status
@@ -132,6 +132,7 @@ def _examine(
     steps = 1 / penalty.tie(diagonal)
     target = prox_step(penalty, x, point.grad, steps)
     error = stopping.error_of(x, target.x, steps, diagonal)
+    error = inexact.with_error(error, penalty, x, reading.scale)
     reading = reading._replace(error=error)
 
     is_far = reading.residual > jnp.maximum(tol.value, stopping.goal(reading, tol))

@@ -6,12 +6,13 @@ from jaxscl.linalg.meshes import mesh_of
 from jaxscl.linalg.trees import size_of
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import LinearModel
-from jaxscl.losses.structured import Structured, structure_of
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.losses.structured import Structured
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.solvers.metrics import direct
 from jaxscl.solvers.metrics.anchors import Anchored, Kronecker
 from jaxscl.solvers.metrics.base import Metric
 from jaxscl.solvers.metrics.hybrid import Hybrid
+from jaxscl.solvers.metrics.momentum import Momentum
 from jaxscl.solvers.metrics.newton import Newton
 from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS
 from jaxscl.solvers.metrics.working_set import WorkingSet
@@ -21,6 +22,10 @@ DEFAULT_MEMORY = 10
 
 
 def fastest(loss: Loss, penalty: FlatPenalty) -> Metric:
+    if not penalty.is_exact:
+        return Momentum(is_scalar=False)
+    if not loss.convex:
+        return Newton()
     if _has_direct_solve(loss, penalty):
         return Hybrid(direct.DirectSolve(), first_steps=8)
     if first := kronecker(loss, penalty, DEFAULT_MEMORY):
@@ -50,13 +55,19 @@ def dense_size(loss: Loss, penalty: FlatPenalty) -> int:
 
 
 def newton(loss: Loss, penalty: FlatPenalty, follows_paper: bool = False) -> Metric:
-    if (isinstance(loss, LinearModel) or matrix_of(loss)) and not follows_paper:
+    if (
+        (isinstance(loss, LinearModel) or matrix_of(loss))
+        and penalty.is_exact
+        and not follows_paper
+    ):
         return WorkingSet(is_sharded=mesh_of((loss, penalty)) is not None)
     return Newton(follows_paper)
 
 
 def kronecker(loss: Loss, penalty: FlatPenalty, memory: int) -> Kronecker | None:
     """The metric for rows with several outputs on one device, if their Gram matrix is cheap."""
+    if not penalty.is_exact:
+        return None
     if isinstance(loss, LinearModel):
         outputs = loss.family.outputs
     elif (matrix := matrix_of(loss)) and matrix.has_rows and not matrix.num_others:
@@ -71,4 +82,4 @@ def kronecker(loss: Loss, penalty: FlatPenalty, memory: int) -> Kronecker | None
 
 
 def matrix_of(loss: Loss) -> Matrix | None:
-    return structure_of(loss).matrix if isinstance(loss, Structured) else None
+    return loss.matrix if isinstance(loss, Structured) else None

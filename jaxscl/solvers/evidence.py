@@ -151,4 +151,6 @@ def _follow_ray(
     # From a huge value, F is lower there even if it has long been rising again.
     rises = slope + value - (reading.objective - point.value) > slack * jnp.abs(objective)
     falls = is_lower & ~rises & (distance > _KEPT * _FAR * size)
+    if not penalty.is_exact:  # held multipliers do not enforce their constraints
+        falls &= penalty.contains(target.x)
     return Ray(falls, value <= jnp.abs(reading.objective) + reading.scale)

@@ -1,16 +1,4 @@
-"""Derivatives of a solution, from its optimality condition.
-
-A solution is a fixed point x = prox(x − T∇f(x), T) for any diagonal step T that suits the penalty.
-With J the prox's Jacobian and H the Hessian, its change dx solves
-
-    (I − J + JTH) dx = b,
-
-where b is the change of the right side while x is held still. Putting dx = b + Jw gives
-
-    (J(I − J)T⁻¹ + JHJ) w = J(T⁻¹ − H) b,
-
-which is symmetric and positive semidefinite. For an L1 penalty it is the Hessian on the support.
-"""
+"""Derivatives of a solution, from its optimality condition x = prox(x − T∇f(x), T)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -21,14 +9,16 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxscl._tracing import full_precision
-from jaxscl.linalg.cg import conjugate_gradients
+from jaxscl.linalg.fixed_point import solve_linearised
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.trees import is_floating
+from jaxscl.solvers import inexact
 from jaxscl.solvers.metrics.base import Problem, prox_step
 from jaxscl.solvers.solution import Solution
+from jaxscl.solvers.state import Anchor
 
-# From the problem's inputs, a flat start and a tolerance: a flat solution and the step T.
-Solve = Callable[[Any, jax.Array, Any], tuple[Solution, jax.Array]]
+# From the problem's inputs, a flat start and a tolerance: a flat solution, with the step T.
+Solve = Callable[[Any, jax.Array, Any], tuple[Solution, Anchor]]
 
 
 def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem]) -> Solve:
@@ -38,8 +28,8 @@ def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem]) -> So
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         inputs, _, tol = primals
         with full_precision():  # this traces the solve anew, outside the call that set it
-            solution, steps = result = differentiable(*primals)
-        zero_solution, zero_steps = jax.tree.map(_zero_tangent, result)
+            solution, anchor = result = differentiable(*primals)
+        zero_solution, zero_anchor = jax.tree.map(_zero_tangent, result)
         leaves, structure = jax.tree.flatten(inputs)
         moving = {
             index: tangent
@@ -47,15 +37,17 @@ def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem]) -> So
             if not isinstance(tangent, SymbolicZero) and is_floating(leaves[index])
         }
         if not moving:
-            return result, (zero_solution, zero_steps)
+            return result, (zero_solution, zero_anchor)
 
         def pose_at(moved: dict[int, Any]) -> Problem:
-            return pose(jax.tree.unflatten(structure, [moved.get(*it) for it in enumerate(leaves)]))
+            given = [moved.get(*item) for item in enumerate(leaves)]
+            loss, penalty = pose(jax.tree.unflatten(structure, given))
+            return Problem(loss, inexact.following(penalty, anchor.duals, anchor.steps))
 
         with full_precision():
             at = {index: leaves[index] for index in moving}
-            dx, dvalue = _tangents(pose_at, at, moving, solution, steps, tol)
-        return result, (dataclasses.replace(zero_solution, x=dx, value=dvalue), zero_steps)
+            dx, dvalue = _tangents(pose_at, at, moving, solution, anchor.steps, tol)
+        return result, (dataclasses.replace(zero_solution, x=dx, value=dvalue), zero_anchor)
 
     differentiable.defjvp(rule, symbolic_zeros=True)
     return differentiable
@@ -107,35 +99,12 @@ def _solve_linearised(
     goal = jax.lax.stop_gradient(tol.value) * jnp.where(tol.is_default, 1e-3, 0.1)
     goal = jnp.clip(goal, 2 * eps, 1e-3)
 
-    def symmetric(w: jax.Array) -> jax.Array:
-        free = jacobian(w)
-        return jacobian((w - free) / steps + hessian(free))
-
-    def solve_symmetric(rhs: jax.Array) -> jax.Array:
-        size = jnp.abs(rhs).max()  # divided out, so that squares do not underflow
-        rhs = jnp.where(failed | (size == 0), 0, rhs / size)
-        free = jacobian(rhs)
-        # Where J cancels most of the right side, its rounding errors cannot be solved for.
-        floor = 8 * eps * jnp.sqrt((rhs @ (steps * rhs)) / (free @ (steps * free)))
-        target = jnp.fmax(goal, jnp.minimum(floor, 1))
-        w, error = conjugate_gradients(
-            symmetric, free, lambda r: steps * r, target, max_steps=min(100 + 20 * x.size, 20_000)
-        )
-        # With no solution, the minimiser is not unique or jumps, and it has no derivative.
-        is_solved = error <= jnp.maximum(10 * target, eps**0.5)
-        return jnp.where(is_solved, jacobian(w) * size, jnp.nan)
-
-    def solve(_: Any, b: jax.Array) -> jax.Array:
-        return b + solve_symmetric(b / steps - hessian(b))
-
-    def solve_transposed(_: Any, c: jax.Array) -> jax.Array:
-        free = solve_symmetric(c)
-        return c + free / steps - hessian(free)
-
-    def operator(dx: jax.Array) -> jax.Array:
-        return dx - jacobian(dx - steps * hessian(dx))
-
-    return jax.lax.custom_linear_solve(operator, rhs, solve, solve_transposed)
+    is_exact, acceptable = problem.penalty.is_exact, eps**0.5
+    if not is_exact:  # its Jacobian is itself the result of an iteration
+        goal, acceptable = jnp.maximum(goal, eps**0.55), eps**0.3
+    sag = problem.loss.sag(x)
+    product = hessian if sag is None else lambda d: hessian(d) + sag * d
+    return solve_linearised(jacobian, product, steps, rhs, goal, acceptable, failed, is_exact)
 
 
 def _nan_if_failed(failed: jax.Array, changes: Any, x: jax.Array) -> jax.Array:

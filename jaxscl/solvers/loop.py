@@ -6,19 +6,22 @@ for few audits.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl._progress import Bar
+from jaxscl.linalg.batching import when
 from jaxscl.linalg.loops import totals, while_loop
 from jaxscl.linalg.trees import select
-from jaxscl.losses.oracle import Point, Product
-from jaxscl.solvers import record, step, stopping
+from jaxscl.losses.oracle import Line, Point, Product
+from jaxscl.prox.dual import Aim
+from jaxscl.solvers import inexact, record, step, stopping
 from jaxscl.solvers.audit import audit
-from jaxscl.solvers.metrics.base import Lesson, Problem, Query, model_decrease, prox_step
+from jaxscl.solvers.metrics.base import Lesson, Problem, Proposal, Query, model_decrease, prox_step
 from jaxscl.solvers.solution import Solution
-from jaxscl.solvers.state import RUNNING, Audited, Options, Stage, State, count, first_of
+from jaxscl.solvers.state import RUNNING, Anchor, Audited, Options, Stage, State, count, first_of
 from jaxscl.solvers.stopping import Gauge, Tolerance
 
 _AIM = 0.7  # of the goal, so that the audit, which has a new D, agrees
@@ -31,19 +34,21 @@ _SPARE = 0.2  # it aims no further than this share of the goal
 
 def run(
     problem: Problem, x0: jax.Array, tol: Tolerance, status: jax.Array, options: Options
-) -> tuple[Solution, jax.Array]:
-    """Minimises from x0, unless `status` already holds a fault.
-
-    Returns the solution, with a flat x, and a step for each coordinate that is well scaled there.
-    """
+) -> tuple[Solution, Anchor]:
+    """Minimises from x0, unless `status` already holds a fault. The solution has a flat x."""
     bar = Bar("solve", "step", "residual") if options.shows_progress else None
     start, options = record.begin(problem, x0, status, options)
 
     def phase(before: Audited) -> Audited:
-        loop = _Loop(problem, options, tol, before.gauge, before.state.num_steps, bar)
+        penalty = problem.penalty
+        if not penalty.is_exact:
+            penalty = inexact.paced(penalty, 1 / penalty.tie(before.gauge.diagonal))
+        loop = _Loop(
+            Problem(problem.loss, penalty), options, tol, before.gauge, before.state.num_steps, bar
+        )
         burst = options.metric.burst
         state = while_loop(lambda state: state.has_a_turn, loop.turn, before.state, _hold, burst)
-        after = audit(problem, tol, before, state)
+        after = audit(loop.problem_at(state), tol, before, state)
         # What got a metric stuck may be its own memory, so then it starts again from the new D.
         fresh = options.metric.start(problem.penalty.tie(after.gauge.diagonal))
         memory = select(state.is_at(Stage.STUCK), fresh, state.memory)
@@ -52,7 +57,8 @@ def run(
     state, gauge, *_ = while_loop(lambda a: a.state.status == RUNNING, phase, start, _hold_audited)
     if bar:
         bar.show(state.num_steps, state.reading.residual, is_last=True)
-    return record.finish(problem, options, state), 1 / problem.penalty.tie(gauge.diagonal)
+    solution = record.finish(problem, options, state)
+    return solution, Anchor(1 / problem.penalty.tie(gauge.diagonal), state.duals)
 
 
 def _hold(is_live: jax.Array, new: State, old: State) -> State:
@@ -75,6 +81,9 @@ class _Loop:
     first_step: jax.Array
     bar: Bar | None
 
+    def problem_at(self, state: State) -> Problem:
+        return self.problem._replace(penalty=inexact.holding(self.problem.penalty, state.duals))
+
     def turn(self, old: State) -> State:
         # Step: x + αd, along d = s − x.
         point, hessian = step.take(self.problem.loss, old.point, old.trial)
@@ -82,7 +91,9 @@ class _Loop:
         if self.problem.loss.is_quadratic:
             verdict = step.foresee(old.trial)
         else:
-            verdict = step.judge(old.point, point, old.trial, hidden_size=old.reading.length)
+            verdict = step.judge(
+                old.point, point, old.trial, old.reading.length, self.problem.loss.is_convex
+            )
         # Stop, if a proximal gradient step shows a small residual.
         new, query = self._measure(old, point, hessian, verdict.accepted)
         # Propose: the metric gives the next s, and the step rule its α.
@@ -109,10 +120,16 @@ class _Loop:
 
         steps = metric.step_sizes(memory, diagonal)
         origin, slope = metric.origin(memory, point)
+        duals, aim = old.duals, None
+        if duals is not None:
+            aim = Aim(reading.scale, _SPARE * stopping.goal(reading, self.tol) ** 2 * reading.scale)
+            is_due = old.has_a_turn & (is_accepted | ~is_step)
+            duals = inexact.refined(penalty, duals, origin, slope, steps, aim, is_due)
+            penalty = inexact.holding(penalty, duals)
         target = prox_step(penalty, origin, slope, steps)
         bounded = stopping.bounded(gauge.diagonal, point, span, reading)
         error = gauge.softness * stopping.error_of(origin, target.x, steps, bounded)
-        reading = reading._replace(error=error)
+        reading = reading._replace(error=inexact.with_error(error, penalty, point.x, reading.scale))
         residual, goal = reading.residual, stopping.goal(reading, self.tol)
         is_near = residual <= jnp.where(is_step, _AIM * goal, goal)
         looks_converged = is_near & ~old.is_at(Stage.RESUME)
@@ -120,7 +137,12 @@ class _Loop:
         stage = first_of((looks_converged, Stage.LOOKS_CONVERGED), otherwise=Stage.TRY)
         num_steps = old.num_steps + is_step.astype(jnp.int32)
         new = old._replace(
-            stage=stage, point=point, reading=reading, memory=memory, num_steps=num_steps
+            stage=stage,
+            point=point,
+            reading=reading,
+            memory=memory,
+            num_steps=num_steps,
+            duals=duals,
         )
         return new, Query(
             point=point,
@@ -132,6 +154,9 @@ class _Loop:
             accuracy=self._accuracy(residual, goal),
             num_steps=num_steps,
             is_wanted=old.has_a_turn & (is_accepted | ~is_step) & ~looks_converged,
+            sag=self.problem.loss.sag(point.x),
+            duals=duals,
+            aim=aim,
         )
 
     def _accuracy(self, residual: jax.Array, goal: jax.Array) -> jax.Array:
@@ -141,10 +166,12 @@ class _Loop:
             return jnp.maximum(jnp.minimum(_PAPER_SOLVE, residual), _SPARE**2 * needed)
         return jnp.fmin(jnp.maximum(jnp.sqrt(residual), needed), _LOOSEST_SOLVE)
 
-    def _propose(self, state: State, query: Query) -> tuple[State, jax.Array]:
+    def _propose(self, state: State, query: Query) -> tuple[State, Any]:
         """The state with its next trial, and whether the loss curves downwards along that."""
-        (loss, penalty), metric, point = self.problem, self.options.metric, state.point
-        proposal = metric.propose(self.problem, state.memory, query)
+        problem, metric, point = self.problem_at(state), self.options.metric, state.point
+        (loss, penalty), proposal = problem, metric.propose(problem, state.memory, query)
+        if not loss.is_convex:
+            proposal = _downhill(problem, query, proposal)
         d = proposal.target.x - point.x
         line = loss.along(point, query.hessian, d, proposal.known)
         decrease = jnp.maximum(model_decrease(penalty, point.x, point.grad, proposal.target), 0)
@@ -158,5 +185,19 @@ class _Loop:
         num_hvp = proposal.num_hvp + int(proposal.known is None)
         stats = count(state.stats, prox=1 + proposal.num_prox, grad=1, hvp=num_hvp)
         noise = stopping.curvature_noise(totals(query.diagonal * d * d)[0], state.reading)
-        new = state._replace(trial=trial, memory=proposal.memory, stats=stats)
-        return new, line.curvature < -noise
+        duals = proposal.duals or state.duals
+        new = state._replace(trial=trial, memory=proposal.memory, stats=stats, duals=duals)
+        return new, loss.is_convex and line.curvature < -noise
+
+
+def _downhill(problem: Problem, query: Query, proposal: Proposal) -> Proposal:
+    """An indefinite model may be low where the way starts uphill. Then the gradient step serves."""
+    (x, _, grad, _), known = query.point, None
+    is_uphill = query.is_wanted & ~(model_decrease(problem.penalty, x, grad, proposal.target) > 0)
+    target = select(is_uphill, query.gradient_target, proposal.target)
+    if proposal.known is not None and proposal.known.cache is not None:
+        predictor = query.hessian.predictor  # type: ignore[attr-defined]
+        known = Line(
+            None, None, when(is_uphill, lambda: predictor(target.x - x), proposal.known.cache)
+        )
+    return proposal._replace(target=target, known=known)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxscl.linalg.diagonal import scattered
 from jaxscl.linalg.loops import together, totals
 from jaxscl.linalg.trees import select
-from jaxscl.solvers import step, stopping
+from jaxscl.solvers import inexact, step, stopping
 from jaxscl.solvers.metrics.base import Problem
 from jaxscl.solvers.solution import History, Solution, Stats
 from jaxscl.solvers.state import RUNNING, Audited, Log, Options, Stage, State, first_of
@@ -27,7 +27,8 @@ def begin(
     problem: Problem, x0: jax.Array, status: jax.Array, options: Options
 ) -> tuple[Audited, Options]:
     """The first state, and the options with what the metric keeps of the Hessian there."""
-    loss, penalty = problem
+    duals = inexact.first_duals(problem.penalty, x0.dtype)
+    loss, penalty = problem.loss, inexact.holding(problem.penalty, duals)
     # A start is often special, such as a tie that autodiff takes for a kink.
     jitter = 0 if loss.is_proven else _JITTER * jnp.finfo(x0.dtype).eps * (2 * scattered(x0) - 3)
     feasible = penalty.nearest_feasible(x0 * (1 + jitter))
@@ -53,6 +54,7 @@ def begin(
         cause=jnp.int32(Cause.NONE),
         stats=Stats(none + 1, none, estimate.num_products + num_hvp, no),
         log=_blank_log(options.max_steps, x0.dtype) if options.keeps_history else None,
+        duals=duals,
     )
     audited = Audited(state, Gauge(diagonal, zero + 1), none, none if loss.is_quadratic else None)
     return audited, dataclasses.replace(options, metric=metric)
@@ -148,11 +150,16 @@ def schedule(state: State, options: Options, first_step: jax.Array) -> State:
     stage = first_of(
         (state.num_steps >= options.max_steps, Stage.OUT_OF_STEPS),
         (state.is_at(Stage.LOOKS_CONVERGED), Stage.LOOKS_CONVERGED),
+        (_has_slow_prox(state), Stage.OUT_OF_STEPS),
         (state.num_idle >= patience, Stage.STUCK),
         ((state.status != RUNNING) | is_long, Stage.PHASE_OVER),
         otherwise=Stage.TRY,
     )
     return state._replace(stage=stage)
+
+
+def _has_slow_prox(state: State) -> Any:
+    return state.duals is not None and state.duals.is_hopeless
 
 
 def finish(problem: Problem, options: Options, state: State) -> Solution:
@@ -165,5 +172,9 @@ def finish(problem: Problem, options: Options, state: State) -> Solution:
         status=state.status,
         stats=state.stats,
         history=None if state.log is None else state.log.history,
-        _cause=first_of((has_cause, state.cause), otherwise=options.metric.slowness),
+        _cause=first_of(
+            (_has_slow_prox(state), Cause.SLOW_PROX),
+            (has_cause, state.cause),
+            otherwise=options.metric.slowness,
+        ),
     )

@@ -19,17 +19,20 @@ from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.meshes import is_in_shard_map, varying, with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, flat_dtype, shapes_of, size_of
 from jaxscl.losses.base import Loss, as_loss
+from jaxscl.losses.nonconvex_oracle import posed
 from jaxscl.losses.quadratic_oracle import QuadraticOracle
 from jaxscl.losses.structured import Structured, with_structure
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.base import NO_POINT
+from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.folded import fold_of
 from jaxscl.prox.layout import has_free_intercept, lay_out
-from jaxscl.solvers import loop
+from jaxscl.solvers import inexact, loop
 from jaxscl.solvers.arranging import run_arranged
 from jaxscl.solvers.choice import dense_size
 from jaxscl.solvers.implicit import with_implicit_derivative
 from jaxscl.solvers.metrics.base import Metric, Problem
 from jaxscl.solvers.solution import Solution
-from jaxscl.solvers.state import RUNNING, Options, first_of
+from jaxscl.solvers.state import RUNNING, Anchor, Options, first_of
 from jaxscl.solvers.statuses import Cause, Status
 from jaxscl.solvers.stopping import Tolerance, default_tol
 
@@ -85,7 +88,10 @@ def solve(choose: ChooseMetric, loss: Any, prox: Any, x0: Any, keywords: Keyword
         value = jax.eval_shape(loss._fit(start).__call__, start)
         start = varying(start, (value, lay_out(prox, start, loss._is_by_class()), keywords.tol))
     fitted, penalty = loss._fit(start), lay_out(prox, start, loss._is_by_class())
-    fitted = fitted if keywords.step == "paper" else with_structure(fitted, start, penalty)
+    if keywords.step != "paper":
+        fitted = with_structure(fitted, start, penalty, keeps_order=not penalty.is_exact)
+    elif not (loss.convex and penalty.is_convex):
+        raise ValueError('`step="paper"` needs a convex loss and penalty. Use `step="auto"`.')
     options = keywords.options(choose(fitted, penalty), has_start=x0 is not None)
     tol = keywords.tolerance(flat_dtype(start))
     with padding_allowed(options.keeps_history):
@@ -143,30 +149,40 @@ def _minimize(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: Opti
 
 def _solve(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Any, options: Options) -> Solution:
     def pose(inputs: tuple[Loss, FlatPenalty]) -> Problem:
-        return Problem(inputs[0]._oracle(like, centres, options.follows_paper), inputs[1])
+        oracle = inputs[0]._oracle(like, centres, options.follows_paper)
+        return Problem(posed(oracle, fold_of(inputs[1], dtype)), inputs[1].convex())
 
     def run(inputs: tuple[Loss, FlatPenalty], start: jax.Array, tol: Any) -> Any:
         loss, penalty = inputs
         is_invalid = loss._is_invalid() | penalty.is_invalid() | (tol.value < 0)
         has_nan = anywhere(~jnp.isfinite(start), jax.tree.map(jnp.isnan, (penalty, tol.value)))
         faults = (has_nan | loss._has_nan(), Status.NONFINITE), (is_invalid, Status.INVALID)
-        status = first_of(*faults, otherwise=RUNNING)
+        penalty, fold = penalty.convex(), fold_of(penalty, dtype)
+        start, is_empty = inexact.feasible(penalty, start)
+        status = first_of(*faults, (is_empty, Status.INVALID), otherwise=RUNNING)
 
-        def iterate(problem: Problem, start: jax.Array) -> tuple[Solution, jax.Array]:
-            if loss._is_quadratic() and not (options.follows_paper or options.metric.reads_rows):
-                oracle = QuadraticOracle(problem.loss, start, dense_size(loss, penalty))
-                problem = problem._replace(loss=oracle)
-            return loop.run(problem, start, tol, status, options)
+        def iterate(problem: Problem, fold: Any, start: jax.Array) -> tuple[Solution, Anchor]:
+            oracle, is_general = (
+                posed(problem.loss, fold),
+                options.follows_paper or options.metric.reads_rows,
+            )
+            if loss._is_quadratic() and oracle.is_convex and not is_general:
+                oracle = QuadraticOracle(oracle, start, dense_size(loss, penalty))
+            return loop.run(problem._replace(loss=oracle), start, tol, status, options)
 
         if isinstance(loss, Structured) and not options.follows_paper:
-            return run_arranged(iterate, loss, penalty, like, start)
-        return iterate(pose(inputs), start)
+            solution, anchor = run_arranged(iterate, loss, penalty, fold, like, start)
+        else:
+            oracle = loss._oracle(like, centres, options.follows_paper)
+            solution, anchor = iterate(Problem(oracle, penalty), fold, start)
+        cause = first_of((is_empty, Cause.NO_POINT), otherwise=solution._cause)
+        return dataclasses.replace(solution, _cause=cause), anchor
 
-    like = shapes_of(x0)
+    like, dtype = shapes_of(x0), flat_dtype(x0)
     x0 = varying(jax.lax.stop_gradient(loss)._first_guess(x0), x0) if options.guesses_start else x0
     centres = has_free_intercept(penalty, x0)
-    penalty, tol = cast_floats((penalty, tol), flat_dtype(x0))
-    oracle = pose((loss, penalty)).loss
+    penalty, tol = cast_floats((penalty, tol), dtype)
+    oracle = loss._oracle(like, centres, options.follows_paper)
     solution, _ = with_implicit_derivative(run, pose)((loss, penalty), oracle.flatten(x0), tol)
     if loss._was_traced and loss.args[0].program.rounds:
         solution = _blame_rounding(solution)
@@ -192,6 +208,8 @@ def report(solution: Solution, loss: Loss, stacklevel: int) -> None:
     if np.count_nonzero(status := np.asarray(solution.status)):  # CONVERGED is zero
         if np.any(status == Status.NONFINITE):
             loss._require_finite_data()  # too slow to do before every solve
+        if np.any(np.asarray(solution._cause) == Cause.NO_POINT):
+            raise ValueError(NO_POINT)
         warn_of_failure(solution._describe_failure(), stacklevel)
     if np.count_nonzero(np.asarray(solution.stats.M_f_exceeded)):
         warn_of_failure(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.losses.oracle import Point
+from jaxscl.solvers.inexact import Duals
 from jaxscl.solvers.metrics.base import Metric
 from jaxscl.solvers.solution import History, Stats
 from jaxscl.solvers.step import Trial
@@ -59,6 +60,7 @@ class State(NamedTuple):
     cause: jax.Array  # the last `Cause` of trouble that was seen
     stats: Stats
     log: Log | None
+    duals: Duals | None  # of an inexact prox
 
     def is_at(self, stage: Stage) -> jax.Array:
         return self.stage == stage.value
@@ -75,6 +77,13 @@ class Audited(NamedTuple):
     gauge: Gauge
     num_repeats: jax.Array  # audits in a row, with no step between
     num_false_alarms: Any  # phases in a row that only looked converged, if that is counted
+
+
+class Anchor(NamedTuple):
+    """What the derivative needs to know at a solution."""
+
+    steps: jax.Array  # one for each coordinate that is well scaled there
+    duals: Duals | None
 
 
 def first_of(*rules: tuple[Any, Any], otherwise: Any) -> jax.Array:

@@ -28,6 +28,8 @@ class Cause(enum.IntEnum):
     FIRST_ORDER = 4  # nothing, but Newton's method may take fewer steps
     UNPENALISED = 5  # the penalty does not grow along the ray
     ROUNDS_ITSELF = 6
+    NO_POINT = 7  # meets all the constraints
+    SLOW_PROX = 8
 
 
 _KINK = (
@@ -43,6 +45,9 @@ _ADVICE = {
     "nearer to the solution.",
     (Status.MAX_STEPS, Cause.FIRST_ORDER): "the steps ran out. Raise `max_steps`, or use "
     "`minimize` or `prox_newton`.",
+    (Status.MAX_STEPS, Cause.SLOW_PROX): "the iteration for the prox of a sum or of `compose` is "
+    "too slow, as it is for a badly conditioned `D`. Raise `tol`, or use float64.",
+    (Status.INVALID, Cause.NO_POINT): "no point meets all the constraints. Widen one, or drop it.",
     (Status.MAX_STEPS, Cause.KINK): _KINK,
     (Status.MAX_STEPS, Cause.LEFT_DOMAIN): f"{_DOMAIN} Or raise `max_steps`.",
     (Status.STALLED, Cause.NONE): "rounding errors stopped progress before `tol` was met. Raise "
@@ -58,10 +63,11 @@ _ADVICE = {
     (Status.UNBOUNDED, Cause.UNPENALISED): "the objective falls for ever along coordinates that "
     "bear no penalty, so it has no minimiser. Give those a penalty or a bound. If an intercept "
     "runs off, check the targets: they may be all of one class, or all zero.",
-    (Status.NOT_CONVEX, Cause.NONE): "the loss curves downwards. Check its signs.",
+    (Status.NOT_CONVEX, Cause.NONE): "the loss curves downwards. Check its signs, or ask for a "
+    "stationary point with `Loss(fun, convex=False)`.",
     (Status.NOT_CONVEX, Cause.VALUES_DISAGREE): "the loss's values and gradients fit no convex "
     "function. Check any custom derivative. If it is convex only on a domain, as 1/x is, make it "
-    "inf outside.",
+    "inf outside. If it is not convex, pass `Loss(fun, convex=False)`.",
     (Status.INVALID, Cause.NONE): "a traced input is out of range, such as a negative strength, "
     "weight or M_f, or an empty constraint set. Repeat the call outside `jit` and `vmap` to see "
     "which.",
@@ -70,7 +76,7 @@ _OF_MATRICES = (
     "the loss is not convex over all square matrices. One such as −log det is convex only on the "
     "symmetric, positive definite ones: pass it (X + Xᵀ) / 2, and compute it by `cholesky`, which "
     "unlike `slogdet` is NaN outside that domain. For any other loss, check its signs and any "
-    "custom derivative."
+    "custom derivative, or ask for a stationary point with `Loss(fun, convex=False)`."
 )
 
 

@@ -79,7 +79,9 @@ class Verdict(NamedTuple):
     is_not_convex: jax.Array
 
 
-def judge(start: Point, end: Point, trial: Trial, hidden_size: Any = 0) -> Verdict:
+def judge(
+    start: Point, end: Point, trial: Trial, hidden_size: Any = 0, is_convex: bool = True
+) -> Verdict:
     """Keeps a trial if F fell by half of what the analytic step guarantees, or more.
 
     `hidden_size` is how large the terms may be that cancel inside f.
@@ -94,6 +96,8 @@ def judge(start: Point, end: Point, trial: Trial, hidden_size: Any = 0) -> Verdi
     measured, bend = end.value - start.value - step_size * slope, step_size * turn
     noise = 8 * eps * (size + span + jnp.sqrt(size) * jnp.sqrt(hidden_size))
     excess = jnp.where(jnp.abs(measured - bend / 2) <= noise, bend / 2, measured)
+    if not is_convex:
+        return _judge_by_value(trial, excess, jnp.isfinite(measured) & jnp.isfinite(bend))
     gain = step_size * decrease - jnp.clip(excess, 0, jnp.maximum(bend, 0))
 
     safe_step = jnp.minimum(analytic_step(decrease, line), 1)
@@ -121,6 +125,15 @@ def judge(start: Point, end: Point, trial: Trial, hidden_size: Any = 0) -> Verdi
         is_not_convex=is_finite
         & ((measured < -margin) | (measured > (1 + _SLACK) * bend + margin)),
     )
+
+
+def _judge_by_value(trial: Trial, excess: jax.Array, is_finite: jax.Array) -> Verdict:
+    """Without convexity nothing is guaranteed, and a retry goes to the least of a parabola."""
+    pull, no = trial.step_size * trial.decrease, jnp.array(False)
+    cut = jnp.where(is_finite, jnp.clip(pull / (2 * excess), _BLIND_CUT, _CUT), _BLIND_CUT)
+    retry = trial.step_size * jnp.fmin(cut, _CUT) ** (trial.num_failures + 1).astype(cut.dtype)
+    gain, promised = pull - excess, _LEAST_SHARE * pull
+    return Verdict(is_finite & (gain >= promised), gain, promised, retry, is_finite, no, no, no)
 
 
 def foresee(trial: Trial) -> Verdict:

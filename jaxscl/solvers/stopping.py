@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxscl.linalg.diagonal import INDEFINITE_POWER
 from jaxscl.linalg.loops import maxima, totals
 from jaxscl.losses.oracle import Point, resolution
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
 
 _LOSS_SHARE = 0.01  # so that the penalty sets the scale, unless it is very weak
 _GAP_SHARE = 10  # the default `tol` is for a scale of up to this many times |F|
@@ -117,6 +117,8 @@ def read(penalty: FlatPenalty, point: Point, diagonal: jax.Array) -> tuple[Readi
     objective = point.value + value
     # A solution at the origin has no length, and so is lent some.
     lent = trace * (_ORIGIN_ROUNDING * eps / tol) ** 2
+    if not penalty.is_exact:  # which leaves errors in x as large as a share of the gradient's step
+        lent += totals(point.grad * (point.grad / diagonal))[0]
     scale = jnp.maximum(
         _LOSS_SHARE * jnp.minimum(jnp.abs(objective), length + lent), jnp.abs(value)
     )

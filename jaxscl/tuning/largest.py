@@ -15,13 +15,14 @@ from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.structured import with_structure
-from jaxscl.prox.base import FlatPenalty, Penalty
+from jaxscl.prox.base import Penalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import checked_start, report
 from jaxscl.solvers.stopping import tight_tol
-from jaxscl.tuning.paths import penalty_family
+from jaxscl.tuning.paths import laid_out, penalty_family
 
 
 def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = None) -> jax.Array:
@@ -42,6 +43,11 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
     loss = as_loss(loss)
     x0 = checked_start(loss, x0)
     family = penalty_family(penalty, np.ones(1, flat_dtype(x0)), loss, x0)
+    if not laid_out(family).is_exact:
+        raise ValueError(
+            "`penalty` has no exact prox, so the strength at which all is zero cannot be found. "
+            "Start a grid from `lambda_max` of its L1 or group term alone."
+        )
     fitted = with_structure(loss._fit(x0), x0, family)
     strength, null_fit = run_compiled(_lambda_max, fitted, family, x0)
     report(null_fit, loss, stacklevel=3)
@@ -55,7 +61,7 @@ def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Soluti
 
     def penalty(strength: jax.Array) -> FlatPenalty:
         # Anything less is flushed to zero, which an infinite weight would turn into NaN.
-        return cast_floats(family(jnp.maximum(strength, tiny)), dtype)
+        return cast_floats(family(jnp.maximum(strength, tiny)).convex(), dtype)
 
     strongest, is_pinned = _pin_to_bounds(penalty(jnp.ones_like(huge)), penalty(huge))
     zeros = jax.tree.map(jnp.zeros_like, x0)

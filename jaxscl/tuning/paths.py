@@ -16,6 +16,7 @@ from jaxscl.linalg.trees import flat_dtype, ravel, select, shapes_of
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import with_structure
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution, Status
@@ -65,7 +66,9 @@ def path(
     method = method._replace(batch_size=as_count("batch_size", batch_size, least=1))
     fitted, family = loss._fit(x0), penalty_family(penalty, strengths, loss, x0)
     if options.get("step") != "paper":  # here, so that the matrix is laid out once for all solves
-        fitted = with_structure(fitted, x0, family, strengths)
+        fitted = with_structure(
+            fitted, x0, family, strengths, keeps_order=not laid_out(family).is_exact
+        )
     with padding_allowed(options.get("history", False)):
         solution = run_compiled(_path, fitted, family, strengths, x0, tol, method=method)
     report(solution, loss, stacklevel=3)
@@ -119,6 +122,11 @@ def penalty_family(penalty: Callable[[Any], Any], strengths: Any, loss: Loss, li
     return hoist(lambda s: lay_out(penalty(s), like, is_by_class), example, owner=penalty)[0]
 
 
+def laid_out(family: Hoisted) -> FlatPenalty:
+    """A penalty of the family, without its numbers."""
+    return jax.tree.unflatten(family.program.outputs, [0] * family.program.outputs.num_leaves)
+
+
 def walk(
     solve: Callable[..., Solution],
     loss: Loss,
@@ -134,6 +142,7 @@ def walk(
     count, batch_size = len(strengths), min(batch_size, len(strengths))
     # Any other loss may have a domain, which a start beyond the last solution could leave.
     leads = batch_size == 1 and isinstance(loss, LinearModel) and loss.family.is_proven
+    leads = leads and laid_out(penalty).is_convex  # or else solutions jump
 
     def solve_batch(strengths: jax.Array, start: Any) -> Solution:
         if batch_size == 1:  # this compiles a smaller program

@@ -88,6 +88,6 @@ def rows_of(loss: Loss, like: Any) -> Rows:
         return weighted(matrix, jax.tree.leaves(x), data, of_rows, of_direct)
 
     ones = (np.ones(shape, flat_dtype(like)) for shape in (matrix.num_rows, ()))
-    result = Loss(fun, args=(*ones, *fitted.data))._fit(like)
+    result = Loss(fun, args=(*ones, *fitted.data), convex=loss.convex)._fit(like)
     result.M_f, result.args = fitted.M_f, (*result.args[:2], fitted.args[2])
     return _ReadRows(with_structure(result, like))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.loops import totals
 from jaxscl.losses.oracle import Line, Oracle, Point, Product
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.solvers.statuses import Cause
 from jaxscl.solvers.step import analytic_step
 
@@ -48,7 +48,9 @@ class Query(NamedTuple):
     accuracy: jax.Array  # the factor by which an inner solve should cut its residual
     num_steps: jax.Array
     is_wanted: jax.Array  # if not, inner loops end at once, so as not to hold up a batch
-    sag: Any = None  # if the problem is not convex: a diagonal, zero or less, that `hessian` lacks
+    sag: Any = None  # see `Oracle.sag`
+    duals: Any = None  # if the prox is inexact: its multipliers, and how good they must become
+    aim: Any = None
 
 
 class Inner(NamedTuple):
@@ -57,6 +59,7 @@ class Inner(NamedTuple):
     target: Target
     curvature: jax.Array  # ‖s − x‖²_H
     num_steps: jax.Array  # each took one prox and one product with H
+    duals: Any = None  # that gave the target, if the prox is inexact
 
 
 class Proposal(NamedTuple):
@@ -65,6 +68,7 @@ class Proposal(NamedTuple):
     known: Line | None = None  # what came for free of the loss along s − x
     num_prox: Any = 0
     num_hvp: Any = 0
+    duals: Any = None  # if an inner solve has improved them
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jaxscl.linalg.devices import by_device
 from jaxscl.losses.oracle import Product
 from jaxscl.losses.quadratic_oracle import gram_matrix
 from jaxscl.prox.balls import Simplex
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import Separable, as_separable
 from jaxscl.solvers.metrics.base import Inner, Metric, Problem, Proposal, Query
 from jaxscl.solvers.subproblem.pivots import solve_by_pivots, solve_on_simplex

@@ -72,6 +72,7 @@ class Newton(Metric):
             ),
             inner.num_steps,
             num_hvp,
+            inner.duals,
         )
 
     def published_step(

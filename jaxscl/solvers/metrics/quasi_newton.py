@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxscl.linalg.loops import totals
 from jaxscl.linalg.trees import select
 from jaxscl.losses.oracle import Product
-from jaxscl.solvers.metrics.base import Lesson, Metric, Problem, Proposal, Query
+from jaxscl.solvers.metrics.base import Inner, Lesson, Metric, Problem, Proposal, Query
 from jaxscl.solvers.subproblem import solve_subproblem
 
 
@@ -26,9 +26,11 @@ def _secant(lesson: Lesson) -> tuple[jax.Array, ...]:
     return s / root, y / root, usable, jnp.where(length > 0, 0.1, 1).astype(s.dtype)
 
 
-def _inner_budget(query: Query) -> jax.Array:
+def _solve(problem: Problem, query: Query, product: Product, diagonal: jax.Array) -> Inner:
     """A rough model is not worth an exact solve, until the solve has proved to be a hard one."""
-    return jnp.minimum(15 + query.num_steps // 2, 200)
+    budget = jnp.minimum(15 + query.num_steps // 2, 200)
+    query = query._replace(sag=None)  # the secants have shown it already
+    return solve_subproblem(problem.penalty, query, product, diagonal, budget)
 
 
 class Pairs(NamedTuple):
@@ -83,8 +85,8 @@ class LimitedBFGS(Metric):
 
     def propose(self, problem: Problem, memory: Pairs, query: Query) -> Proposal:
         product, diagonal = self.product(memory, query.diagonal), memory.level * query.diagonal
-        inner = solve_subproblem(problem.penalty, query, product, diagonal, _inner_budget(query))
-        return Proposal(inner.target, memory, num_prox=inner.num_steps)
+        inner = _solve(problem, query, product, diagonal)
+        return Proposal(inner.target, memory, num_prox=inner.num_steps, duals=inner.duals)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,6 +108,5 @@ class FullBFGS(Metric):
         return jnp.where(usable, jnp.where(is_sound, updated, jnp.diag(diagonal)), shrink * memory)
 
     def propose(self, problem: Problem, memory: jax.Array, query: Query) -> Proposal:
-        diagonal, budget = problem.penalty.tie(jnp.diag(memory)), _inner_budget(query)
-        inner = solve_subproblem(problem.penalty, query, lambda d: memory @ d, diagonal, budget)
-        return Proposal(inner.target, memory, num_prox=inner.num_steps)
+        inner = _solve(problem, query, lambda d: memory @ d, problem.penalty.tie(jnp.diag(memory)))
+        return Proposal(inner.target, memory, num_prox=inner.num_steps, duals=inner.duals)

@@ -19,7 +19,7 @@ from jaxscl.linalg.loops import survey
 from jaxscl.linalg.sparse import Sparse
 from jaxscl.losses.linear_oracle import LinearHessian, Predictor
 from jaxscl.losses.oracle import Line, Point
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.metrics.base import Lesson, Problem, Proposal, Query, Target, damped_diagonal
 from jaxscl.solvers.metrics.newton import SHORT_STEP, Newton, inner_budget
@@ -224,6 +224,7 @@ def _on_best(
         hessian=hessian.restricted(design if uses_gram else design.gathered(), index),
         diagonal=query.diagonal[index],
         damping=query.damping[index],
+        sag=None if query.sag is None else query.sag[index],
         gradient_target=Target(*(a[index] for a in query.gradient_target)),
     )
     parts = penalty.parts[0]._take(coordinates), *penalty.parts[1:]

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxscl.losses.oracle import Product
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.metrics.base import Inner, Query
 from jaxscl.solvers.subproblem.faces import solve_on_faces
@@ -17,8 +17,10 @@ def solve_subproblem(
 ) -> Inner:
     """Cuts the residual by `query.accuracy`. H is `product`, and its diagonal about `diagonal`."""
 
+    added = query.damping if query.sag is None else query.damping + query.sag
+
     def damped(d: jax.Array) -> jax.Array:
-        return product(d) + query.damping * d
+        return product(d) + added * d
 
     if (separable := as_separable(penalty)) is not None:
         return solve_on_faces(separable, query, damped, diagonal + query.damping, max_steps)

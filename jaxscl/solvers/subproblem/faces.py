@@ -64,7 +64,9 @@ def solve_on_faces(
             (jnp.where(step != 0, (z - edge) / step, -jnp.inf),),
         )
         room = -negated_room
-        size = jnp.minimum(jnp.where(bend > 0, descent / bend, _FLAT_STEP), room)
+        # Where the model curves downwards, it is trusted as far as if it curved upwards.
+        stiffness = bend if query.sag is None else jnp.abs(bend)
+        size = jnp.minimum(jnp.where(stiffness > 0, descent / stiffness, _FLAT_STEP), room)
         size = jnp.where((room <= 1) & (size > NEARLY_FULL), room, size)
 
         moves = state.is_live & (descent > 0)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxscl.linalg.loops import while_loop
 from jaxscl.linalg.trees import select
 from jaxscl.losses.oracle import Product
-from jaxscl.prox.base import FlatPenalty
+from jaxscl.prox.flat import FlatPenalty
+from jaxscl.solvers import inexact
 from jaxscl.solvers.metrics.base import Inner, Query, Target, model_decrease, prox_step
 from jaxscl.solvers.metrics.gradient import Spectral, secant, start_spectral, update_spectral
 
@@ -17,6 +18,7 @@ class _Iterate(NamedTuple):
     target: Target
     grad: jax.Array
     value: jax.Array  # of the model, which is zero at x
+    duals: Any
 
 
 class _State(NamedTuple):
@@ -37,31 +39,40 @@ def solve_spectrally(
     def squared_residual(iterate: _Iterate) -> jax.Array:
         return jnp.sum((iterate.grad + iterate.target.subgradient) ** 2 / diagonal)
 
-    start = _Iterate(Target(x, query.gradient_target.subgradient), grad, jnp.zeros((), x.dtype))
+    start = _Iterate(
+        Target(x, query.gradient_target.subgradient), grad, jnp.zeros((), x.dtype), query.duals
+    )
     goal = query.accuracy**2 * squared_residual(start)
 
     def advance(state: _State) -> _State:
-        z = state.current
-        target = prox_step(penalty, z.target.x, z.grad, 1 / (state.spectral.level * diagonal))
+        z, steps, duals = state.current, 1 / (state.spectral.level * diagonal), state.current.duals
+        if duals is not None:
+            duals = inexact.refined(
+                penalty, duals, z.target.x, z.grad, steps, query.aim, ~state.is_done
+            )
+        target = prox_step(inexact.holding(penalty, duals), z.target.x, z.grad, steps)
         d = target.x - z.target.x
         image = product(d)
         decrease = model_decrease(penalty, z.target.x, z.grad, target)
-        trial = _Iterate(target, z.grad + image, z.value - decrease + d @ image / 2)
+        trial = _Iterate(target, z.grad + image, z.value - decrease + d @ image / 2, duals)
         accepted = trial.value <= state.ceiling - 1e-4 * decrease
         spectral = update_spectral(state.spectral, secant(d, image, diagonal))
         raised = jnp.maximum(spectral.level, 2 * state.spectral.level)
         is_solved = accepted & (squared_residual(trial) <= goal)
+        is_done = is_solved | ~(decrease > 0) | (d @ image < 0)
         return _State(
             current=select(accepted, trial, z),
             best=select(is_solved | (trial.value < state.best.value), trial, state.best),
             spectral=spectral._replace(level=jnp.where(accepted, spectral.level, raised)),
             ceiling=jnp.where(accepted, 0.9 * state.ceiling + 0.1 * trial.value, state.ceiling),
             num_steps=state.num_steps + 1,
-            is_done=is_solved | ~(decrease > 0) | (d @ image < 0),
+            is_done=is_done
+            if duals is None
+            else is_done | (duals.num_failures > query.duals.num_failures),
         )
 
     spectral = start_spectral(jnp.ones_like(start.value))
     state = _State(start, start, spectral, start.value, jnp.int32(0), ~query.is_wanted)
     state = while_loop(lambda s: ~s.is_done & (s.num_steps < max_steps), advance, state)
     best = state.best
-    return Inner(best.target, (best.target.x - x) @ (best.grad - grad), state.num_steps)
+    return Inner(best.target, (best.target.x - x) @ (best.grad - grad), state.num_steps, best.duals)

@@ -1,0 +1,193 @@
+"""Cox's proportional hazards model."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl._checks import as_numbers, is_traced, require, require_shape, require_unmasked
+from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.risk_sets import risk_sets
+from jaxscl.linalg.trees import cast_floats, flat_dtype, static
+from jaxscl.losses.base import Loss
+from jaxscl.losses.linear import Family, LinearModel
+from jaxscl.losses.linear_oracle import LinearHessian, LinearOracle
+from jaxscl.losses.oracle import Point, slopes_and_value
+
+
+class Cox(Family):
+    """Its targets are the events. The loss is no sum over rows, so `CoxModel` computes it."""
+
+    is_efron: bool = static()
+    has_blocks: bool = static()  # strata or late entry
+
+    def constant(self) -> Any:
+        return 2.0  # each term is a log-sum-exp, whose φ''' is at most the range of u times φ''
+
+    def reach(self, u: jax.Array) -> jax.Array:
+        return u - u.min()
+
+    def in_range(self, y: Any) -> Any:
+        return (y == 0) | (y == 1)
+
+
+class CoxModel(LinearModel):
+    _leaves = (*LinearModel._leaves, "risk", "has_bad_times")
+
+    family: Cox
+    risk: Any
+    has_bad_times: Any
+
+    def _row_weights(self) -> jax.Array:
+        return jnp.ones_like(self.y) if self.weights is None else self.weights
+
+    def mean_loss(self, image: jax.Array) -> jax.Array:
+        return self.as_function()(image)
+
+    def as_function(self) -> Callable[[jax.Array], jax.Array]:
+        """`mean_loss`, with what rests only on the weights worked out."""
+        risk, weights = self.risk, self._row_weights()
+        deaths = shares = weights * self.y
+        counts = deaths > 0
+        if self.family.is_efron:
+            # The k-th of n tied events sees k / n of them gone, and has their mean weight.
+            num_tied = jnp.maximum(risk.among_ties(counts.astype(deaths.dtype)), 1)
+            gone = risk.ranks(counts.astype(jnp.int32)).astype(deaths.dtype) / num_tied
+            shares = jnp.where(counts, risk.among_ties(deaths) / num_tied, 0)
+
+        def loss(image: jax.Array) -> jax.Array:
+            z = self.inputs(image)
+            top, total = risk.sums(z, weights)
+            lead = jnp.where(counts, z - top, 0)
+            if self.family.is_efron:
+                total -= gone * risk.among_ties(deaths * jnp.exp(lead))
+            return (
+                jnp.sum(shares * jnp.log(jnp.where(counts, total, 1)) - deaths * lead)
+                / weights.sum()
+            )
+
+        return loss
+
+    def _oracle(self, like: Any, centres: bool, is_published: bool) -> LinearOracle:
+        return _CoxOracle(cast_floats(self, flat_dtype(like)), like, is_published)
+
+    def _is_invalid(self) -> jax.Array:
+        return (
+            super()._is_invalid() | self.has_bad_times | ~jnp.any(self._row_weights() * self.y > 0)
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _CoxHessian(LinearHessian):
+    """Products are exact. `weights`, each row's expected events, bound the Hessian in z."""
+
+    bend: Any = None
+
+    def by_row(self, image: jax.Array) -> jax.Array:
+        return self.bend(image)
+
+
+class _CoxOracle(LinearOracle):
+    def __init__(self, model: CoxModel, like: Any, is_published: bool) -> None:
+        super().__init__(model, like, False, is_published)
+        self.of_image, weights = model.as_function(), model._row_weights()
+        self.deaths = weights * model.y / weights.sum()
+        # A column may then vary far less within a risk set than over all rows.
+        self.may_be_collinear = model.family.has_blocks
+
+    def _with_image(self, x: jax.Array, image: jax.Array) -> tuple[Point, LinearHessian]:
+        slopes, bend, value = jax.linearize(slopes_and_value(self.of_image), image, has_aux=True)
+        expected = jnp.maximum(slopes + self.deaths, 0)
+        hessian = _CoxHessian(self.predictor, expected, None, bend=bend)
+        return Point(x, value, self.predictor.transposed(slopes), image), hessian
+
+
+def cox(
+    X: Any,
+    time: Any,
+    event: Any,
+    *,
+    ties: str = "efron",
+    entry: Any = None,
+    strata: Any = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+) -> Loss:
+    """Cox regression: minus the log partial likelihood of z = X·coef + offset, over Σ weights.
+
+    Args:
+        X: The N × p data.
+        time: When each row had its event or was censored.
+        event: 1 for an event, and 0 if censored.
+        ties: "efron" or "breslow".
+        entry: When each row came under observation. It is at risk on (entry, time], so a subject
+            whose covariates change has a row for each spell.
+        strata: A label for each row. Each stratum has its own baseline hazard.
+        sample_weight: N weights. An integer weight is the same as a repeated row, except that
+            with "efron" the repeats of an event do not count as ties.
+        offset: N numbers that are added to z.
+
+    >>> loss = jaxscl.losses.cox([[1.0], [0.0], [1.0]], [1, 2, 3], [1, 1, 0])
+    >>> print(jaxscl.minimize(loss).x.round(3))
+    [-0.347]
+    """
+    if ties not in ("efron", "breslow"):
+        raise ValueError(f'`ties` must be "efron" or "breslow", but it is {ties!r}.')
+    weights = None if sample_weight is None else as_numbers("sample_weight", sample_weight)
+    used = None if weights is None or is_traced(weights) else np.asarray(weights).ravel() > 0
+    design = as_design("X", X, used if used is not None and used.any() else None)
+    size, family = design.shape[0], Cox(ties == "efron", entry is not None or strata is not None)
+    event = _per_row("event", as_numbers("event", event), size)
+    require("event", event, family.in_range, "0 or 1", "Pass `status == code_of_the_event`.")
+    # The loss is the same with any intercept, so the columns and the offset can be centred.
+    model: Any = CoxModel(family, design, event, True, weights, offset)
+    model.risk, model.has_bad_times = _risk_sets(time, entry, strata, size)
+    model = model._centred()
+    model.has_intercept = False
+    if not is_traced(event) and not (np.asarray(event) * (True if used is None else used)).any():
+        raise ValueError(
+            "`event` holds no event with any weight. Pass 1 for each row that had one."
+        )
+    return model
+
+
+def _per_row(name: str, array: Any, size: int) -> Any:
+    array = array[:, 0] if array.shape == (size, 1) else array
+    require_shape(name, array, (size,), "an entry for each row of `X`")
+    return array
+
+
+def _risk_sets(time: Any, entry: Any, strata: Any, size: int) -> tuple[Any, Any]:
+    """The risk sets, and whether times that could not be seen are out of range."""
+    named = {"time": time} if entry is None else {"time": time, "entry": entry}
+    times = [_per_row(name, as_numbers(name, value), size) for name, value in named.items()]
+    for name, value in zip(named, times, strict=True):
+        remedy = "Measure it from the start of follow-up."
+        require(name, value, lambda t: (t >= 0) & (t < np.inf), "finite and zero or more", remedy)
+    if is_traced(times):
+        stacked = jax.lax.stop_gradient(jnp.stack(times).astype(float))
+        is_bad = ~(
+            jnp.all((stacked >= 0) & (stacked < jnp.inf)) & jnp.all(stacked[1:] < stacked[:1])
+        )
+    else:  # as ranks, times that are close stay apart in float32
+        if entry is not None:
+            remedy = "A row is at risk on (entry, time]: drop those that never are."
+            require("entry", times[1], lambda t: t < np.asarray(times[0]), "below `time`", remedy)
+        stacked, is_bad = _as_ranks(np.stack(times)), jnp.array(False)
+    if strata is None:
+        strata = np.zeros(size, np.int32)
+    elif not is_traced(strata):
+        require_unmasked("strata", strata)
+        strata = np.asarray(strata)
+        require("strata", strata, lambda s: s == s, "labels", "Drop the rows that have none.")
+        strata = _as_ranks(strata)
+    strata = _per_row("strata", strata, size)
+    return risk_sets(stacked[0], None if entry is None else stacked[1], strata), is_bad
+
+
+def _as_ranks(values: np.ndarray) -> Any:
+    return np.unique(values, return_inverse=True)[1].reshape(values.shape).astype(np.int32)

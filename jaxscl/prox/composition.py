@@ -1,0 +1,63 @@
+"""The D of `penalty.compose(D)`, fitted to a variable."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxscl._tracing import Hoisted, hoist
+from jaxscl.linalg.design import Design
+from jaxscl.linalg.maps import FunctionMap, Map, MatrixMap
+from jaxscl.linalg.trees import flat_dtype, is_floating, ravel, shapes_of, size_of, unraveller
+from jaxscl.structure.flattening import flatten
+
+
+def fit_matrix(design: Design, like: Any) -> tuple[Map, Any]:
+    """The map, and the shape of its result."""
+    (num_rows, num_columns), size, leaves = design.shape, size_of(like), jax.tree.leaves(like)
+    shape = np.shape(leaves[0]) if len(leaves) == 1 else ()
+    if size != num_columns and (len(shape) != 2 or shape[0] != num_columns):
+        raise ValueError(
+            f"`D` has shape {design.shape}, but the variable has shape "
+            f"{jax.tree.map(np.shape, like)}. Give `D` one column for each coordinate, or for each "
+            "row of a matrix."
+        )
+    result = (num_rows,) if size == num_columns else (num_rows, shape[1])
+    image = jax.ShapeDtypeStruct(result, flat_dtype(like))
+    return MatrixMap(image.size, size, design), image
+
+
+def fit_function(function: Callable[[Any], Any], like: Any) -> tuple[Map, Any]:
+    flat, images = jax.ShapeDtypeStruct((size_of(like),), flat_dtype(like)), []
+
+    def on_flat(x: jax.Array) -> jax.Array:
+        image = function(unraveller(like)(x))
+        if not size_of(image) or not all(map(is_floating, jax.tree.leaves(image))):
+            raise TypeError("`D` must return real arrays that are not empty.")
+        images.append(shapes_of(image))
+        return ravel(image).astype(x.dtype)
+
+    try:
+        hoisted, output = hoist(on_flat, flat, owner=function)
+    except (TypeError, ValueError, IndexError) as error:
+        raise ValueError(
+            f"`D` cannot be applied to a variable of shape {jax.tree.map(np.shape, like)}: {error}"
+        ) from error
+    if not _is_affine(hoisted, flat, output):
+        raise ValueError(
+            "`D` must be linear in x, apart from a constant. Move `abs`, squares and norms into "
+            "the penalty, as in `l1(1.0).compose(jnp.diff)`."
+        )
+    return FunctionMap(output.size, flat.size, hoisted), images[-1]
+
+
+def _is_affine(function: Hoisted, x: Any, output: Any) -> bool:
+    varies = [False] * len(function.captured) + [True]
+    if flatten(function.program.jaxpr, varies).results[0].degree <= 1:
+        return True
+    try:  # JAX knows more operations to be linear, such as a `scan`
+        jax.eval_shape(lambda rows: jax.linear_transpose(function, x)(rows), output)
+    except (AssertionError, NotImplementedError, TypeError, ValueError):
+        return False
+    return True

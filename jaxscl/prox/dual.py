@@ -1,0 +1,242 @@
+"""The prox of core(x) + Σ gᵢ(Dᵢx), by accelerated ascent on its dual.
+
+Multipliers u give x = prox_core(v − T·ΣDᵢᵀuᵢ). A step of length σ then finds for each term
+
+    y = prox(Dx + u/σ, 1/σ)  and  u⁺ = u + σ(Dx − y),
+
+so that u⁺ is a subgradient of g at y. The duality gap is the slack g(Dx) − g(y) − ⟨u⁺, Dx − y⟩.
+Where g is a constraint its value does not show that x is outside, but the misfit σ‖Dx − y‖² does.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.lax import stop_gradient
+
+from jaxscl.linalg.fixed_point import solve_linearised
+from jaxscl.linalg.loops import totals, while_loop
+from jaxscl.linalg.maps import Map
+
+_BURST, _MAX_BURSTS = 12, 4_000  # steps between two tests of the gap, and tests in one prox
+_PATIENCE = 300  # tests, after which a gap is put down to rounding errors of the likely size
+_RELATIVE = 0.1  # of the step's own squared length: a smaller gap cannot spoil that step
+_ULPS = 4  # by which x may be off
+_NEGLIGIBLE = 0.75  # this power of eps, as a relative gap or distance, counts as none
+_STAGNANT = 0.999  # of the misfit: if the last half of the steps left this much, it never falls
+
+Vectors = tuple[jax.Array, ...]  # one for each term
+
+
+class Term(NamedTuple):
+    penalty: Any
+    map: Map
+
+    def prox(self, v: jax.Array, steps: jax.Array) -> jax.Array:
+        return _prox(self.penalty, v, steps)
+
+
+class Pace(NamedTuple):
+    """Safe lengths σ of the dual steps, for the primal `steps`."""
+
+    steps: jax.Array
+    rates: Vectors
+
+
+class Aim(NamedTuple):
+    """In units of F: the scale of the residual, and the error that the prox may add to it."""
+
+    scale: Any
+    error: Any
+
+
+class _Gap(NamedTuple):
+    slack: Any
+    misfit: Any
+    violation: Any  # the misfit of the constraints alone
+
+
+class Ascent(NamedTuple):
+    multipliers: Vectors
+    previous: Vectors
+    run: jax.Array  # steps since the momentum was last dropped
+    num_bursts: jax.Array
+    violation: jax.Array
+    halfway: jax.Array  # the violation after half of the most steps
+    is_unmet: jax.Array
+
+    @property
+    def found_no_point(self) -> jax.Array:
+        return self.is_unmet & (self.violation > _STAGNANT * self.halfway) & (self.violation > 0)
+
+
+def _prox(penalty: Any, v: jax.Array, steps: jax.Array) -> jax.Array:
+    if penalty is None:
+        return v
+    return penalty._prox(v, steps if penalty._takes_array_step else steps[0])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Split:
+    core: Any  # a fitted penalty, or None
+    terms: tuple[Term, ...]
+
+    def zeros(self, dtype: Any) -> Vectors:
+        return tuple(jnp.zeros(term.map.num_rows, dtype) for term in self.terms)
+
+    def pace(self, steps: jax.Array) -> Pace:
+        bounds = (term.penalty._tie(term.map.stiffness(steps)) for term in self.terms)
+        return Pace(steps, tuple(1 / (len(self.terms) * bound) for bound in bounds))
+
+    def primal(self, multipliers: Vectors, v: jax.Array, steps: jax.Array) -> jax.Array:
+        pulls = (t.map.transposed_times(u) for t, u in zip(self.terms, multipliers, strict=True))
+        return _prox(self.core, v - steps * functools.reduce(jnp.add, pulls), steps)
+
+    def ascended(self, multipliers: Vectors, x: jax.Array, rates: Vectors) -> Vectors:
+        def step(term: Term, u: jax.Array, rate: jax.Array) -> jax.Array:
+            image = term.map(x)
+            return u + rate * (image - term.prox(image + u / rate, 1 / rate))
+
+        return tuple(map(step, self.terms, multipliers, rates))
+
+    def _gap(
+        self, multipliers: Vectors, x: jax.Array, rates: Vectors, noises: Vectors
+    ) -> tuple[_Gap, Vectors]:
+        """What rounding errors of the size `noises` cannot explain, and each Dx − y."""
+
+        def measure(
+            term: Term, u: jax.Array, rate: jax.Array, noise: jax.Array
+        ) -> tuple[_Gap, jax.Array]:
+            image, noise, values = term.map(x), _ULPS * noise, term.penalty._terms
+            y = term.prox(image + u / rate, 1 / rate)
+            miss = image - y
+            u, blur = u + rate * miss, jnp.abs(u) * noise
+            if (value := values(image)) is None:
+                slack = 2 * jnp.abs(u * miss)
+            else:
+                slack = value - values(y) - u * miss
+                blur += jnp.abs(values(noise) - values(jnp.zeros_like(noise)))
+            slack, blur, misfit, floor = totals(
+                slack, blur, rate * miss * miss, rate * noise * noise
+            )
+            slack, misfit = jnp.maximum(jnp.abs(slack) - blur, 0), jnp.maximum(misfit - floor, 0)
+            return _Gap(slack, misfit, misfit if term.penalty._constrains() else 0 * misfit), miss
+
+        gaps, misses = zip(*map(measure, self.terms, multipliers, rates, noises), strict=True)
+        return _Gap(*map(sum, zip(*gaps, strict=True))), misses
+
+    def error(self, multipliers: Vectors, x: jax.Array, pace: Pace, scale: jax.Array) -> jax.Array:
+        """What x, with these multipliers, adds to the residual's error."""
+        noises = tuple(term.map.rounding(jnp.abs(x)) for term in self.terms)
+        return _error(self._gap(multipliers, x, pace.rates, noises)[0], scale)
+
+    def solve(
+        self,
+        start: Vectors,
+        v: jax.Array,
+        steps: jax.Array,
+        pace: Pace,
+        origin: jax.Array | None = None,
+        aim: Aim | None = None,
+        is_wanted: Any = True,
+    ) -> Ascent:
+        """Ascends until `aim` is met, or the gap is small beside the step from `origin`.
+
+        With neither, it goes on until the gap is negligible.
+        """
+        factor, eps = (pace.steps / steps).min(), jnp.finfo(v.dtype).eps
+        rates = tuple(factor * rate for rate in pace.rates)
+        sizes = jnp.abs(v) + jnp.abs(self.primal(start, v, steps))
+        rounding = tuple(term.map.rounding(sizes) for term in self.terms)
+
+        def assess(state: Ascent) -> Ascent:
+            u, x = state.multipliers, self.primal(state.multipliers, v, steps)
+            # These bounds are rough, so they count only as the steps go by without success.
+            trust = state.num_bursts.astype(v.dtype) / _PATIENCE
+            noises = tuple(
+                trust * (n + eps * jnp.abs(a) / r)
+                for n, a, r in zip(rounding, u, rates, strict=True)
+            )
+            gap, misses = self._gap(u, x, pace.rates, noises)
+            (length,) = totals((x - (v if origin is None else origin)) ** 2 / steps)
+            if aim is None:
+                is_unmet = _error(gap, length) > 0
+            else:
+                is_unmet = gap.slack + jnp.maximum(factor, 1) * gap.misfit > _RELATIVE * length
+                is_unmet &= _error(gap, aim.scale) > aim.error
+            moves = zip(misses, u, state.previous, strict=True)
+            rise = sum(totals(miss * (new - old))[0] for miss, new, old in moves)
+            is_early = state.num_bursts <= _MAX_BURSTS // 2
+            return state._replace(
+                run=jnp.where(rise < 0, 0, state.run),
+                violation=gap.violation,
+                halfway=jnp.where(is_early, gap.violation, state.halfway),
+                is_unmet=is_unmet & is_wanted,
+            )
+
+        def step(_: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            u, previous, run = state
+            ahead = jax.tree.map(lambda a, b: a + run / (run + 3) * (a - b), u, previous)
+            return self.ascended(ahead, self.primal(ahead, v, steps), rates), u, run + 1
+
+        def burst(state: Ascent) -> Ascent:
+            moved = jax.lax.fori_loop(0, _BURST, step, state[:3], unroll=2)
+            return assess(Ascent(*moved, state.num_bursts + 1, *state[4:]))
+
+        zero = jnp.zeros((), v.dtype)
+        first = assess(Ascent(start, start, zero, jnp.int32(0), zero, zero, jnp.array(True)))
+        return while_loop(lambda a: a.is_unmet & (a.num_bursts < _MAX_BURSTS), burst, first)
+
+    def solve_afresh(self, v: jax.Array, steps: jax.Array) -> tuple[Ascent, Pace]:
+        split, v, steps = stop_gradient((self, v, steps))
+        pace = split.pace(steps)
+        return split.solve(split.zeros(v.dtype), v, steps, pace), pace
+
+
+def _error(gap: _Gap, scale: jax.Array) -> jax.Array:
+    """The default `tol` leaves room for conditioning, which a gap in F itself does not need.
+
+    At that `tol` the gap is a tenth of the promised one, and constraints hold more tightly still.
+    """
+    info = jnp.finfo(scale.dtype)
+    share, negligible = 1e-5 if info.bits >= 64 else 2.5e-4, info.eps**_NEGLIGIBLE
+    violation = jnp.maximum(gap.violation - negligible**2 * scale, 0)
+    return (
+        share * jnp.maximum(gap.slack + gap.misfit - negligible * scale, 0)
+        + violation / info.eps**0.25
+    )
+
+
+@jax.custom_jvp
+def following(multipliers: Vectors, rates: Vectors, inputs: tuple[Split, Any, Any]) -> Vectors:
+    """Optimal multipliers for the split, v and the steps, with their derivative in those."""
+    return multipliers
+
+
+@following.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Vectors, Vectors]:
+    multipliers, (_, rates, inputs) = following(*primals), primals
+    (split, v, steps), rates = inputs, stop_gradient(rates)
+    ends = [sum(map(len, rates[: index + 1])) for index in range(len(rates) - 1)]
+
+    def ascended(inputs: Any) -> jax.Array:
+        x = inputs[0].primal(multipliers, *inputs[1:])
+        return jnp.concatenate(inputs[0].ascended(multipliers, x, rates))
+
+    def slope(u: jax.Array) -> jax.Array:
+        x = split.primal(tuple(jnp.split(u, ends)), v, steps)
+        return -jnp.concatenate([term.map(x) for term in split.terms])
+
+    def conjugate_prox(u: jax.Array) -> jax.Array:
+        parts = zip(split.terms, jnp.split(u, ends), rates, strict=True)
+        return u - jnp.concatenate([r * term.prox(part / r, 1 / r) for term, part, r in parts])
+
+    u, rate, eps = jnp.concatenate(multipliers), jnp.concatenate(rates), jnp.finfo(v.dtype).eps
+    grad, hessian = jax.linearize(slope, u)
+    jacobian = jax.linearize(conjugate_prox, u - rate * grad)[1]
+    pushed = jax.jvp(ascended, (inputs,), (tangents[2],))[1]
+    change = solve_linearised(jacobian, hessian, rate, pushed, eps**0.7, acceptable=eps**0.3)
+    return multipliers, tuple(jnp.split(change, ends))

@@ -72,13 +72,9 @@ def denoising() -> Iterator[Row]:
     def chambolle(count: float) -> Any:
         return denoise_tv_chambolle(image, 0.1, eps=0, max_num_iter=int(count))
 
-    count = 1000 * peer / harness.clock(lambda: chambolle(1000))[0]  # as many as fit in that time
-    if is_accurate(chambolle(count)):
-        counts = count / 2.0 ** np.arange(6, -1, -0.5)
-        name, peer = (
-            "Chambolle",
-            harness.time_to_accuracy(chambolle, is_accurate, tolerances=counts)[0],
-        )
+    counts = 1000 * 2.0 ** np.arange(10)
+    seconds = harness.time_to_accuracy(chambolle, is_accurate, tolerances=counts, limit=peer / 2)[0]
+    peer, name = min((peer, name), (seconds, "Chambolle"))
     ours(0.1)
     yield "total variation, 256 × 256", name, peer, harness.time_to_accuracy(ours, is_accurate)[0]
 
@@ -167,7 +163,8 @@ def mcp() -> Iterator[Row]:
     ratios = np.array([f(np.asarray(a(1e-8))) / f(b(1e-8)) for a, b, f in problems]) - 1
     print(
         f"\nOn 20 paths of 100 × 200, MCP's objective is lower than skglm's at "
-        f"{np.mean(ratios < -1e-6):.0%} of the points, and higher at {np.mean(ratios > 1e-6):.0%}.\n"
+        f"{np.mean(ratios < -1e-6):.0%} of the points, "
+        f"and higher at {np.mean(ratios > 1e-6):.0%}.\n"
     )
 
 

@@ -1,6 +1,10 @@
 """How time and memory grow with a generated sparse logistic problem."""
 
 import argparse
+import ctypes
+import sys
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -29,6 +33,19 @@ def generated(num_rows: int, num_columns: int, num_entries: int) -> L1Problem:
 
 def solve(loss: jaxscl.Loss, strength: float) -> Any:
     return jaxscl.minimize(loss, jaxscl.prox.l1(strength))
+
+
+def growth_of_process(call: Callable[[], Any]) -> float:
+    """The bytes by which a call raises the peak of resident memory. It needs Linux."""
+
+    def peak() -> int:
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+    ctypes.CDLL(None).malloc_trim(0)  # or else memory that was freed is used again unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    before = peak()
+    jax.block_until_ready(call())
+    return peak() - before
 
 
 def main() -> None:
@@ -60,6 +77,12 @@ def main() -> None:
         "jaxscl takes "
         f"{harness.milliseconds(seconds)} ms and {peer} {harness.milliseconds(peer_seconds)} ms."
     )
+    if sys.platform == "linux":
+        growth = growth_of_process(lambda: ours(problem.loss(), strengths, 1e-6))
+        size = problem.X.data.nbytes + problem.X.indices.nbytes
+        print(
+            f"To build that loss and solve it, the process grows by {growth / size:.1f} times the data."
+        )
 
 
 if __name__ == "__main__":

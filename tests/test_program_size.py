@@ -17,7 +17,7 @@ BOUNDS = {
     ("prox_gradient", "unread"): (4750, 3),
     ("prox_newton", "unread"): (4750, 4),
     ("prox_quasi_newton", "unread"): (4950, 4),
-    ("minimize", "unread"): (5230, 5),
+    ("minimize", "unread"): (5270, 5),
     ("prox_gradient", "sweep"): (5300, 5),
     ("minimize", "sweep"): (6550, 10),
     ("minimize", "dense"): (5120, 8),

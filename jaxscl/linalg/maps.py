@@ -21,8 +21,8 @@ _POWER_STEPS, _MARGIN = 20, 1.1  # for a norm, which that many steps leave a lit
 class Map:
     """x ↦ Dx. It may add a constant, which all other methods leave out."""
 
-    num_rows: int = static()
-    num_columns: int = static()
+    num_rows: int = dataclasses.field(metadata={"static": True})
+    num_columns: int = dataclasses.field(metadata={"static": True})
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))

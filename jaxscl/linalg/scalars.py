@@ -29,7 +29,7 @@ def write(array: jax.Array, index: Any, value: Any) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def listed(mask: jax.Array) -> tuple[jax.Array, jax.Array]:
+def listed(mask: jax.Array) -> tuple[jax.Array, Any]:
     """Where `mask` holds, and how often. `jnp.nonzero` takes many times as long."""
 
     def append(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -89,7 +89,7 @@ def logistic(
     y = as_numbers("y", y)
     has_shares = y.dtype.kind not in "biu"
     if has_shares and is_visible(y):
-        has_shares = ((np.asarray(y) > 0) & (np.asarray(y) < 1)).any()
+        has_shares = bool(np.any((np.asarray(y) > 0) & (np.asarray(y) < 1)))
     return LinearModel(
         Binomial() if has_shares else Logistic(), X, y, intercept, sample_weight, offset
     )

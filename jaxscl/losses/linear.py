@@ -105,7 +105,15 @@ class LinearModel(Loss):
     absorbs the level, so that a solve sees only the rest.
     """
 
-    _leaves = ("design", "y", "weights", "offset", "family", "level", "rest")
+    _leaves: ClassVar[tuple[str, ...]] = (
+        "design",
+        "y",
+        "weights",
+        "offset",
+        "family",
+        "level",
+        "rest",
+    )
     _statics = ("has_intercept",)
 
     # Defaults of the class, since a pickle from release 0.1.0 holds neither.

@@ -183,8 +183,8 @@ class Split:
             return self.ascended(ahead, self.primal(ahead, v, steps), rates), u, run + 1
 
         def burst(state: Ascent) -> Ascent:
-            moved = jax.lax.fori_loop(0, _BURST, step, state[:3], unroll=2)
-            return assess(Ascent(*moved, state.num_bursts + 1, *state[4:]))
+            u, previous, run = jax.lax.fori_loop(0, _BURST, step, state[:3], unroll=2)
+            return assess(Ascent(u, previous, run, state.num_bursts + 1, *state[4:]))
 
         zero = jnp.zeros((), v.dtype)
         first = assess(Ascent(start, start, zero, jnp.int32(0), zero, zero, jnp.array(True)))

@@ -158,9 +158,9 @@ def _suits_coordinates(penalty: FlatPenalty, hessian: LinearHessian) -> bool:
 
 
 def _by_coordinates(penalty: FlatPenalty, query: Query) -> Step:
-    budget = inner_budget(query.num_steps)
+    separable: Any = as_separable(penalty)
     branches = [
-        functools.partial(solve_by_coordinates, as_separable(penalty), query, budget),
+        functools.partial(solve_by_coordinates, separable, query, inner_budget(query.num_steps)),
         functools.partial(on_all_features, penalty, query),
     ]
     return _if_wanted(query, (query.num_steps >= _ROUGH_STEPS).astype(jnp.int32), branches)

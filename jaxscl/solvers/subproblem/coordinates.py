@@ -21,8 +21,8 @@ _BARS = (0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.0)  # of the strongest pull, f
 _FIRST_JOINERS, _GROWTH = 100, 2  # a step admits these, and so many for each of the support
 _SLACK = 1.5  # of the accuracy: a pass gains more than its moves show
 # Each pass strides through the list by a prime. In one order, like columns undo each other.
-_STRIDES = np.uint32(
-    [2654435761, 2246822519, 3266489917, 668265263, 374761393, 998244353, 2**31 - 1]
+_STRIDES = np.array(
+    [2654435761, 2246822519, 3266489917, 668265263, 374761393, 998244353, 2**31 - 1], np.uint32
 )
 _ZERO, _ONE = np.uint32(0), np.uint32(1)
 

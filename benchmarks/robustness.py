@@ -3,7 +3,7 @@
 import collections
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import jax
 
@@ -17,7 +17,9 @@ GAPS = {"float64": 1e-8, "float32": 1e-4}
 OUTCOMES = ("solved", "honestly failed", "falsely converged")
 
 
-def outcomes(data: datasets.DataSet) -> Iterator[tuple[str, str, str, str]]:
+def outcomes(
+    data: datasets.DataSet, solvers: Sequence[str] = SOLVERS
+) -> Iterator[tuple[str, str, str, str]]:
     """The solver, precision, outcome and details of each solve on one set."""
     base = problem_of(data, data.family, intercept=True)
     losses = {dtype: base.loss(dtype) for dtype in GAPS}
@@ -26,7 +28,7 @@ def outcomes(data: datasets.DataSet) -> Iterator[tuple[str, str, str, str]]:
         penalty = problem.penalty()
         # Duality makes this a true lower bound, so a poor reference can only count against us.
         floor = problem.lower_bound(tight_solve(losses["float64"], penalty))
-        for name, dtype in itertools.product(SOLVERS, GAPS):
+        for name, dtype in itertools.product(solvers, GAPS):
             solution = getattr(jaxscl, name)(losses[dtype], penalty)
             error = problem.error(solution.x, floor)
             outcome = OUTCOMES[1 if not solution.converged else 0 if error <= GAPS[dtype] else 2]
@@ -35,17 +37,19 @@ def outcomes(data: datasets.DataSet) -> Iterator[tuple[str, str, str, str]]:
 
 
 def main() -> None:
-    options = harness.parser_for(__doc__).parse_args()
+    parser = harness.parser_for(__doc__)
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
+    options = parser.parse_args()
     warnings.simplefilter("ignore", jaxscl.ConvergenceWarning)
     counts: collections.Counter[tuple[str, ...]] = collections.Counter()
     for data in harness.chosen_sets(options, ()):
-        for name, dtype, outcome, details in outcomes(data):
+        for name, dtype, outcome, details in outcomes(data, options.solvers):
             counts[name, dtype, outcome] += 1
             if outcome != OUTCOMES[0]:
                 print(f"{name}, {dtype}, {outcome} on {details}", flush=True)
         jax.clear_caches()
     harness.print_header("solver", "precision", *OUTCOMES)
-    for name in SOLVERS:
+    for name in options.solvers:
         for dtype in GAPS:
             harness.print_row(f"`{name}`", dtype, *(counts[name, dtype, o] for o in OUTCOMES))
 

@@ -80,9 +80,7 @@ def main() -> None:
     if sys.platform == "linux":
         growth = growth_of_process(lambda: ours(problem.loss(), strengths, 1e-6))
         size = problem.X.data.nbytes + problem.X.indices.nbytes
-        print(
-            f"To build that loss and solve it, the process grows by {growth / size:.1f} times the data."
-        )
+        print(f"A build and a solve grow the process by {growth / size:.1f} times the data.")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from jaxscl.linalg.design import Design
 from jaxscl.losses.base import Fitted, Loss, as_loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import Structured, structure_of, with_structure
+from jaxscl.losses.survival import CoxModel
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import choice
@@ -46,6 +47,8 @@ def explain(loss: Any, prox: Any = None, x0: Any = None) -> str:
 
 
 def _found(loss: Any, structure: Structure | None) -> str:
+    if isinstance(loss, CoxModel):
+        return f"a built-in partial likelihood on {_describe(loss.design)}"
     if isinstance(loss, LinearModel):
         return f"a built-in sum over the rows of {_describe(loss.design)}"
     if structure is None:

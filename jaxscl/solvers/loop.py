@@ -12,14 +12,20 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl._progress import Bar
-from jaxscl.linalg.batching import when
 from jaxscl.linalg.loops import totals, while_loop
 from jaxscl.linalg.trees import select
-from jaxscl.losses.oracle import Line, Point, Product
+from jaxscl.losses.oracle import Point, Product
 from jaxscl.prox.dual import Aim
 from jaxscl.solvers import inexact, record, step, stopping
 from jaxscl.solvers.audit import audit
-from jaxscl.solvers.metrics.base import Lesson, Problem, Proposal, Query, model_decrease, prox_step
+from jaxscl.solvers.metrics.base import (
+    Lesson,
+    Problem,
+    Query,
+    downhill,
+    model_decrease,
+    prox_step,
+)
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.state import RUNNING, Anchor, Audited, Options, Stage, State, count, first_of
 from jaxscl.solvers.stopping import Gauge, Tolerance
@@ -171,7 +177,7 @@ class _Loop:
         problem, metric, point = self.problem_at(state), self.options.metric, state.point
         (loss, penalty), proposal = problem, metric.propose(problem, state.memory, query)
         if not loss.is_convex:
-            proposal = _downhill(problem, query, proposal)
+            proposal = downhill(problem, query, proposal)
         d = proposal.target.x - point.x
         line = loss.along(point, query.hessian, d, proposal.known)
         decrease = jnp.maximum(model_decrease(penalty, point.x, point.grad, proposal.target), 0)
@@ -188,16 +194,3 @@ class _Loop:
         duals = proposal.duals or state.duals
         new = state._replace(trial=trial, memory=proposal.memory, stats=stats, duals=duals)
         return new, loss.is_convex and line.curvature < -noise
-
-
-def _downhill(problem: Problem, query: Query, proposal: Proposal) -> Proposal:
-    """An indefinite model may be low where the way starts uphill. Then the gradient step serves."""
-    (x, _, grad, _), known = query.point, None
-    is_uphill = query.is_wanted & ~(model_decrease(problem.penalty, x, grad, proposal.target) > 0)
-    target = select(is_uphill, query.gradient_target, proposal.target)
-    if proposal.known is not None and proposal.known.cache is not None:
-        predictor = query.hessian.predictor  # type: ignore[attr-defined]
-        known = Line(
-            None, None, when(is_uphill, lambda: predictor(target.x - x), proposal.known.cache)
-        )
-    return proposal._replace(target=target, known=known)

@@ -6,7 +6,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.batching import when
 from jaxscl.linalg.loops import totals
+from jaxscl.linalg.trees import select
 from jaxscl.losses.oracle import Line, Oracle, Point, Product
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.solvers.statuses import Cause
@@ -139,3 +141,16 @@ def model_decrease(
         return totals(bound)[0]
     noise = 8 * jnp.finfo(x.dtype).eps * (jnp.abs(before) + jnp.abs(grad * x))
     return jnp.fmax(*totals(bound, before - after - grad * d - noise))
+
+
+def downhill(problem: Problem, query: Query, proposal: Proposal) -> Proposal:
+    """An indefinite model may be low where the way starts uphill. Then the gradient step serves."""
+    (x, _, grad, _), known = query.point, None
+    is_uphill = query.is_wanted & ~(model_decrease(problem.penalty, x, grad, proposal.target) > 0)
+    target = select(is_uphill, query.gradient_target, proposal.target)
+    if proposal.known is not None and proposal.known.cache is not None:
+        predictor = query.hessian.predictor  # type: ignore[attr-defined]
+        known = Line(
+            None, None, when(is_uphill, lambda: predictor(target.x - x), proposal.known.cache)
+        )
+    return proposal._replace(target=target, known=known)

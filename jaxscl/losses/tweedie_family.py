@@ -50,9 +50,10 @@ class Tweedie(Poisson):
         # From log y, where the deviance is zero, no term grows as the power nears an end.
         origin = jax.lax.stop_gradient(jnp.log(jnp.where(y > 0, y, 1)))
         t, unit = z - origin, jnp.exp(a * origin)
-        rising = jnp.where(y > 0, _growth(a, t), jnp.exp(a * t) / jnp.where(a == 0, 1, a))
+        rising = _growth(a, t) + jnp.where(y > 0, 0, 1 / jnp.where(a == 0, 1, a))
         ratio = y / jax.lax.stop_gradient(jnp.where(y > 0, y, 1))  # 1 or 0, with a derivative
-        return unit * (rising - ratio * _growth(b, t))
+        lowest = jnp.where(y > 0, -jnp.inf, -0.5 * math.log(jnp.finfo(z.dtype).max))  # or 0 · inf
+        return unit * (rising - ratio * _growth(b, jnp.maximum(t, lowest.astype(z.dtype))))
 
     def is_invalid(self) -> Any:
         return (self.power < 1) | (self.power > 2)

@@ -50,7 +50,11 @@ def test_every_pair_has_the_prox_of_cvxpy(names):
         with jax.debug_nans(False), pytest.raises(ValueError, match="No point meets"):
             penalty.prox(v, 0.7)
         return
-    cvxpy_minimum(0.7 * (a + b) + cp.sum_squares(z - v) / 2, on_a + on_b)
+    objective = 0.7 * (a + b) + cp.sum_squares(z - v) / 2
+    try:
+        cvxpy_minimum(objective, on_a + on_b)
+    except cp.SolverError:  # at so tight a tolerance, Clarabel breaks down on a cone
+        cp.Problem(cp.Minimize(objective), on_a + on_b).solve(cp.SCS, eps=1e-11)
     np.testing.assert_allclose(jax.jit(lambda v: penalty.prox(v, 0.7))(v), z.value, atol=2e-5)
 
 

@@ -57,12 +57,12 @@ class Binomial(Logistic):
     has_classes = False
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        share = jnp.where(y < 0, 0, y)
+        share = jnp.where(y >= 0, y, 0)
         against = jnp.where(share > 0.5, -z, z)  # the commoner outcome, so that nothing cancels
         return softplus(against) - jnp.where(share > 0.5, 1 - share, share) * against
 
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
-        share = jnp.maximum(y, 0)
+        share = jnp.where(y >= 0, y, 0)
         return jnp.log((weights @ share) / (weights @ (1 - share)))
 
     def in_range(self, y: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Pickles of format version 1 open whole. Release 0.1.0 made them: never make them again."""
+"""Pickles of each format version open whole. Their releases made them: never make them again."""
 
 import pickle
 from pathlib import Path
@@ -25,8 +25,9 @@ pytestmark = [
 ]
 
 
-def load(name):
-    return pickle.loads((Path(__file__).parent / "pickles" / f"{name}.v1.pickle").read_bytes())
+def load(name, version=1):
+    path = Path(__file__).parent / "pickles" / f"{name}.v{version}.pickle"
+    return pickle.loads(path.read_bytes())
 
 
 def test_solution():
@@ -110,3 +111,45 @@ def test_linear_models():
     plain, composed = load("linear_models")  # squared losses with X = I and y = 1
     assert plain(jaxscl.LinearParams(np.ones(3), 2.0)) == 2
     assert composed(np.zeros(3)) == 0.5
+
+
+def test_results_of_version_2():
+    solution, failed, result = load("results", 2)
+    assert (solution.status, solution.num_steps, *solution.stats) == (0, 2, 11, 4, 6, False)
+    assert_allclose(X @ solution.x.coef + solution.x.intercept, LASSO.predict(X), atol=1e-6)
+    assert_array_equal(np.isnan(np.array(solution.history)), np.tile(np.arange(30) >= 2, (5, 1)))
+    with pytest.raises(RuntimeError, match=r"MAX_STEPS.*use `minimize`"):  # so it kept its cause
+        failed.raise_if_failed()
+    assert_allclose(result.mean_score, np.average(result.scores, axis=0, weights=[19, 29]))
+    assert_allclose(result.mean_score, [1.02955894, 0.48969941, 0.51563499], atol=1e-7)
+
+
+def test_estimators_of_version_2():
+    glm, *classifiers = load("estimators", 2)
+    assert_allclose(glm.predict(X), LASSO.predict(X), atol=1e-6)
+    margins = X @ [2.35258828, -0.66874116] - 1.80607925
+    for model in classifiers:
+        assert_allclose(model.decision_function(X), margins, atol=1e-7)
+        assert_array_equal(model.predict(X), np.where(margins > 0, "yes", "no"))
+        assert clone(model).get_params() == model.get_params()
+    assert classifiers[1].alpha_ == 0.05
+
+
+def test_losses_of_version_2():
+    """Each is stored with a point, and with the value and M_f that its release gave."""
+    stored = load("losses", 2)
+    assert len(stored) == 18
+    for name, (loss, x, value, M_f) in stored.items():
+        found = jax.jit(lambda loss, x: (loss(x), loss.M_f))(loss, x)
+        assert_allclose(found, (value, M_f), rtol=1e-10, err_msg=name)
+    loss = stored["sparse, with weights and an offset"][0]
+    assert_allclose(jax.grad(loss)(jaxscl.minimize(loss).x), 0, atol=1e-6)
+
+
+def test_penalties_of_version_2():
+    """Each is stored with a point, and with the prox that its release gave."""
+    stored = load("penalties", 2)
+    assert len(stored) == 29
+    for name, (penalty, v, expected) in stored.items():
+        found = jax.jit(lambda penalty, v: penalty.prox(v))(penalty, v)
+        assert_allclose(found, expected, atol=1e-6, err_msg=name)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxscl._tracing import full_precision
+from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.batching import when
 from jaxscl.linalg.trees import cast_floats, ravel, select, unraveller
 from jaxscl.losses.base import as_constant

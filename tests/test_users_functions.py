@@ -13,8 +13,8 @@ import pytest
 
 import jaxscl
 from jaxscl import Loss, prox
-from jaxscl._origins import equations, has_users_rule
-from jaxscl._tracing import hoist
+from jaxscl.capture.origins import equations, has_users_rule
+from jaxscl.capture.tracing import hoist
 
 X, C = np.array([0.3, -0.7]), np.array([1.5, 2.5])
 
@@ -290,3 +290,34 @@ def test_a_rule_of_this_library_is_not_a_users():
 
     assert fit() == fit()
     assert not any(map(has_users_rule, equations(fit().jaxpr)))
+
+
+def _shrunk(x, c):
+    return jnp.sum((x - 2.0) ** 2.0) + c * x @ x
+
+
+PLACES_OF_A_NUMBER = {
+    "plain": lambda c: lambda x: _shrunk(x, c),
+    "jit": lambda c: jax.jit(lambda x: _shrunk(x, c)),
+    "checkpoint": lambda c: jax.checkpoint(lambda x: _shrunk(x, c)),
+    "scan": lambda c: lambda x: jax.lax.map(lambda x: _shrunk(x, c), x[None])[0],
+    "cond": lambda c: lambda x: jax.lax.cond(x[0] < 9, lambda x: _shrunk(x, c), jnp.sum, x),
+}
+
+
+@pytest.mark.parametrize("place", PLACES_OF_A_NUMBER)
+def test_an_edited_float_is_a_new_input_of_the_same_program(place):
+    build, values = PLACES_OF_A_NUMBER[place], (0.5, 0.0, 2.0)
+    fitted = [jaxscl.Loss(build(c))._fit(X) for c in values]
+    assert len({jax.tree.structure(loss) for loss in fitted}) == 1
+    first = jax.tree.structure(fitted[0])
+    for c, loss in zip(values, fitted, strict=True):
+        assert first.unflatten(jax.tree.leaves(loss))(X) == pytest.approx(_shrunk(X, c))
+
+
+def test_an_edited_float_compiles_nothing_and_gives_the_new_answer(caplog):
+    jaxscl.prox_gradient(lambda x: _shrunk(x, 0.5), None, X)
+    with jax.log_compiles():
+        solution = jaxscl.prox_gradient(lambda x: _shrunk(x, 3.0), None, X)
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(solution.x, 0.5, atol=1e-6)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from jaxscl._tracing import full_precision
+from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, ravel, select, shapes_of, size_of, unraveller
 from jaxscl.losses.base import Loss, as_loss

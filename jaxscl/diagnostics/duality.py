@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl._tracing import full_precision
+from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel

@@ -8,7 +8,7 @@ from typing import dataclass_transform
 import jax
 import jax.numpy as jnp
 
-from jaxscl._tracing import Hoisted
+from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.diagonal import estimate_diagonal, fixed_signs, scattered
 from jaxscl.linalg.trees import static

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._tracing import Hoisted
+from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.meshes import is_in_shard_map
 
 T = TypeVar("T")

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import as_numbers, is_traced, require, require_finite, require_shape
-from jaxscl._tracing import full_precision, hoist
+from jaxscl.capture.tracing import full_precision, hoist
 from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
 from jaxscl.losses.arguments import require_intact, require_no_dates
@@ -115,7 +115,7 @@ class Loss:
 
         require_no_dates(data)
         try:
-            hoisted, output = hoist(fun, shapes_of(like), data, owner=self.fun)
+            hoisted, output = hoist(fun, shapes_of(like), data, owner=self.fun, with_numbers=True)
         except (TypeError, ValueError) as error:
             if type(error) not in (TypeError, ValueError):  # JAX's own kinds explain themselves
                 raise
@@ -128,7 +128,7 @@ class Loss:
                 f"`loss` must return one floating-point number, but it returned {output}. "
                 "Take the sum or the mean of its terms."
             )
-        require_intact(data, hoisted.program.jaxpr)
+        require_intact(data, hoisted.program.as_traced)
         if not is_traced(self):
             return Fitted(_apply, self.M_f, (hoisted, data, False), convex=self.convex)
         # A solution does not depend on M_f, whose own derivative may be NaN at a zero row.

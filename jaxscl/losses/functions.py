@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import as_vector, require_shape
-from jaxscl._tracing import full_precision
+from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.linalg.trees import cast_floats, flat_dtype
 from jaxscl.losses.base import Loss

@@ -16,7 +16,7 @@ from jaxscl._checks import (
     require_representable,
     require_shape,
 )
-from jaxscl._tracing import full_precision
+from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.loops import anywhere, maxima

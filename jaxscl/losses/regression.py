@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxscl._checks import as_numbers, require, require_shape
-from jaxscl._tracing import Hoisted, hoist
+from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.rounding import require_resolved
 from jaxscl.linalg.trees import is_floating, static
 from jaxscl.losses.base import Loss, as_constant
@@ -322,7 +322,7 @@ def linear_model(
     model = LinearModel(Family(), X, y, intercept, sample_weight, offset)
     require_resolved("y", as_numbers("y", y), model.design.dtype)
     scalar = jax.ShapeDtypeStruct((), model.design.dtype)
-    hoisted, output = hoist(row_loss, scalar, scalar, owner=row_loss)
+    hoisted, output = hoist(row_loss, scalar, scalar, owner=row_loss, with_numbers=True)
     if getattr(output, "shape", None) != () or not is_floating(output):
         raise ValueError(
             f"`row_loss` must return one floating-point number for a row, but it returned {output}."

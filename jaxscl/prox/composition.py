@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscl._tracing import Hoisted, hoist
+from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.maps import FunctionMap, Map, MatrixMap
 from jaxscl.linalg.trees import flat_dtype, is_floating, ravel, shapes_of, size_of, unraveller

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._tracing import Hoisted, hoist
+from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, shapes_of, size_of, static, unraveller
 from jaxscl.prox._shared import norm, rounding
 from jaxscl.prox.base import Constraint, Penalty

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxscl._tracing import full_precision
+from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.fixed_point import solve_linearised
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.trees import is_floating

@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxscl._checks import is_traced, require_finite, require_nonnegative, require_shape
 from jaxscl._programs import run_compiled
-from jaxscl._tracing import full_precision
 from jaxscl._warnings import warn_of_failure
+from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.meshes import is_in_shard_map, varying, with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, flat_dtype, shapes_of, size_of

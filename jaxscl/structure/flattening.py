@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxscl._fingerprint import fingerprint, parameters_of
-from jaxscl._origins import equations, has_users_rule, inner_programs, is_written_by_jax
-from jaxscl._tracing import full_precision
+from jaxscl.capture.fingerprint import fingerprint, parameters_of
+from jaxscl.capture.origins import equations, has_users_rule, inner_programs, is_written_by_jax
+from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.dense import Dense
 from jaxscl.linalg.design import Design, design_product
 from jaxscl.linalg.sparse import Sparse

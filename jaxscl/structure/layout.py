@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxscl._checks import is_visible
 from jaxscl._programs import run_compiled
-from jaxscl._tracing import full_precision
+from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import from_jax_sparse
 from jaxscl.linalg.dense import as_dense
 from jaxscl.linalg.design import Design

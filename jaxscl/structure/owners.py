@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscl._origins import RULE_OF
+from jaxscl.capture.origins import RULE_OF
 from jaxscl.structure import primitives
 from jaxscl.structure.flattening import flatten
 from jaxscl.structure.program import Key, Op, Program, Value

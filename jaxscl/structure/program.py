@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
-from jaxscl._origins import bind
+from jaxscl.capture.origins import bind
 from jaxscl.structure import primitives
 
 

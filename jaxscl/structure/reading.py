@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscl._origins import equations, inner_programs
+from jaxscl.capture.origins import equations, inner_programs
 from jaxscl.structure import primitives
 from jaxscl.structure.flattening import flatten
 from jaxscl.structure.matrix import Matrix

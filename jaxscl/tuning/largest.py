@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxscl import prox
 from jaxscl._programs import run_compiled
-from jaxscl._tracing import Hoisted, full_precision
+from jaxscl.capture.tracing import Hoisted, full_precision
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.base import Loss, as_loss

@@ -11,7 +11,7 @@ import numpy as np
 from jaxscl._checks import as_numbers, is_traced, require_nonnegative
 from jaxscl._programs import run_compiled
 from jaxscl._progress import Bar
-from jaxscl._tracing import Hoisted, hoist
+from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, select, shapes_of
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.linear import LinearModel

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._programs import run_compiled
-from jaxscl._tracing import Hoisted
+from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.trees import flat_dtype
 from jaxscl.losses.base import as_loss
 from jaxscl.losses.linear import LinearModel

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 from jax.extend import core
 
-_HERE, _JAX = os.path.dirname(__file__), jax.__path__[0]
-_LIBRARIES = (_JAX + os.sep, _HERE + os.sep)
+_JAXSCL, _JAX = os.path.dirname(os.path.dirname(__file__)), jax.__path__[0]
+_LIBRARIES = (_JAX + os.sep, _JAXSCL + os.sep)
 # The rules in these places only pass on to functions that they were given.
 _WRAPPERS = (
     os.path.join(_JAX, "_src", "custom_"),
     os.path.join(_JAX, "_src", "lax", "control_flow"),
     os.path.join(_JAX, "experimental"),
-    os.path.join(_HERE, "_freezing.py"),
+    os.path.join(_JAXSCL, "capture", "freezing.py"),
 )
 _WRAPPED = ("fn", "jvp", "fwd", "jvp_jaxpr_fun", "fwd_jaxpr_thunk")
 RULE_OF = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
@@ -76,9 +76,16 @@ def has_users_rule(eqn: Any) -> bool:
     return any(is_rule(value) and library_places(value) is None for value in eqn.params.values())
 
 
+def _file_of(jaxpr: Any) -> str:
+    return (getattr(jaxpr.debug_info, "func_src_info", None) or "").partition(" at ")[2]
+
+
 def is_written_by_jax(jaxpr: Any) -> bool:
-    place = getattr(jaxpr.debug_info, "func_src_info", None) or ""
-    return place.partition(" at ")[2].startswith(_JAX + os.sep)
+    return _file_of(jaxpr).startswith(_JAX + os.sep)
+
+
+def is_written_by_user(jaxpr: Any) -> bool:
+    return not _file_of(jaxpr).startswith(_LIBRARIES)
 
 
 def bind(eqn: Any, *args: Any) -> list[Any]:

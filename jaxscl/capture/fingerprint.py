@@ -1,12 +1,17 @@
 """A key that two traced programs share only if they do the same with their inputs."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
-from jaxscl._origins import RULE_OF, is_rule, library_places
+from jaxscl.capture.numbers import Place
+from jaxscl.capture.origins import RULE_OF, is_rule, library_places
+
+Places = Mapping[Place, int]
+
+_NO_PLACES: Places = {}
 
 
 class _Identity:
@@ -22,12 +27,12 @@ class _Identity:
         return isinstance(other, _Identity) and other.target is self.target
 
 
-def _parameter(value: Any) -> Hashable:
+def _parameter(value: Any, inputs: Places) -> Hashable:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         consts = tuple(map(_Identity, getattr(value, "consts", ())))
-        return consts, fingerprint(getattr(value, "jaxpr", value))
+        return consts, fingerprint(getattr(value, "jaxpr", value), inputs)
     if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
+        return tuple(_parameter(item, inputs) for item in value)
     if is_rule(value):
         return library_places(value)
     try:
@@ -37,16 +42,19 @@ def _parameter(value: Any) -> Hashable:
     return value
 
 
-def parameters_of(eqn: Any) -> Hashable:
+def parameters_of(eqn: Any, inputs: Places = _NO_PLACES) -> Hashable:
     return tuple(
-        (name, _parameter(value))
+        (name, _parameter(value, inputs))
         for name, value in eqn.params.items()
         if not (name == "out_trees" and eqn.primitive.name in RULE_OF)  # a part of the rule
     )
 
 
-def fingerprint(jaxpr: Any) -> Hashable:
-    """The key of a jaxpr, less its constants' values and what its users' rules compute."""
+def fingerprint(jaxpr: Any, inputs: Places = _NO_PLACES) -> Hashable:
+    """The key of a jaxpr, less its constants' values and what its users' rules compute.
+
+    `inputs` numbers the literals that will become inputs, so their values are left out too.
+    """
     numbers: dict[Any, int] = {}
 
     def atom(var: Any) -> Hashable:
@@ -55,7 +63,11 @@ def fingerprint(jaxpr: Any) -> Hashable:
         return var.aval, numbers.setdefault(var, len(numbers))
 
     def equation(eqn: Any) -> Hashable:
-        return eqn.primitive, tuple(map(atom, [*eqn.invars, *eqn.outvars])), parameters_of(eqn)
+        atoms = [
+            (inputs[id(eqn), position], var.aval) if (id(eqn), position) in inputs else atom(var)
+            for position, var in enumerate([*eqn.invars, *eqn.outvars])
+        ]
+        return eqn.primitive, tuple(atoms), parameters_of(eqn, inputs)
 
-    inputs = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))
+    arguments = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
+    return arguments, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))

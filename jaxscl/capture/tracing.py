@@ -2,16 +2,19 @@
 
 import contextlib
 import dataclasses
+import functools
 import traceback
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxscl._fingerprint import fingerprint
-from jaxscl._freezing import Freezer, hides_something, without_arrays
-from jaxscl._origins import equations, has_users_rule
+from jaxscl.capture.fingerprint import fingerprint
+from jaxscl.capture.freezing import Freezer, hides_something, without_arrays
+from jaxscl.capture.numbers import find_numbers, with_numbers_as_inputs
+from jaxscl.capture.origins import equations, has_users_rule
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
@@ -25,20 +28,26 @@ class _Program:
 
     fingerprint: Hashable
     outputs: Any
-    jaxpr: Any = dataclasses.field(compare=False)
+    as_traced: Any = dataclasses.field(compare=False)
+    takes_numbers: bool = False  # whether the function's Python numbers are among its inputs
+
+    @functools.cached_property
+    def jaxpr(self) -> Any:
+        """It is made only when a program is compiled, so a warm call does not pay for it."""
+        return with_numbers_as_inputs(self.as_traced) if self.takes_numbers else self.as_traced
 
     @property
     def alters_derivatives(self) -> bool:
         """Whether it has a derivative rule of the user's, or stops a gradient."""
         return any(
             has_users_rule(eqn) or eqn.primitive.name == "stop_gradient"
-            for eqn in equations(self.jaxpr)
+            for eqn in equations(self.as_traced)
         )
 
     @property
     def rounds(self) -> bool:
         """Whether it asks for less than float32 anywhere."""
-        return any(map(_rounds, equations(self.jaxpr)))
+        return any(map(_rounds, equations(self.as_traced)))
 
 
 def _rounds(eqn: Any) -> bool:
@@ -57,15 +66,20 @@ class Hoisted:
     program: _Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.captured, *jax.tree.leaves(args))
+        jaxpr, inputs = self.program.jaxpr, [*self.captured, *jax.tree.leaves(args)]
+        count = len(jaxpr.constvars)
+        results = jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
         return jax.tree.unflatten(self.program.outputs, results)
 
 
-def hoist(fun: Callable[..., Any], *examples: Any, owner: Any) -> tuple[Hoisted, Any]:
+def hoist(
+    fun: Callable[..., Any], *examples: Any, owner: Any, with_numbers: bool = False
+) -> tuple[Hoisted, Any]:
     """Traces `fun` on arguments like `examples`. Returns it as a pytree, and its output's shape.
 
     Tracing on every call means that a rebound global is never stale. `owner` is the user's own
-    function, for messages. In the jaxpr, `_origins.has_users_rule` marks a user's derivatives.
+    function, for messages. In the jaxpr, `origins.has_users_rule` marks a user's derivatives.
+    `with_numbers` makes leaves of the Python floats in `fun` as well.
     """
     freezer = Freezer()
     with full_precision(), _advice_on_containers(owner):
@@ -73,8 +87,11 @@ def hoist(fun: Callable[..., Any], *examples: Any, owner: Any) -> tuple[Hoisted,
         if hides_something(closed):
             closed = jax.make_jaxpr(lambda *args: freezer.call(fun, *args))(*examples)
     jaxpr = without_arrays(closed)
-    key = fingerprint(jaxpr), tuple(freezer.keys)
-    return Hoisted(list(closed.consts), _Program(key, jax.tree.structure(shape), jaxpr)), shape
+    literals = find_numbers(jaxpr) if with_numbers else {}
+    numbers = [np.asarray(literal.val, literal.aval.dtype) for literal in literals.values()]
+    key = fingerprint(jaxpr, {place: i for i, place in enumerate(literals)}), tuple(freezer.keys)
+    program = _Program(key, jax.tree.structure(shape), jaxpr, bool(literals))
+    return Hoisted([*numbers, *closed.consts], program), shape
 
 
 class _ContainerError(TypeError):

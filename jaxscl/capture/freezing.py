@@ -16,9 +16,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
-from jaxscl._control_flow import CONTROL_FLOW, Arrays
-from jaxscl._fingerprint import fingerprint
-from jaxscl._origins import (
+from jaxscl.capture.control_flow import CONTROL_FLOW, Arrays
+from jaxscl.capture.fingerprint import fingerprint
+from jaxscl.capture.origins import (
     RULE_OF,
     bind,
     count_closed_over,

@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import collections
 import gc
 import os
 from pathlib import Path
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 import pytest
 
 import jaxscl
+
+CROSSED = ("solver", "dtype", "layout", "build")  # arguments that only repeat a test in other ways
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -24,6 +27,7 @@ def _names_for_examples(doctest_namespace):
 
 
 def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="add the cross products and slow tests")
     parser.addoption("--check-leaks", action="store_true", help="run under jax.checking_leaks")
     parser.addoption("--optimise", action="store_true", help="compile as users' programs are")
 
@@ -51,6 +55,20 @@ def _jax_checks(request):
 
 def pytest_collection_modifyitems(config, items):
     """With HALF_OF_CASES=0 or 1, only every other case runs."""
+    kept = items if config.getoption("--all") else quick_tier(items)
     if (half := os.environ.get("HALF_OF_CASES")) is not None:
-        config.hook.pytest_deselected(items=items[1 - int(half) :: 2])
-        items[:] = items[int(half) :: 2]
+        kept = kept[int(half) :: 2]
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept
+
+
+def quick_tier(items):
+    """One case from each cross product, with the next solver, precision or layout each time."""
+    products = collections.defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("slow"):
+            crossed = {*CROSSED, *(name for m in item.iter_markers("crossed") for name in m.args)}
+            params = getattr(getattr(item, "callspec", None), "params", {})
+            own = [id(value) for name, value in params.items() if name not in crossed]
+            products[item.nodeid.partition("[")[0], *own].append(item)
+    return [cases[turn % len(cases)] for turn, cases in enumerate(products.values())]

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxscl
 
-ROWS, COLUMNS = 50, 18  # enough that the audit estimates D
+ROWS, COLUMNS = 50, 18  # enough that the certificate estimates D
 PROMISED_GAP = {"float64": 1e-8, "float32": 1e-4}
 
 

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import re
 import subprocess
 import sys
 import time
@@ -23,11 +22,18 @@ ROWS = {
     "minimize": "`minimize`, own loss, the same sweep",
     "dense": "`minimize`, built-in dense logistic with intercept",
     "sparse": "the same, sparse",
+    "unread": "`minimize`, the sweep with a loss that shows no matrix",
+    "jaxopt gradient": "jaxopt, one solve and its gradient",
+    "gradient": "`prox_gradient`, the same solve and gradient",
 }
 
 
 def logistic(w: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
     return jax.nn.softplus(-y * (X @ w)).mean()
+
+
+def unread_logistic(w: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
+    return logistic(jax.lax.optimization_barrier(w), X, y)
 
 
 def first_call(row: str, shape: tuple[int, int]) -> tuple[Callable[..., Any], tuple[Any, ...]]:
@@ -39,27 +45,39 @@ def first_call(row: str, shape: tuple[int, int]) -> tuple[Callable[..., Any], tu
         data = X if row == "dense" else scipy.sparse.csr_array(X)
         loss = jaxscl.losses.logistic(data, y, intercept=True)
         return lambda loss, strength: jaxscl.minimize(loss, jaxscl.prox.l1(strength)), (loss, 0.01)
-    jaxopt = harness.import_jaxopt() if row == "jaxopt" else None
+    jaxopt = harness.import_jaxopt() if row.startswith("jaxopt") else None
+    solver = jaxscl.minimize if row in ("minimize", "unread") else jaxscl.prox_gradient
 
     def solve(strength: jax.Array, X: jax.Array, y: jax.Array) -> Any:
         if jaxopt:
             return jaxopt.ProximalGradient(logistic, jaxopt.prox.prox_lasso).run(x0, strength, X, y)
-        loss = jaxscl.Loss(logistic, jnp.linalg.norm(X, axis=1).max(), (X, y))
-        return getattr(jaxscl, row)(loss, jaxscl.prox.l1(strength), x0)
+        fun = unread_logistic if row == "unread" else logistic
+        loss = jaxscl.Loss(fun, jnp.linalg.norm(X, axis=1).max(), (X, y))
+        return solver(loss, jaxscl.prox.l1(strength), x0)
 
+    def fit(strength: jax.Array, X: jax.Array, y: jax.Array) -> jax.Array:
+        result = solve(strength, X, y)
+        return logistic(result.params if jaxopt else result.x, X, y)
+
+    if row in ("gradient", "jaxopt gradient"):
+        return jax.grad(fit), (0.01, X, y)
     return jax.vmap(solve, (0, None, None)), (np.geomspace(0.1, 0.01, 8), X, y)
 
 
 def measure(row: str, shape: tuple[int, int]) -> list[float]:
-    """The seconds to trace, lower and compile, and the number of fused kernels."""
+    """The seconds to trace, lower and compile, and the numbers of operations and kernels."""
     function, arguments = first_call(row, shape)
     jax.block_until_ready(jnp.ones(2) + 1)  # starts the backend
-    marks = [time.perf_counter()]
-    staged: Any = jax.jit(function)
+    seconds, stages = [], [jax.jit(function)]
     for advance in (lambda s: s.trace(*arguments), lambda s: s.lower(), lambda s: s.compile()):
-        staged = advance(staged)
-        marks.append(time.perf_counter())
-    return [*np.diff(marks).tolist(), len(re.findall(r" fusion\(", staged.as_text()))]
+        start = time.perf_counter()
+        stages.append(advance(stages[-1]))
+        seconds.append(time.perf_counter() - start)
+    return [
+        *seconds,
+        stages[2].as_text().count("stablehlo."),
+        stages[3].as_text().count(" fusion("),
+    ]
 
 
 def in_a_new_process(row: str, shape: tuple[int, int]) -> list[float]:
@@ -78,12 +96,18 @@ def main() -> None:
         print(json.dumps(measure(options.row, shape)))
         return
     rounds = [[in_a_new_process(row, shape) for row in ROWS] for _ in range(options.repeats)]
-    best = [min(runs, key=lambda run: sum(run[:3])) for runs in zip(*rounds, strict=True)]
+    quickest = (min(runs, key=lambda run: sum(run[:3])) for runs in zip(*rounds, strict=True))
+    best = dict(zip(ROWS, quickest, strict=True))
     print(harness.describe_machine())
-    harness.print_header("first call", "trace", "lower", "compile", "kernels", "÷ jaxopt")
-    for name, (*seconds, kernels) in zip(ROWS.values(), best, strict=True):
-        ratio = sum(seconds) / sum(best[0][:3])
-        harness.print_row(name, *(f"{s:.2f}" for s in seconds), kernels, f"{ratio:.1f}")
+    harness.print_header(
+        "first call", "trace", "lower", "compile", "operations", "kernels", "÷ jaxopt"
+    )
+    for row, (*seconds, operations, kernels) in best.items():
+        peer = best["jaxopt gradient" if row in ("gradient", "jaxopt gradient") else "jaxopt"]
+        ratio = f"{sum(seconds) / sum(peer[:3]):.1f}"
+        harness.print_row(
+            ROWS[row], *(f"{s:.2f}" for s in seconds), f"{operations:,}", kernels, ratio
+        )
 
 
 if __name__ == "__main__":

@@ -26,12 +26,14 @@ def main() -> None:
     parser.add_argument(
         "--seeds", type=int, default=180, help="for each kind, solver and precision"
     )
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
     options = parser.parse_args()
     rows = list(itertools.product(options.solvers, PROMISED_GAP))
     counts: collections.Counter[tuple[str, ...]] = collections.Counter()
-    for (solver, dtype), kind, seed in itertools.product(rows, options.kinds, range(options.seeds)):
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    for (solver, dtype), kind, seed in itertools.product(rows, options.kinds, seeds):
         result, details = outcome(solver, kind, dtype, seed, READINGS[seed % len(READINGS)])
         counts[solver, dtype, result] += 1
         if result != OUTCOMES[0]:

@@ -11,24 +11,21 @@ import optax
 
 from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.batching import when
-from jaxscl.linalg.trees import cast_floats, ravel, select, unraveller
+from jaxscl.linalg.trees import cast_floats, ravel, unraveller
 from jaxscl.losses.base import as_constant
-from jaxscl.losses.oracle import Oracle
+from jaxscl.oracles.oracle import Line, Oracle
 from jaxscl.prox.layout import lay_out
-from jaxscl.solvers import step, stopping
-from jaxscl.solvers.metrics.base import Lesson, model_decrease, prox_step
-from jaxscl.solvers.metrics.gradient import Gradient
+from jaxscl.solvers import residual, step
+from jaxscl.solvers.problem import least_decrease, prox_step
+from jaxscl.solvers.secants import Secant, Spectral
 
 __all__ = ["prox_gradient"]
-
-_METRIC = Gradient(is_scalar=False, follows_paper=False)
-_MAX_TRIALS = 30
 
 
 class _State(NamedTuple):
     num_steps: jax.Array
     diagonal: jax.Array
-    memory: Any
+    memory: Spectral
 
 
 def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformationExtraArgs:
@@ -51,7 +48,7 @@ def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformation
 
     def init(params: Any) -> _State:
         ones = jnp.ones_like(ravel(params))
-        return _State(jnp.int32(0), ones, _METRIC.start(ones))
+        return _State(jnp.int32(0), ones, Spectral.first(jnp.zeros((), ones.dtype)))
 
     def update(
         updates: Any, state: Any, params: Any = None, *, value_fn: Any = None, **extras: Any
@@ -62,10 +59,9 @@ def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformation
                 "`update(grad, state, params, value=value, grad=grad, value_fn=f)`."
             )
         x, unravel, keywords = ravel(params), unraveller(params), _named_by(value_fn, extras)
-        oracle = Oracle(
+        oracle = Oracle.of(
             lambda v: value_fn(unravel(v), **keywords).astype(x.dtype),
-            cast_floats(M_f, x.dtype),
-            params,
+            M_f=cast_floats(M_f, x.dtype),
         )
         fitted = cast_floats(lay_out(penalty, params), x.dtype)
         with full_precision():
@@ -84,30 +80,22 @@ def _step(loss: Oracle, penalty: Any, x: jax.Array, state: _State) -> tuple[jax.
     point, hessian = loss.at(penalty.nearest_feasible(x))
 
     def measure() -> jax.Array:
-        entries = loss.diagonal(point, hessian, None).entries
-        return penalty.tie(stopping.calibrate(point, entries))
+        entries = loss.diagonal(hessian, state.diagonal, True).entries
+        return penalty.tie(residual.preconditioner(point, entries))
 
     is_due = (state.num_steps & (state.num_steps - 1) == 0) & (
         (state.num_steps == 0) | (state.num_steps >= 16)
     )
     diagonal = when(is_due, measure, state.diagonal)  # at steps 0, 16, 32, 64, …
-    target = prox_step(penalty, point.x, point.grad, _METRIC.step_sizes(state.memory, diagonal))
-    d, decrease = target.x - point.x, model_decrease(penalty, point.x, point.grad, target)
-    line = loss.along(point, hessian, d)
-
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, step_size, _, failures = carry
-        trial = step.Trial(target.x, step_size, decrease, line, failures)
-        end = step.take(loss, point, trial)[0]
-        verdict = step.judge(point, end, trial)
-        return select(verdict.accepted, end, point), verdict.retry, verdict.accepted, failures + 1
-
-    first = point, step.long_step(decrease, line), jnp.array(False), jnp.int32(0)
-    new = jax.lax.while_loop(lambda c: ~c[2] & (c[3] < _MAX_TRIALS), attempt, first)[0]
-    lesson = Lesson(new.x - point.x, new.grad - point.grad, 1.0, True, diagonal)
-    memory = _METRIC.learn(state.memory, lesson)
+    target = prox_step(penalty, point.x, point.grad, 1 / (state.memory.level * diagonal))
+    trial = step.long_trial(
+        loss, point, hessian, target.x, least_decrease(point.x, point.grad, target), Line()
+    )
+    noise = residual.measure(penalty, point, diagonal).noise
+    new = step.search(loss, point, trial, noise, jnp.array(True))[0]
+    memory = state.memory.updated(Secant.of(new.x - point.x, new.grad - point.grad, diagonal))
     # With no status to report it in, trouble shows as NaN.
-    is_sound = jnp.isfinite(point.value + decrease) & ~penalty.is_invalid()
+    is_sound = jnp.isfinite(point.value + trial.decrease) & ~penalty.is_invalid()
     return jnp.where(is_sound, new.x, jnp.nan), _State(
         optax.safe_increment(state.num_steps), diagonal, memory
     )

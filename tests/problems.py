@@ -54,6 +54,14 @@ def quietly(solver, *arguments, **options):
         return solver(*arguments, **options)
 
 
+def as_users_compile(lowered):
+    """The tests' own settings would change the count."""
+    options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = True
+    return lowered.compile(options).as_text()
+
+
 def cvxpy_minimum(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}

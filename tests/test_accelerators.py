@@ -36,6 +36,7 @@ def for_cuda(fun, *args):
 
 @every_solver
 @pytest.mark.parametrize("name", [*BUILDERS, "sparse", "multinomial"])
+@pytest.mark.crossed("name")
 def test_a_sweep_and_its_gradient_lower_for_accelerators(solver, name):
     with jax.enable_x64(False):
         if name == "multinomial":
@@ -82,8 +83,8 @@ def test_the_accelerators_kernels_give_the_same_answer(layout, monkeypatch):
 def test_no_loop_walks_over_the_data(layout):
     data, labels = random_classes(2000, 100)
     loss = losses.logistic(layout(data), labels)
-    # The phases, their steps, the inner solve with its bursts, and the audit's search.
-    assert for_cuda(jaxscl.minimize, loss, prox.l1(0.1)).count("stablehlo.while") == 5
+    # The runs, their steps, the inner solve with its bursts, a step's trials, and the soft gain.
+    assert for_cuda(jaxscl.minimize, loss, prox.l1(0.1)).count("stablehlo.while") == 6
 
 
 def test_a_wide_sweep_shares_one_working_set():
@@ -171,6 +172,7 @@ def test_the_counter_follows_loops_and_the_accelerators_branch():
     assert (counts.waits, counts.passes) == (4, 6)
 
 
+@pytest.mark.slow
 def test_the_device_report_runs(capsys):
     device.main(["--shape", "200", "10", "--members", "2"])
     rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if "| `" in line]

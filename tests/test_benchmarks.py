@@ -46,6 +46,7 @@ def posed_with_optimum(kind):
 
 @pytest.mark.parametrize("kind", ["logistic", "multinomial", "geometric"])
 @pytest.mark.parametrize("name", measurements.RIVALS)
+@pytest.mark.crossed("kind")
 def test_rivals_reach_the_optimum(name, kind):
     posed, best = posed_with_optimum(kind)
     run = rivals.run(RIVALS[name], posed.composite, best + 5e-9 * abs(best), 5000)
@@ -105,7 +106,7 @@ def test_missing_and_unreadable_data_is_named(tmp_path, capsys):
             datasets.load(tmp_path, name)
 
 
-@pytest.mark.showcase
+@pytest.mark.slow
 def test_the_quick_run_finishes_and_resumes(tmp_path):
     data, out = tmp_path / "data", tmp_path / "out"
     data.mkdir()

@@ -39,6 +39,7 @@ def test_weights_offsets_an_intercept_and_a_box(dtype, gap):
         assert np.isfinite(penalty(solution.x)) and solution.x.coef[1] == 0
 
 
+@pytest.mark.slow
 def test_a_sweep_over_your_own_loss_with_a_ridge():
     matrix = BCOO.fromdense(X)
 

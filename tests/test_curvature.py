@@ -24,6 +24,7 @@ def least_absolute_deviations(X):
 
 
 @pytest.mark.parametrize("family", [losses.log_cosh, losses.pseudo_huber])
+@pytest.mark.crossed("family")
 def test_robust_losses_on_house_prices(family):
     for data in (X, (X + 5) * np.geomspace(1, 1e3, 8)):
         solution = jaxscl.minimize(family(data, PRICES, intercept=True), prox.l1(0.01))

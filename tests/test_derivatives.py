@@ -41,6 +41,7 @@ def test_strength_on_raw_data_matches_the_closed_form(solver):
     assert (slope[~support] == 0).all()
 
 
+@pytest.mark.slow
 def test_closed_over_values_args_and_a_custom_prox():
     def solve(theta):
         def soft_threshold(v, step):
@@ -61,6 +62,7 @@ def test_closed_over_values_args_and_a_custom_prox():
     assert (inside[:, 3] == 0).all()
 
 
+@pytest.mark.slow
 def test_data_weights_offset_and_family_parameters():
     counts = np.random.default_rng(0).poisson(2.0, 60)
 
@@ -78,6 +80,7 @@ def test_data_weights_offset_and_family_parameters():
     assert_matches_finite_differences(solve, jnp.array([0.1, 0.2, 0.3, 0.4, 0.5]))
 
 
+@pytest.mark.slow
 def test_all_four_second_derivatives_agree():
     def solve(theta):
         solution = prox_newton(user_logistic(X + theta[0], y), prox.l1(theta[1]), X0, tol=1e-12)
@@ -134,6 +137,7 @@ def test_an_unfinished_solve_has_no_derivative():
 
 
 @pytest.mark.has_nan
+@pytest.mark.slow
 def test_equal_columns_share_a_derivative_where_there_is_one():
     twins = np.column_stack([X[:, :7], X[:, 0]])
     solve = jax.jit(
@@ -145,6 +149,7 @@ def test_equal_columns_share_a_derivative_where_there_is_one():
     assert np.isnan(jax.jvp(solve, (weights,), (jnp.eye(8)[0],))[1]).any()  # the solution jumps
 
 
+@pytest.mark.slow
 def test_dictionary_parameters_take_any_kind_of_strength():
     def solve(strength):
         x0 = {"a": X0[:3], "b": X0[3:]}

@@ -26,6 +26,7 @@ either_mesh = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit]
 
 @either_mesh
 @either_loss
+@pytest.mark.crossed("kind")
 def test_sharded_rows_are_reduced_in_place(kind, build):
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
     data = jax.device_put((X, y), NamedSharding(mesh, P("rows")))
@@ -51,6 +52,7 @@ def test_a_built_in_loss_needs_neither_jit_nor_a_mesh_context():
 
 @either_mesh
 @either_loss
+@pytest.mark.crossed("kind")
 def test_a_sweep_sharded_over_devices(kind, build):
     mesh, loss = jax.make_mesh((4,), ("sweep",), axis_types=(kind,)), build(X, y)
     with jax.set_mesh(mesh):
@@ -94,6 +96,7 @@ def test_a_loss_that_sums_over_the_devices_of_a_shard_map():
 
 
 @either_mesh
+@pytest.mark.crossed("kind")
 def test_sparse_rows_are_sharded_and_never_gathered(kind):
     data = X * (np.abs(X) > 0.7)
     padded = sparse.BCOO.fromdense(data / 2, n_batch=1)
@@ -120,6 +123,7 @@ PUBLIC = {
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.crossed("name")
 def test_every_function_takes_sharded_rows(name):
     data = jax.device_put((X, y), NamedSharding(jax.make_mesh((4,), ("rows",)), P("rows")))
     found, expected = (PUBLIC[name](losses.logistic(*rows)) for rows in (data, (X, y)))
@@ -131,6 +135,7 @@ def multinomial(X, y):
 
 
 @pytest.mark.parametrize("build", [*BUILDERS.values(), multinomial], ids=[*BUILDERS, "multinomial"])
+@pytest.mark.slow
 def test_a_sweep_holds_no_copy_of_the_data_for_each_member(build):
     data = random_classes(10_000 if build is multinomial else 2000, 200)
 
@@ -167,6 +172,7 @@ jax.distributed.shutdown()
 
 
 @pytest.mark.parametrize("layout", ["dense", "sparse"])
+@pytest.mark.slow
 def test_two_processes(tmp_path, layout):
     try:
         addresses = {info[4][0] for info in socket.getaddrinfo(socket.gethostname(), None)}

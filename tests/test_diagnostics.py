@@ -43,6 +43,7 @@ def assert_gap_bounds_and_closes(loss, penalty):
 @pytest.mark.parametrize(
     "name", ["logistic", "multinomial with a reference class", "poisson", "linear_model"]
 )
+@pytest.mark.crossed("name")
 def test_duality_gap_with_intercept_weights_and_offset(name):
     case, rng = FAMILY_CASES[name], np.random.default_rng(0)
     options = {
@@ -60,6 +61,7 @@ def test_duality_gap_with_intercept_weights_and_offset(name):
         prox.elastic_net(0.1, 0.5),
     ],
 )
+@pytest.mark.crossed("penalty")
 def test_duality_gap_with_other_penalties(penalty):
     assert_gap_bounds_and_closes(losses.logistic(X, y), penalty)
 

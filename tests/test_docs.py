@@ -18,6 +18,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.crossed("page")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(jax.config, "update", lambda *arguments: None)
@@ -27,7 +28,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             exec(compile(block, str(page), "exec"), namespace)
 
 
-@pytest.mark.showcase
+@pytest.mark.slow
 def test_notebooks_run_and_draw(subtests):
     paths = sorted(ROOT.glob("notebooks/*.ipynb"))
     assert paths

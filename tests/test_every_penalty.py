@@ -40,6 +40,7 @@ def optimum(name):
 
 @three_solvers
 @pytest.mark.parametrize("name", PENALTY_CASES)
+@pytest.mark.crossed("name")
 def test_solution_and_both_jacobians(solver, name):
     @jax.jit  # one program for all three, since compiling takes most of the time
     def everything(theta):
@@ -57,6 +58,8 @@ def test_solution_and_both_jacobians(solver, name):
 
 
 @pytest.mark.parametrize("name", ["group_lasso", "nuclear", "simplex + ridge", "l2_ball"])
+@pytest.mark.crossed("name")
+@pytest.mark.slow
 def test_second_derivatives(name):
     def total(theta):
         return jnp.cos(jnp.arange(13.0)) @ solve(jaxscl.prox_gradient, PENALTY_CASES[name], theta)

@@ -96,6 +96,7 @@ def test_wide_multinomial_with_a_weak_penalty(solver):
 
 @every_solver
 @pytest.mark.parametrize("shape", [(60, 8), (1, 1)])
+@pytest.mark.crossed("shape")
 def test_zero_columns_rows_and_groups(solver, shape):
     data = X[: shape[0], : shape[1]] * 10
     data[1:2], data[:, 6:] = 0, 0
@@ -176,6 +177,7 @@ def test_float32_at_any_scale_of_F(solver, factor, constant):
 
 
 @pytest.mark.parametrize(("factor", "constant"), [(1e12, 0), (1e-12, 0), (1, 1e6)])
+@pytest.mark.crossed("factor", "constant")
 def test_float32_derivatives_at_any_scale_of_F(factor, constant):
     def slope(dtype, factor, constant):
         loss = factor * user_logistic(X.astype(dtype), y.astype(dtype)) + constant

@@ -16,7 +16,7 @@ import jaxscl
 from jaxscl import Loss, Status, losses, minimize, prox
 from jaxscl._programs import compiled
 from jaxscl.linalg.trees import flat_dtype
-from jaxscl.solvers import loop
+from jaxscl.solvers import posing
 from tests.problems import logistic, random_classes, user_logistic
 
 X, y = random_classes()
@@ -110,7 +110,7 @@ def test_a_solution_is_immutable_and_pickles():
 def test_new_data_and_strengths_compile_nothing(monkeypatch, build):
     compiled.cache_clear()
     chex.clear_trace_counter()
-    monkeypatch.setattr(loop, "run", chex.assert_max_traces(loop.run, n=1))
+    monkeypatch.setattr(posing, "drive", chex.assert_max_traces(posing.drive, n=1))
     for seed in range(20):
         minimize(build(*random_classes(seed=seed)), prox.l1(0.1 / (1 + seed)), X0)
     with pytest.raises(AssertionError, match="traced > 1 times"):  # so the one trace was counted

@@ -54,6 +54,7 @@ def test_a_sweep_draws_one_bar(capsys):
     assert "callback" not in jax.jit(lambda s: solve(s, False)).lower(0.1).as_text()
 
 
+@pytest.mark.slow
 def test_bars_and_plots_for_a_path_and_cross_validation(capsys):
     options = {"solver": jaxscl.prox_gradient, "progress": True, "history": True, "max_steps": 200}
     path = jaxscl.path(LOSS, prox.l1, STRENGTHS, **options)

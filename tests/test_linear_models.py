@@ -1,5 +1,7 @@
 """The structured path gives what the general one does, on data however it is held."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +13,8 @@ from jax.experimental.sparse import BCOO, BCSR
 import jaxscl
 from jaxscl import LinearParams, losses, minimize, prox
 from jaxscl.linalg.convert import as_design
-from jaxscl.losses.linear_oracle import LinearOracle
-from jaxscl.solvers import choice
-from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS
+from jaxscl.solvers import plan
+from jaxscl.solvers.methods.bfgs import LimitedBFGS
 from tests.loss_cases import FAMILY_CASES
 from tests.problems import finite_differences, quietly
 
@@ -39,15 +40,20 @@ def assert_optimal(loss, x, strength, rtol=1e-5):
     assert np.abs(grad).max() <= strength * (1 + rtol)
 
 
+SPARSE_LAYOUTS = [sp.csr_array, BCOO.fromdense, BCSR.fromdense]
+
+
 @pytest.mark.parametrize("extras", [False, True], ids=["plain", "intercept, weights, offset"])
 @pytest.mark.parametrize("case", FAMILY_CASES.values(), ids=FAMILY_CASES)
-def test_every_layout_solves_the_general_problem(case, extras):
+@pytest.mark.parametrize("layouts", [[np.asarray], SPARSE_LAYOUTS], ids=["dense", "sparse"])
+@pytest.mark.crossed("extras", "layouts")
+def test_every_layout_solves_the_general_problem(case, extras, layouts):
     rng = np.random.default_rng(1)
     y, offset = case.targets(rng, 60), extras * rng.normal(size=(60, *case.outputs)) / 3
     options = {"intercept": True, "sample_weight": WEIGHTS, "offset": offset} if extras else {}
     dense = case.build(X, y, **options)
     general = jaxscl.prox_gradient(lambda x: dense(x), prox.l1(0.02), dense._zeros(), tol=1e-10)
-    for layout in (np.asarray, sp.csr_array, BCOO.fromdense, BCSR.fromdense):
+    for layout in layouts:
         solution = minimize(case.build(layout(X), y, **options), prox.l1(0.02))
         assert solution.value == pytest.approx(float(general.value), rel=1e-10)
         np.testing.assert_allclose(flat(solution.x)[:40], flat(general.x)[:40], atol=1e-5)
@@ -129,6 +135,7 @@ def test_long_rows_and_columns_add_little_padding():
 
 
 @pytest.mark.parametrize("kind", ["tall", "wide", "sparse"])
+@pytest.mark.crossed("kind")
 def test_supports_of_every_size(kind):
     shape = {"tall": (9000, 100), "wide": (1200, 900), "sparse": (5000, 2600)}[kind]
     rng = np.random.default_rng(0)
@@ -153,6 +160,7 @@ def test_supports_of_every_size(kind):
         LinearParams(prox.nonnegative() + prox.ridge(0.1), prox.l1(0.1)),
     ],
 )
+@pytest.mark.crossed("penalty")
 def test_working_sets_with_other_penalties(penalty):
     loss = losses.multinomial(sp.csr_array(X), LABELS + (X[:, 5] > 0), intercept=True)
     general = jaxscl.prox_gradient(lambda x: loss(x), penalty, loss._zeros(), tol=1e-10)
@@ -162,6 +170,7 @@ def test_working_sets_with_other_penalties(penalty):
 
 
 @pytest.mark.parametrize("layout", [jnp.asarray, BCOO.fromdense], ids=["dense", "sparse"])
+@pytest.mark.slow
 def test_vmap_and_derivatives(layout):
     data = layout(X)
 
@@ -189,6 +198,7 @@ def correlated_multinomial(seed):
 
 
 @pytest.mark.parametrize("solver", [minimize, jaxscl.prox_quasi_newton])
+@pytest.mark.slow
 def test_multinomial_on_correlated_columns(solver):
     def solve(loss, coef, first_intercept):
         x0 = LinearParams(coef + np.zeros((12, 4)), first_intercept * np.eye(4)[0])
@@ -215,8 +225,7 @@ def test_the_kronecker_start_takes_far_fewer_steps_than_the_diagonal(solver, mon
         return sum(solver(loss, prox.l1(0.02), max_steps=5000).num_steps for loss in problems)
 
     with_kronecker = total_steps()
-    monkeypatch.setattr(choice, "kronecker", lambda loss, penalty, memory: LimitedBFGS(memory))
-    monkeypatch.setattr(choice, "Hybrid", lambda first, first_steps: first)
+    monkeypatch.setattr(plan, "kronecker", lambda loss, penalty, memory: LimitedBFGS(memory))
     assert 2 * with_kronecker < total_steps()
 
 
@@ -225,15 +234,18 @@ def test_a_smoothed_hessian_is_the_hessian_at_mixed_probabilities(reference_clas
     loss = losses.multinomial(np.ones((1, 1)), [0], num_classes=4, reference_class=reference_class)
     size = 4 - reference_class
     x = jnp.array([3.0, -20.0, 1.0, 0.0])[:size]
-    hessian = LinearOracle(loss, x[None], centres=False, is_published=False).at(x)[1]
+    hessian = loss._oracle(x[None], centres=False, is_published=False).at(x)[1]
     shares = np.exp([3.0, -20.0, 1.0, 0.0])
     shares[:size] += 0.5 * shares[:size].mean()
     mixed = np.log(shares / shares[-1])[None, :size]
     expected = jax.hessian(loss)(mixed).reshape(size, size)
-    actual = jax.vmap(hessian.smoothed(0.5))(jnp.eye(size))
+    actual = jax.vmap(dataclasses.replace(hessian, curvature=hessian.curvature.smoothed(0.5)))(
+        jnp.eye(size)
+    )
     np.testing.assert_allclose(actual / actual[0, 0], expected / expected[0, 0], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_newton_on_word_counts_with_a_few_huge_rows():
     rng, labels = np.random.default_rng(0), np.arange(600) % 20
     counts = rng.poisson((rng.gamma(0.1, 1, (20, 200)) * 0.1 + 0.01)[labels]).astype(float)

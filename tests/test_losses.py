@@ -46,6 +46,7 @@ def test_function_values(case):
 
 @every_family
 @pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.crossed("intercept")
 def test_family_M_f_is_never_exceeded_and_nearly_attained(case, intercept):
     y = case.targets(np.random.default_rng(1), 12)
     loss = case.build(X / 3, y, intercept=intercept)

@@ -66,6 +66,7 @@ def test_a_stationary_point_on_unscaled_columns(solver, name):
 
 
 @pytest.mark.parametrize("kind", ["sparse", "own"])
+@pytest.mark.crossed("kind")
 def test_a_nonnegative_path(kind):
     def own(x):
         return jnp.mean((X @ x - Y) ** 2) / 2
@@ -94,6 +95,7 @@ def rosenbrock(x):
 
 @every_solver
 @pytest.mark.parametrize("fun", [student, rosenbrock])
+@pytest.mark.crossed("fun")
 def test_a_loss_that_curves_downwards(solver, fun):
     start = jnp.array([-1.2, 1, -1, 2, 0.5, 1])
     solution = solver(Loss(fun, convex=False), prox.l1(0.01), start, history=True)

@@ -47,6 +47,7 @@ def test_every_point_matches_scikit_learn():
     assert solutions.num_steps[strengths.argmin()] < cold.num_steps
 
 
+@pytest.mark.slow
 def test_a_path_over_a_users_loss_is_differentiable():
     @jax.jit
     def solve(theta):
@@ -89,6 +90,7 @@ def test_a_failed_point_does_not_spoil_the_next():
         (prox.ridge, np.inf),
     ],
 )
+@pytest.mark.crossed("penalty", "expected")
 def test_lambda_max_is_exact(penalty, expected):
     assert lambda_max(LOSS, penalty) == pytest.approx(expected, rel=1e-9)
 
@@ -102,6 +104,7 @@ def largest_in_a_box(targets, weights, ridges, lower, upper):
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+@pytest.mark.slow
 def test_lambda_max_in_boxes(dtype, rtol):
     A, inf = X[:, :3], np.inf
     boxes = [(0, inf), (-inf, 0), (-inf, inf), (-0.1, 0.2), (0.5, 9), (-9, -0.25)]
@@ -131,6 +134,7 @@ def test_lambda_max_in_boxes(dtype, rtol):
     assert largest_in_a_box(*(np.array(a, dtype) for a in inputs)) == inf
 
 
+@pytest.mark.slow
 def test_lambda_max_fits_free_coordinates_first_and_is_differentiable():
     @jax.jit
     def largest(theta):

@@ -1,47 +1,51 @@
-"""A first call waits for every operation of its program, so none may be added unnoticed."""
+"""A first call waits for every operation and kernel of its program, so none is added unnoticed."""
+
+import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
-import scipy.sparse
 
 import jaxscl
-from jaxscl import losses, prox
-from tests.problems import random_classes, unread_logistic, user_logistic
+from benchmarks.first_call import first_call
+from jaxscl import Loss, prox
+from tests.problems import as_users_compile, random_classes, user_logistic
 
-X, y = random_classes(200, 64)
-
-# The operations and loops of the lowered program, with a little to spare for other versions of
-# JAX. Before you raise one, run `benchmarks.first_call`.
+# The operations of the lowered program and the kernels of the compiled one, for the rows of
+# `benchmarks.first_call`. Lower one when you can. To stay within one, take something else out.
 BOUNDS = {
-    ("prox_gradient", "unread"): (4750, 3),
-    ("prox_newton", "unread"): (4750, 4),
-    ("prox_quasi_newton", "unread"): (4950, 4),
-    ("minimize", "unread"): (5270, 5),
-    ("prox_gradient", "sweep"): (5300, 5),
-    ("minimize", "sweep"): (6550, 10),
-    ("minimize", "dense"): (5120, 8),
-    ("minimize", "sparse"): (6310, 20),
+    "prox_gradient": (1400, 125),
 }
 
 
-def lowered(solver, job, **options):
-    if job in ("sweep", "unread"):
-        build = user_logistic if job == "sweep" else unread_logistic
-        solve = jax.vmap(lambda s: solver(build(X, y), prox.l1(s), jnp.zeros(64), **options))
-        return jax.jit(solve).lower(jnp.ones(8)).as_text()
-    loss = losses.logistic(X if job == "dense" else scipy.sparse.csr_array(X), y, intercept=True)
-    return jax.jit(solver).lower(loss, prox.l1(0.1)).as_text()
-
-
-@pytest.mark.parametrize(("solver", "job"), BOUNDS)
-def test_a_program_stays_small(solver, job):
-    text, (operations, loops) = lowered(getattr(jaxscl, solver), job), BOUNDS[solver, job]
-    assert 0 < text.count("stablehlo.") <= operations
-    assert 0 < text.count("stablehlo.while") <= loops
+@pytest.mark.parametrize("row", BOUNDS)
+def test_a_program_stays_small(row):
+    fun, arguments = first_call(row, (1797, 64))
+    lowered, (operations, kernels) = jax.jit(fun).lower(*arguments), BOUNDS[row]
+    assert 0 < lowered.as_text().count("stablehlo.") <= operations
+    assert 0 < as_users_compile(lowered).count(" fusion(") <= kernels
 
 
 def test_a_history_costs_nothing_unless_it_is_asked_for():
-    with_history = lowered(jaxscl.prox_gradient, "sweep", history=True, max_steps=777)
-    assert "777xf64" in with_history
-    assert "777xf64" not in lowered(jaxscl.prox_gradient, "sweep", max_steps=777)
+    def lowered(**options):
+        loss = user_logistic(*random_classes())
+        solve = lambda s: jaxscl.prox_gradient(loss, prox.l1(s), jnp.zeros(8), **options)  # noqa: E731
+        return jax.jit(solve).lower(0.1).as_text()
+
+    assert "777xf64" in lowered(history=True, max_steps=777)
+    assert "777xf64" not in lowered(max_steps=777)
+
+
+@pytest.mark.parametrize("power", [2, 4], ids=["quadratic", "general"])
+def test_the_compiler_works_out_no_constant_of_an_images_size(power):
+    def loss(x, transfer, y):
+        return jnp.sum((jnp.fft.irfft2(jnp.fft.rfft2(x) * transfer) - y) ** power)
+
+    def solve(*data):
+        return jaxscl.prox_gradient(Loss(loss, args=data), prox.l1(0.1), jnp.zeros((256, 256))).x
+
+    text = jax.jit(solve).lower(np.ones((256, 129)), np.ones((256, 256))).compile().as_text()
+    shapes = re.findall(r"\[([\d,]+)\]\S* constant\(", text)
+    assert "constant(" in text
+    assert all(np.prod([int(n) for n in shape.split(",")]) < 256 for shape in shapes)

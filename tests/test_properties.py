@@ -33,6 +33,7 @@ def compiled_prox(name):
 @pytest.mark.parametrize("name", PENALTY_CASES)
 @quick
 @given(u=vectors, v=vectors, step=st.floats(1e-3, 10))
+@pytest.mark.slow
 def test_each_prox_is_firmly_nonexpansive(name, u, v, step):
     moved = np.asarray(compiled_prox(name)(u, step)) - np.asarray(compiled_prox(name)(v, step))
     assert moved @ moved <= moved @ (u - v) + 1e-10
@@ -53,6 +54,7 @@ def test_each_step_keeps_its_guarantee(solver, step, seed, strength, size):
 @three_solvers
 @quick
 @given(seed=seeds, strength=strengths, exponent=st.floats(-12, 12))
+@pytest.mark.slow
 def test_scaling_and_permuting_change_nothing(solver, seed, strength, exponent):
     (X, y), rng, factor = random_classes(seed=seed), np.random.default_rng(seed), 10.0**exponent
     rows, columns = rng.permutation(60), rng.permutation(8)

@@ -76,6 +76,7 @@ def test_a_near_miss_is_not(name):
         (jaxscl.prox_quasi_newton, "form"),
     ],
 )
+@pytest.mark.crossed("name")
 def test_the_updated_gradient_and_value_end_at_the_true_ones(solver, name):
     fun = QUADRATICS[name]
     solution = solver(fun, prox.l1(0.5), 1e6 + ZEROS)
@@ -168,6 +169,7 @@ def deblurring(x, kernel, y):
     ("solver", "fun", "operator"),
     [(jaxscl.minimize, squares, A), (jaxscl.prox_gradient, deblurring, np.array([1, 0.5, 0.2]))],
 )
+@pytest.mark.crossed("fun", "operator")
 def test_derivatives_in_the_targets_and_the_operator(solver, fun, operator):
     targets = y if fun is squares else y[:12]
 
@@ -220,10 +222,10 @@ def test_explain_names_a_quadratic_and_its_method():
 def test_the_noise_of_probes_is_not_taken_for_a_diagonal():
     kernel, ones = np.array([1.0, 0.8, 0.5, 0.2]), jnp.ones(5000)
     hessian = jax.grad(lambda x: deblurring(x, kernel, 0))
-    entries = estimate_diagonal(hessian, ones, None).entries
+    entries = estimate_diagonal(hessian, ones, True, True).entries
     np.testing.assert_allclose(entries, kernel @ kernel, rtol=0.05)
     units = ones.at[7].set(30)
-    entries = estimate_diagonal(lambda d: units * hessian(units * d), ones, None).entries
+    entries = estimate_diagonal(lambda d: units * hessian(units * d), ones, True, True).entries
     assert entries[7] > 100 * np.median(entries)
 
 

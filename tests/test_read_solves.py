@@ -44,6 +44,7 @@ def assert_optimal(fun, x, strength, within=1e-6):
         (jaxscl.prox_quasi_newton, "spare coordinate"),
     ],
 )
+@pytest.mark.crossed("name")
 def test_each_kind_of_reading_is_solved(solver, name):
     fun, like = SPELLINGS[name]
     assert_optimal(fun, solver(fun, prox.l1(0.02), like, tol=1e-9).x, 0.02)
@@ -83,6 +84,7 @@ def weighted(w, A, labels, weights, ridge):
 
 
 @pytest.mark.parametrize("layout", [jnp.asarray, sparse.BCOO.fromdense])
+@pytest.mark.slow
 def test_a_sweep_may_vary_all_but_the_matrix_which_may_be_traced(layout):
     rng = np.random.default_rng(0)
     members = np.stack([y, -y]), rng.dirichlet(np.ones(60), 2), np.array([0.0, 0.1]), STRENGTHS
@@ -121,6 +123,7 @@ def test_a_scan_may_change_the_matrix():
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.crossed("mode")
 def test_derivatives_reach_the_matrix_the_offset_and_a_mask(mode):
     A, t = spellings.X, spellings.t
 
@@ -152,6 +155,7 @@ def test_a_loss_with_a_domain_starts_where_the_user_said():
     assert found.value == pytest.approx(best, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_path_and_its_largest_strength_match_the_built_in_loss():
     def own(w):
         return logistic(w, X, y)
@@ -176,6 +180,7 @@ LABELS = np.arange(60) % 3
         ),
     ],
 )
+@pytest.mark.crossed("own", "built_in", "start")
 def test_rows_are_held_out_of_a_users_loss(own, built_in, start):
     folds = KFold(3)
     found = jaxscl.cross_validate(own, prox.l1, STRENGTHS, folds=folds, x0=start)

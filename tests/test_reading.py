@@ -5,13 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxscl
 from jaxscl import diagnostics, prox
 from jaxscl.linalg.trees import ravel, shapes_of, unraveller
+from jaxscl.losses import structured
 from jaxscl.losses.base import as_loss
-from jaxscl.losses.quadratic_oracle import QuadraticOracle
 from jaxscl.losses.structured import Structured, structure_of, with_structure
+from jaxscl.oracles.quadratic import with_constant_hessian
+from jaxscl.structure.layout import lay_out
 from jaxscl.structure.matrix import Direct
 from tests import spellings
+from tests.problems import l1_logistic_optimum, random_classes, user_logistic
 from tests.spellings import X, fit, w
 
 
@@ -26,10 +30,10 @@ def read_and_check(fun, like):
 
     @jax.jit
     def both(loss, x, d):
-        oracle = loss._fast_oracle(shapes_of(like), centres=True)
-        restore = oracle.restore if structure.matrix else lambda x: x
+        oracle = loss._read_oracle(shapes_of(like), centres=True)
+        restore = oracle.coordinates.to_user
         if structure.is_quadratic:
-            oracle = QuadraticOracle(oracle, x, num_entries=10_000)
+            oracle = with_constant_hessian(oracle, x, forms_gram=True)
 
         def original(x):
             return loss(unraveller(like)(restore(x)))
@@ -41,7 +45,7 @@ def read_and_check(fun, like):
         found = [point.value, point.grad, hessian(d), oracle.along(point, hessian, d).curvature]
         wanted = [original(x), jax.grad(original)(x), matrix @ d, d @ matrix @ d]
         if is_exact:
-            found.append(oracle.diagonal(point, hessian, None).entries)
+            found.append(oracle.diagonal(hessian, jnp.ones_like(x), True).entries)
             wanted.append(jnp.diag(matrix))
         return found, wanted
 
@@ -56,6 +60,7 @@ def cases(table):
 
 
 @cases(spellings.PLAIN)
+@pytest.mark.crossed("fun", "like")
 def test_every_spelling_of_a_sum_over_rows_is_read(fun, like):
     matrix = read_and_check(fun, like).matrix
     assert (matrix.has_rows, matrix.has_intercept, matrix.direct) == (True, False, Direct.NONE)
@@ -68,6 +73,7 @@ def test_an_intercept_is_found(fun, like):
 
 
 @cases(spellings.WITH_A_TERM_IN_X)
+@pytest.mark.crossed("fun", "like")
 def test_a_second_term_leaves_the_rows_apart(fun, like):
     matrix = read_and_check(fun, like).matrix
     assert matrix.has_rows
@@ -75,6 +81,7 @@ def test_a_second_term_leaves_the_rows_apart(fun, like):
 
 
 @cases(spellings.COUPLED)
+@pytest.mark.crossed("fun", "like")
 def test_coupled_rows_are_not_taken_for_a_sum(fun, like):
     assert not read_and_check(fun, like).matrix.has_rows
 
@@ -160,6 +167,7 @@ def random_loss(seed):
 
 
 @pytest.mark.parametrize("first", [0, 20])
+@pytest.mark.slow
 def test_random_programs_are_read_rightly_or_declined(first):
     found = [read_and_check(random_loss(seed), np.zeros(8)) for seed in range(first, first + 20)]
     assert {s.matrix.has_rows for s in found if s and s.matrix} == {True, False}
@@ -185,3 +193,18 @@ def test_explain_names_the_line_that_blocked_a_faster_way(fun, found, blocked):
     if blocked:
         assert blocked in lines[2]
         assert f"test_reading.py:{fun.__code__.co_firstlineno}" in lines[2]
+
+
+@pytest.mark.parametrize("strength", [0.01, 10.0], ids=["near the optimum", "all zero"])
+def test_a_wrong_reading_never_ends_converged(monkeypatch, strength):
+    data, labels = random_classes()
+    loss, start = user_logistic(data, labels), np.zeros(8)
+    monkeypatch.setattr(
+        structured, "lay_out", lambda *a: jax.tree.map(lambda b: b / 2, lay_out(*a))
+    )
+    wrong = jax.jit(lambda s: jaxscl.prox_gradient(loss, prox.l1(s), start))(strength)
+    with pytest.raises(RuntimeError, match=r"STALLED.*misread.*optimization_barrier"):
+        wrong.raise_if_failed()
+    # Outside a transformation, the loss is then solved as it was written.
+    right = jaxscl.prox_gradient(loss, prox.l1(strength), start)
+    assert right.value == pytest.approx(l1_logistic_optimum(data, labels, strength)[0], rel=1e-8)

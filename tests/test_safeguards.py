@@ -49,7 +49,7 @@ def test_an_error_at_the_rounding_of_F_is_no_progress():
         assert quietly(jaxscl.prox_gradient, loss, prox.l1(strength), x0, tol=1e-12).num_steps < 160
 
 
-def test_the_audit_drops_the_predictions_carried_from_a_wild_start():
+def test_the_certificate_drops_the_predictions_carried_from_a_wild_start():
     loss = losses.squared(X.astype("f4"), y)
     near, wild = (jaxscl.prox_newton(loss, prox.l1(0.01), c * X[0].astype("f4")) for c in (0, 1e5))
     np.testing.assert_allclose(wild.x, near.x, atol=1e-3)
@@ -78,5 +78,5 @@ def test_damping_brings_newton_down_from_a_huge_value_and_no_ray_is_seen():
         pytest.param(("prox_gradient", "root", "float32", 47), id="one coordinate next to zero"),
     ],
 )
-def test_a_disguise_that_needs_one_test_of_the_audit(case):
+def test_a_disguise_that_needs_one_test_of_the_certificate(case):
     assert promise.outcome(*case)[0] != "falsely converged"

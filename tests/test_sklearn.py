@@ -36,6 +36,7 @@ def _x64_off():
 
 
 @every_estimator
+@pytest.mark.slow
 def test_check_estimator(kind):
     check_estimator(kind())
 
@@ -103,6 +104,7 @@ def test_masked_entries_are_not_predicted_from():
 
 
 @pytest.mark.parametrize("l1_ratio", [0.0, 1.0])
+@pytest.mark.slow
 def test_the_default_grid_holds_the_best_alpha_in_any_units(l1_ratio):
     def best_score(X, alphas):
         model = SparseLogisticRegressionCV(alphas, l1_ratio=l1_ratio).fit(X, y)
@@ -146,6 +148,7 @@ def test_a_class_with_fewer_rows_than_folds(size):
     assert np.isfinite(model.scores_).all()
 
 
+@pytest.mark.slow
 def test_a_fold_is_scored_on_the_classes_that_it_trains_on():
     rows, labels = np.arange(60), np.where(np.arange(60) == 0, 2, y > 0)
     splits = [(rows >= 20, rows < 20), (labels == 1, labels != 1)]

@@ -30,6 +30,7 @@ from tests.problems import (
 @pytest.mark.parametrize("build", [user_logistic, unread_logistic])
 @pytest.mark.parametrize("strength", [0.05, 0.002])
 @pytest.mark.main_job
+@pytest.mark.crossed("scaled", "strength")
 def test_user_written_logistic_on_real_data(solver, scaled, build, strength):
     X, y = cancer(scaled)
     best, w = l1_logistic_optimum(X, y, strength)
@@ -73,6 +74,7 @@ def test_geometric_programme(solver, start):
     assert (solution.x == 0).any()
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_geometric_programme():
     rng = np.random.default_rng(0)
     data = rng.normal(size=(30, 4)), rng.normal(size=30), 5 * rng.normal(size=4)
@@ -147,6 +149,7 @@ def test_float32_pytree_keeps_its_structure_and_type(solver):
     assert solution.value == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_minimize_on_wide_and_on_tall_data():
     for shape in ((30, 100), (700, 520)):
         X, y = random_classes(*shape)

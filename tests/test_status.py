@@ -8,7 +8,7 @@ import pytest
 import jaxscl
 from jaxscl import ConvergenceWarning, Loss, Status, losses, prox
 from jaxscl._programs import compiled
-from jaxscl.solvers import solve
+from jaxscl.solvers import posing, solve
 from tests.problems import (
     every_solver,
     l1_logistic_optimum,
@@ -137,10 +137,11 @@ def test_what_cannot_fit_in_memory_is_refused():
 
 def test_fresh_closures_do_not_pile_up(monkeypatch):
     # Each closure here is a new program. Skipping the solve itself keeps 200 of them quick.
-    monkeypatch.setattr(solve, "_solve", lambda *arguments, options: None)
+    monkeypatch.setattr(posing, "_solve", lambda *arguments: None)
+    monkeypatch.setattr(solve, "_was_misread", lambda solution: False)
     monkeypatch.setattr(solve, "report", lambda *arguments, **options: None)
     for shift in range(200):
-        jaxscl.minimize(lambda x, shift=shift: jnp.sum(x + shift), None, X0)
+        jaxscl.minimize(lambda x, shift=shift: jnp.sum(x ** (shift + 0.5)), None, X0)
     assert compiled.cache_info().currsize <= 32
     compiled.cache_clear()
 

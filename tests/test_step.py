@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 from jaxscl import prox, prox_gradient, prox_newton
-from jaxscl.losses.oracle import Line
+from jaxscl.oracles.oracle import Line
 from jaxscl.solvers.step import analytic_step, guaranteed_decrease
 from tests.problems import l1_logistic_optimum, random_classes, three_solvers, user_logistic
 
@@ -27,7 +27,7 @@ def test_analytic_step_minimises_the_bound(reach):
 
     best = minimize_scalar(bound, bounds=(0, 1), options={"xatol": 1e-12})
     line, decrease = Line(jnp.array(2.0), jnp.array(reach)), jnp.array(0.3)
-    step_size = analytic_step(decrease, line)
+    step_size = analytic_step(decrease, *line[:2])
     assert step_size == pytest.approx(best.x, rel=1e-4)
     assert guaranteed_decrease(step_size, decrease, line) == pytest.approx(-best.fun, rel=1e-8)
 
@@ -38,7 +38,7 @@ def test_analytic_step_minimises_the_bound(reach):
 )
 def test_analytic_step_in_its_limits(decrease, curvature, reach, expected):
     decrease, *line = jnp.array([decrease, curvature, reach], float)
-    step_size = jnp.minimum(analytic_step(decrease, Line(*line)), 1)
+    step_size = jnp.minimum(analytic_step(decrease, *line), 1)
     assert step_size == pytest.approx(expected, rel=1e-4, abs=0)
     assert 0 <= guaranteed_decrease(step_size, decrease, Line(*line)) <= decrease
 

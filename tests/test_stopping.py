@@ -29,6 +29,7 @@ DISGUISES = [
 
 @pytest.mark.has_nan
 @pytest.mark.parametrize(("solver", "kind", "dtype", "reading"), DISGUISES)
+@pytest.mark.crossed("kind", "reading")
 def test_converged_means_the_promised_gap_in_any_disguise(solver, kind, dtype, reading):
     solved, _, falsely_converged = OUTCOMES
     results = [promise.outcome(solver, kind, dtype, seed, reading) for seed in range(16)]
@@ -42,6 +43,7 @@ def squares(w, X, y):
 
 @every_solver
 @pytest.mark.parametrize(("dtype", "level", "atol"), [("f4", 101325, 5e-3), ("f8", 1e11, 1e-4)])
+@pytest.mark.crossed("level", "atol")
 def test_a_far_intercept_does_not_hide_the_coefficients(solver, dtype, level, atol):
     data, targets = X.astype(dtype), (level + TARGETS).astype(dtype)
     expected = Lasso(0.05, tol=1e-12).fit(X, targets.astype(float) - level).coef_

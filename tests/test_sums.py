@@ -38,6 +38,7 @@ def twin(name, z):
 
 
 @pytest.mark.parametrize("names", itertools.combinations(KINDS, 2), ids=" + ".join)
+@pytest.mark.crossed("names")
 def test_every_pair_has_the_prox_of_cvxpy(names):
     first, second = (PENALTY_CASES[name] for name in names)
     v = V.reshape(max(first.shape, second.shape, key=len))
@@ -74,6 +75,7 @@ def test_a_sum_with_an_exact_prox_uses_it(penalty):
 @pytest.mark.parametrize(
     ("axis", "isotropic"), [(None, False), (None, True), (0, True), (-1, False)]
 )
+@pytest.mark.crossed("axis", "isotropic")
 def test_total_variation_of_an_image(axis, isotropic):
     v, z, penalty = (
         RNG.normal(size=(5, 6)),
@@ -118,6 +120,7 @@ def test_l1_with_linear_constraints_on_raw_columns(solver, dtype):
 
 
 @pytest.mark.parametrize("D", ["sparse", "function"])
+@pytest.mark.crossed("D")
 def test_a_sweep_of_trend_filters(D):
     signal, z = np.abs(np.arange(60) - 25) / 10 + RNG.normal(size=60) / 5, cp.Variable(60)
     matrix = scipy.sparse.csr_array(np.diff(np.eye(60), 2, axis=0))
@@ -134,6 +137,7 @@ def test_a_sweep_of_trend_filters(D):
     np.testing.assert_allclose(sweep.value, optima, rtol=1e-8, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_overlapping_groups_on_a_path_that_starts_at_zero():
     members, w = np.array([[0, 1, 2, 3], [2, 3, 4, 5], [4, 5, 6, 7]]), cp.Variable(8)
     fit = cp.sum(cp.logistic(-cp.multiply(Y, X @ w))) / len(Y)
@@ -155,6 +159,7 @@ DIFFERENTIATED = {
 
 
 @pytest.mark.parametrize("name", DIFFERENTIATED)
+@pytest.mark.crossed("name")
 def test_derivatives_match_finite_differences(name):
     build, shape, parameters = DIFFERENTIATED[name]
 

@@ -30,6 +30,7 @@ def with_statsmodels(ties, rows=slice(None), entry=None, strata=None):
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 @pytest.mark.parametrize("blocks", [{}, {"entry": ENTRY, "strata": STRATA}], ids=["plain", "late"])
+@pytest.mark.crossed("ties", "blocks")
 def test_cox_matches_statsmodels(ties, blocks):
     weights = WEIGHTS if ties == "breslow" else 1 * (WEIGHTS > 0)
     loss = losses.cox(
@@ -83,6 +84,7 @@ def test_cox_M_f_is_never_exceeded_and_nearly_attained():
     assert 0.99 * pair.M_f <= largest_ratio(pair, 1) <= pair.M_f * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_cox_cross_validation_scores_the_held_out_rows():
     train, test = np.arange(60), np.arange(60, 90)
     loss = losses.cox(X, TIME, EVENT, offset=OFFSET)
@@ -95,6 +97,7 @@ def test_cox_cross_validation_scores_the_held_out_rows():
     np.testing.assert_allclose(result.scores[0], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_cox_with_traced_data_has_a_derivative_and_a_status():
     @jax.jit
     def solve(scale, time, event):
@@ -150,6 +153,7 @@ def test_the_tweedie_estimator():
     np.testing.assert_allclose(*predictions, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_binomial_counts_are_proportions_with_weights():
     trials = WEIGHTS + 1
     successes = RNG.binomial(trials, 1 / (1 + np.exp(-Z)))

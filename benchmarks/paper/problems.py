@@ -13,7 +13,7 @@ from benchmarks.paper.rivals import Composite
 from benchmarks.reference import GeometricProgramme, L1Problem, problem_of
 from jaxscl.linalg.trees import size_of
 from jaxscl.losses.linear import LinearModel
-from jaxscl.losses.linear_oracle import Predictor
+from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.layout import lay_out
 
 RHO = 0.1  # the only value that the paper gives

@@ -13,11 +13,13 @@ import jax.numpy as jnp
 
 from benchmarks.harness import import_jaxopt
 from jaxscl.linalg.trees import select
-from jaxscl.losses.linear_oracle import Predictor
-from jaxscl.losses.oracle import Point
+from jaxscl.oracles.oracle import Point
+from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.flat import FlatPenalty
-from jaxscl.solvers.metrics.base import Lesson, Problem, Query, model_decrease, prox_step
-from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS
+from jaxscl.solvers.methods.bfgs import LimitedBFGS
+from jaxscl.solvers.methods.quasi_newton import model_target
+from jaxscl.solvers.problem import model_decrease, prox_step
+from jaxscl.solvers.subproblem.query import Query
 
 _MOST_BACKTRACKS = 60
 
@@ -64,7 +66,7 @@ class Composite(NamedTuple):
         rise = self.smooth(end) - point.value - point.grad @ (end.x - start.x)
 
         def from_slopes() -> jax.Array:
-            return jnp.vdot(jax.grad(self.outer)(end.image) - point.cache, end.image - start.image)
+            return jnp.vdot(jax.grad(self.outer)(end.image) - point.image, end.image - start.image)
 
         is_noise = jnp.abs(rise) < 1e-13 * jnp.abs(point.value)
         return jax.lax.cond(is_noise, lambda: from_slopes() / 2, lambda: rise)
@@ -160,7 +162,7 @@ class BacktrackingLBFGS(Rival):
     model: LimitedBFGS = dataclasses.field(default_factory=lambda: LimitedBFGS(10))
 
     def start(self, problem: Composite, at: Iterate) -> Any:
-        pairs = self.model.start(at.x)._replace(level=problem.curvature(at))
+        pairs = self.model.init(at.x)._replace(level=problem.curvature(at))
         return problem.point(at), pairs, 0
 
     def step(self, problem: Composite, state: State) -> State:
@@ -177,7 +179,7 @@ class BacktrackingLBFGS(Rival):
             num_steps=num_steps,
             is_wanted=jnp.array(True),
         )
-        proposal = self.model.propose(Problem(None, problem.penalty), pairs, query)
+        proposal = model_target(self.model, pairs, problem.penalty, query)
         decrease = model_decrease(problem.penalty, point.x, point.grad, proposal.target)
         end = problem.lift(proposal.target.x)
 
@@ -188,8 +190,8 @@ class BacktrackingLBFGS(Rival):
         size = jax.lax.while_loop(is_too_long, lambda size: size / 2, jnp.ones(()))
         at = select(size == 1, end, _mix(state.at, end, size))
         new = problem.point(at)
-        lesson = Lesson(new.x - point.x, new.grad - point.grad, 1.0, True, ones)
-        memory = new, self.model.learn(pairs, lesson), num_steps + 1
+        pairs = self.model.updated(pairs, new.x - point.x, new.grad - point.grad, ones)
+        memory = new, pairs, num_steps + 1
         return State(at, state.num_prox + proposal.num_prox, memory)
 
 

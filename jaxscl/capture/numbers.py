@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core, source_info_util
 
 from jaxscl.capture.control_flow import CONTROL_FLOW, Arrays
@@ -20,17 +21,25 @@ def find_numbers(jaxpr: Any) -> dict[Place, Any]:
 
 
 def _literals(jaxpr: Any) -> Iterator[tuple[Place, Any]]:
-    for eqn in jaxpr.eqns:
+    for before, eqn in zip([None, *jaxpr.eqns], jaxpr.eqns, strict=False):
         for position, var in enumerate(eqn.invars):
-            if _is_number(var) and not _may_be_exponent(eqn, position):
+            if _is_number(var) and not (_may_be_exponent(eqn, position) or _is_mean(before, eqn)):
                 yield (id(eqn), position), var
         for inner in _users_programs(eqn):
             yield from _literals(inner)
 
 
 def _is_number(var: Any) -> bool:
-    is_scalar = isinstance(var, core.Literal) and not var.aval.shape
+    is_scalar = isinstance(var, core.Literal) and not np.ndim(var.val)
     return is_scalar and var.aval.dtype in (jnp.float32, jnp.float64)
+
+
+def _is_mean(total: Any, eqn: Any) -> bool:
+    """Whether a sum is divided by its number of terms, which changes only with a shape."""
+    if total is None or (total.primitive.name, eqn.primitive.name) != ("reduce_sum", "div"):
+        return False
+    count = total.invars[0].aval.size / max(total.outvars[0].aval.size, 1)
+    return eqn.invars[0] is total.outvars[0] and getattr(eqn.invars[1], "val", None) == count
 
 
 def _may_be_exponent(eqn: Any, position: int) -> bool:

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.capture.tracing import full_precision
+from jaxscl.linalg.diagonal import as_matrix
 from jaxscl.linalg.meshes import with_automatic_axes
-from jaxscl.linalg.trees import cast_floats, ravel, select, shapes_of, size_of, unraveller
+from jaxscl.linalg.trees import cast_floats, ravel, select, size_of, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.linear import LinearModel
-from jaxscl.losses.oracle import Oracle, as_matrix
+from jaxscl.oracles.oracle import Oracle
 from jaxscl.prox.layout import lay_out
-from jaxscl.solvers.metrics.base import prox_step
+from jaxscl.solvers.problem import prox_step
 from jaxscl.solvers.solve import checked_start
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -38,7 +39,7 @@ def _on_any_mesh(diagnose: F) -> F:
 def _flatten(loss: Loss, x: Any) -> tuple[Oracle, jax.Array]:
     x = checked_start(loss, x, "x")
     fitted, flat, unravel = loss._fit(x), ravel(x), unraveller(x)
-    return Oracle(lambda v: fitted(unravel(v)).astype(flat.dtype), None, shapes_of(x)), flat
+    return Oracle.of(lambda v: fitted(unravel(v)).astype(flat.dtype)), flat
 
 
 def _require_small(x: Any, alternative: str) -> None:

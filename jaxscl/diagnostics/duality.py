@@ -19,8 +19,8 @@ from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
+from jaxscl.solvers.residual import tight_tol
 from jaxscl.solvers.solve import checked_start
-from jaxscl.solvers.stopping import tight_tol
 
 
 def duality_gap(loss: Any, prox: Any, x: Any) -> jax.Array:

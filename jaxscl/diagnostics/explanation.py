@@ -9,14 +9,8 @@ from jaxscl.losses.base import Fitted, Loss, as_loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import Structured, structure_of, with_structure
 from jaxscl.losses.survival import CoxModel
-from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
-from jaxscl.solvers import choice
-from jaxscl.solvers.arranging import arranged
-from jaxscl.solvers.metrics.anchors import Anchored, Kronecker
-from jaxscl.solvers.metrics.direct import DirectSolve
-from jaxscl.solvers.metrics.hybrid import Hybrid
-from jaxscl.solvers.metrics.working_set import WorkingSet, can_shrink
+from jaxscl.solvers.plan import Plan, fastest, matrix_of
 from jaxscl.solvers.solve import checked_start
 from jaxscl.structure.matrix import Direct, Matrix
 from jaxscl.structure.program import Op
@@ -40,7 +34,11 @@ def explain(loss: Any, prox: Any = None, x0: Any = None) -> str:
     # A cached reading may be that of an equal function on other lines.
     structure = structure_of(fitted, is_fresh=True) if isinstance(fitted, Fitted) else None
     found = "a quadratic, and " * read._is_quadratic() + _found(read, structure)
-    lines = {"Found": found, "Method": _method(read, penalty)}
+    method = fastest(read, penalty)
+    lines = {
+        "Found": found,
+        "Method": Plan(method, method.default_max_steps).describe(read, penalty),
+    }
     if structure and (blocked := _blocked(read, structure)):
         lines["Blocked"] = blocked
     return "\n".join(f"{name}: {text}." for name, text in lines.items())
@@ -78,30 +76,12 @@ def _describe_matrix(matrix: Matrix, design: Design) -> str:
     return f"{kind} {_describe(design)}" + (f", with {found}" if found else "")
 
 
-def _method(loss: Any, penalty: FlatPenalty) -> str:
-    metric = choice.fastest(loss, penalty)
-    if not penalty.is_exact:
-        return "proximal gradient, with each prox found by iteration"
-    if isinstance(metric, Hybrid) and isinstance(metric.first, DirectSolve):
-        return "Newton, with one Gram matrix and a direct solve on the active set"
-    if isinstance(metric, Hybrid):
-        bases: dict[type, str] = {Anchored: "the Hessian at x0", Kronecker: "a Kronecker product"}
-        base = bases.get(type(metric.first), "the Hessian's diagonal")
-        return f"L-BFGS from {base}, then Newton if that takes over {metric.first_steps} steps"
-    if not isinstance(metric, WorkingSet):
-        return "Newton, with Hessian-vector products by autodiff"
-    size = penalty.sizes[0]
-    if matrix := choice.matrix_of(loss):
-        penalty, size = arranged(penalty, matrix), matrix.num_features * matrix.width
-    return f"Newton, on {'a working set of' if can_shrink(penalty, size) else 'all'} features"
-
-
 def _blocked(loss: Loss, structure: Structure) -> str | None:
     if not loss.convex:
         return "with `convex=False` a loss is not read"
     if not isinstance(loss, Structured) and (structure.matrix or structure.images):
         return "the data are spread over several devices"
-    if structure.matrix and not choice.matrix_of(loss):
+    if structure.matrix and not matrix_of(loss):
         return "the penalty has no exact prox, so there is no working set"
     if structure.has_effects:
         return "the loss has a side effect, such as printing"

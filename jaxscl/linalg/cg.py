@@ -9,16 +9,37 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import while_loop
+from jaxscl.linalg.loops import totals, while_loop
 
 Product = Callable[[jax.Array], jax.Array]
 
 
-class _State(NamedTuple):
-    x: jax.Array
+class Search(NamedTuple):
+    """The recurrence itself, for a caller that keeps its own account of the steps."""
+
     residual: jax.Array
-    direction: jax.Array
-    error: jax.Array  # the squared residual, in the preconditioner's norm
+    direction: jax.Array  # of the last step
+    error: jax.Array  # the squared residual before that step, in the preconditioner's norm
+
+    @classmethod
+    def of(cls, rhs: jax.Array) -> "Search":
+        return cls(rhs, jnp.zeros_like(rhs), jnp.ones((), rhs.dtype))
+
+    def advanced(self, product: Product, precondition: Product) -> tuple["Search", jax.Array]:
+        """After one more step, and its size. That is zero where there is no curvature."""
+        steepest = precondition(self.residual)
+        (error,) = totals(self.residual * steepest)
+        direction = steepest + error / self.error * self.direction
+        image = product(direction)
+        (bend,) = totals(direction * image)
+        step_size = jnp.where(bend > 0, error / bend, 0)
+        return Search(self.residual - step_size * image, direction, error), step_size
+
+
+class _State(NamedTuple):
+    search: Search
+    x: jax.Array
+    error: jax.Array
     best: jax.Array
     least_error: jax.Array
     num_steps: jax.Array
@@ -28,24 +49,19 @@ def conjugate_gradients(
     product: Product, rhs: jax.Array, precondition: Product, tol: jax.Array, max_steps: int
 ) -> tuple[jax.Array, jax.Array]:
     """Solves a positive semidefinite system. Returns the best iterate and its relative residual."""
-    direction = precondition(rhs)
-    first_error = rhs @ direction
+    (first_error,) = totals(rhs * precondition(rhs))
 
-    def advance(state: _State) -> _State:
-        image = product(state.direction)
-        bend = state.direction @ image
-        step = jnp.where(bend > 0, state.error / bend, 0)
-        x, residual = state.x + step * state.direction, state.residual - step * image
-        steepest = precondition(residual)
-        error = residual @ steepest
+    def advance(old: _State) -> _State:
+        search, step_size = old.search.advanced(product, precondition)
+        x = old.x + step_size * search.direction
+        (error,) = totals(search.residual * precondition(search.residual))
         return _State(
+            search=search,
             x=x,
-            residual=residual,
-            direction=steepest + error / state.error * state.direction,
             error=error,
-            best=jnp.where(error < state.least_error, x, state.best),
-            least_error=jnp.fmin(error, state.least_error),
-            num_steps=jnp.where(bend > 0, state.num_steps + 1, max_steps),
+            best=jnp.where(error < old.least_error, x, old.best),
+            least_error=jnp.fmin(error, old.least_error),
+            num_steps=jnp.where(step_size > 0, old.num_steps + 1, max_steps),
         )
 
     def goes_on(state: _State) -> jax.Array:
@@ -54,6 +70,6 @@ def conjugate_gradients(
         return (state.error > tol**2 * first_error) & (state.num_steps < max_steps) & ~is_diverging
 
     zeros = jnp.zeros_like(rhs)
-    start = _State(zeros, rhs, direction, first_error, zeros, first_error, jnp.int32(0))
+    start = _State(Search.of(rhs), zeros, first_error, zeros, first_error, jnp.int32(0))
     end = while_loop(goes_on, advance, start)
     return end.best, jnp.sqrt(end.least_error / jnp.where(first_error == 0, 1, first_error))

@@ -7,11 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.batching import batch_first
 from jaxscl.linalg.design import Design, fold, sketch_length
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.meshes import mesh_of, varying
 
 _CACHED = 2**16  # entries that stay in a core's cache
+_SQUARED_AT_ONCE = 2**18  # entries, of which a copy costs less than a loop over blocks
+
+
+def _shifted(columns: jax.Array, shift: jax.Array | None) -> jax.Array:
+    return columns if shift is None else columns + shift[:, None]
 
 
 @jax.tree_util.register_dataclass
@@ -38,8 +44,10 @@ class Dense(Design):
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         def at_once(weights: jax.Array) -> jax.Array:
-            return ((self.columns + self.shift[:, None]) ** 2 @ weights.T).T
+            return (_shifted(self.columns, self.shift) ** 2 @ weights.T).T
 
+        if self.columns.size <= _SQUARED_AT_ONCE:
+            return at_once(weights)
         return by_device(weights, cpu=self._squares_in_blocks, accelerator=at_once)
 
     def _squares_in_blocks(self, weights: jax.Array) -> jax.Array:
@@ -56,11 +64,11 @@ class Dense(Design):
             return folded @ jnp.ones(length, self.dtype)  # as a `sum`, the fold is slow too
 
         def visit(index: Any, total: jax.Array) -> jax.Array:
-            columns, shift = (
-                jax.lax.dynamic_slice_in_dim(a, index * block, block)
-                for a in (self.columns, self.shift)
+            whole = self.columns, self.shift
+            part = jax.tree.map(
+                lambda a: jax.lax.dynamic_slice_in_dim(a, index * block, block), whole
             )
-            squares = sums(columns + shift[:, None])
+            squares = sums(_shifted(*part))
             return jax.lax.dynamic_update_slice_in_dim(total, squares, index * block, 0)
 
         total = jnp.zeros((size, *weights.shape[:-1]), self.dtype)
@@ -112,6 +120,34 @@ class Chosen(Dense):
             return self.gathered()._times(coef)
         spread = jnp.zeros(len(self.columns), coef.dtype)
         return spread.at[self.features].set(jnp.where(self.is_used, coef, 0)) @ self.columns
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plain(Dense):
+    """For products alone. It has no shift and no statistics, so it cannot be centred."""
+
+    @classmethod
+    def of(cls, rows: jax.Array) -> "Plain":
+        absent: Any = None
+        return cls(absent, absent, absent, rows.T)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.columns.shape[-1], self.columns.shape[-2]
+
+    @property
+    def dtype(self) -> Any:
+        return self.columns.dtype
+
+    def times(self, coef: jax.Array) -> jax.Array:
+        return self._times(coef)
+
+    def transposed_times(self, rows: jax.Array) -> jax.Array:
+        return batch_first(self._transposed_times(rows))
+
+    def weighted_squares(self, weights: jax.Array) -> jax.Array:
+        return batch_first(super().weighted_squares(weights))
 
 
 @functools.partial(jax.jit, static_argnames=("dtype", "is_transposed"))

@@ -7,139 +7,141 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.loops import maxima, survey, totals, while_loop
+from jaxscl.linalg.loops import anywhere, maxima, survey, totals, while_loop
 
-_EXACT_UP_TO = 64  # coordinates, for which the first estimate takes one product each
-_FIRST_PROBES, _LATER_PROBES = 16, 3
-_LONG = 4096  # coordinates, beyond which the first probes could cost more than the solve
-_MAX_ROUNDS = 12
 INDEFINITE_POWER = 0.4  # of eps: negative curvature counts if it stands clear of half the digits
 _DEFINITE_POWER = 0.6
-_SETTLED = 0.47  # the rounds end once no entry changes by more than exp of this
+_EXACT_UP_TO = 16  # coordinates, for which it takes one product each
+_BLOCK, _ENOUGH, _MOST = 4, 16, 192  # probes: at a time, for an estimate from nothing, and in all
 
 
 class Diagonal(NamedTuple):
     entries: jax.Array  # zero where the matrix has a zero row
-    is_indefinite: jax.Array  # whether a direction of negative curvature was seen
-    num_products: Any
-    changes: Any = None  # if it is an estimate: the log of the factor by which each entry moved
+    is_indefinite: Any  # whether a direction of negative curvature was seen
+    num_products: Any = None
+
+
+def as_matrix(product: Product, like: jax.Array) -> jax.Array:
+    """The matrix itself, a few rows at a time so that the product's intermediates stay small."""
+    identity = jnp.eye(like.size, dtype=like.dtype)
+    if like.size <= 128:
+        return jax.vmap(product)(identity)
+    num_blocks = -(-like.size // 128)
+    blocks = jnp.pad(identity, ((0, -like.size % num_blocks), (0, 0)))
+    rows = jax.lax.map(jax.vmap(product), blocks.reshape(num_blocks, -1, like.size))
+    return rows.reshape(-1, like.size)[: like.size]
+
+
+def diagonal_of(matrix: jax.Array) -> Diagonal:
+    entries = jnp.diag(matrix)
+    root = jnp.sqrt(jnp.where(entries > 0, entries, 1))
+    scaled = matrix / jnp.outer(root, root)
+    eps, size = jnp.finfo(matrix.dtype).eps, len(matrix)
+    margin = eps**INDEFINITE_POWER * jnp.abs(scaled).max() * size**0.5
+    has_factor = _has_factor(scaled + margin * jnp.eye(size, dtype=matrix.dtype))
+    return Diagonal(entries, (margin > 0) & jnp.isfinite(margin) & ~has_factor, size)
+
+
+def checked_diagonal(entries: jax.Array, *sources: jax.Array) -> Diagonal:
+    """An exact diagonal. A negative entry counts if the curvatures that it came from have one."""
+    margin = jnp.finfo(entries.dtype).eps ** INDEFINITE_POWER
+    extremes = [maxima(-source.ravel(), source.ravel()) for source in sources]
+    has_cause = anywhere([lowest > margin * largest for lowest, largest in extremes])
+    return Diagonal(entries, has_cause & anywhere(entries < 0))
+
+
+class _Estimate(NamedTuple):
+    entries: jax.Array  # D
+    norms: jax.Array  # of the rows of D^-½ H D^-½, summed over the probes
+    trace: jax.Array
+    num_probes: jax.Array  # since D last changed
+    num_products: jax.Array
+    is_indefinite: jax.Array
+    is_settled: jax.Array
 
 
 def estimate_diagonal(
-    product: Product, like: jax.Array, previous: jax.Array | None, is_semidefinite: bool = True
+    product: Product, previous: jax.Array, is_first: Any, is_semidefinite: bool
 ) -> Diagonal:
-    """The diagonal, or a stand-in for it. `previous` is that of a like matrix.
+    """The D for which the rows of D^-½ H D^-½ have equal norms, and its trace is its size.
 
-    The diagonal of an indefinite matrix says little, so there it is the size of each row.
+    Row norms are estimated by random signs, after Bradley and Murray. Unlike Hutchinson's estimate
+    of the diagonal itself, this is positive, and one huge row does not drown the others. `previous`
+    is the D of a like matrix, unless this `is_first`. What the probes' noise could explain is left
+    as it is, so well-scaled data keep D = cI.
     """
-    size, eps = like.size, jnp.finfo(like.dtype).eps
-    if is_semidefinite and size <= (_EXACT_UP_TO if previous is None else _FIRST_PROBES):
-        identity = jnp.eye(size, dtype=like.dtype)
-        matrix = jax.vmap(product)(identity)
-        entries = jnp.sum(matrix * identity, axis=0)
-        if previous is None:
-            root = jnp.sqrt(jnp.where(entries > 0, entries, 1))
-            indefinite = _is_indefinite(matrix / jnp.outer(root, root))
-        else:
-            indefinite = jnp.any(entries < -(eps**INDEFINITE_POWER) * previous)
-        return Diagonal(jnp.maximum(entries, 0), indefinite, jnp.int32(size))
-    if is_semidefinite and previous is not None:
-        return _improve(product, previous, _LATER_PROBES, 1.0, True)
+    size, eps = previous.size, jnp.finfo(previous.dtype).eps
+    if is_semidefinite and size <= _EXACT_UP_TO:
+        return diagonal_of(as_matrix(product, previous))
 
-    count = _FIRST_PROBES if size <= _LONG else _FIRST_PROBES // 2
-
-    def advance(old: Diagonal) -> Diagonal:
-        new = _improve(
-            product, jnp.where(old.entries > 0, old.entries, 1), count, 0.3, is_semidefinite
+    def probe(old: _Estimate) -> _Estimate:
+        entries, count = jnp.where(old.entries > 0, old.entries, 1), old.num_probes + _BLOCK
+        signs, units = fixed_signs(_BLOCK, entries, old.num_products), jax.lax.rsqrt(entries)
+        images = jax.vmap(lambda row: units * product(units * row))(signs)
+        norms, traces = totals(jnp.abs(images), signs * images)
+        norms += old.norms
+        is_alive = norms > 0
+        logs = jnp.log(jnp.where(is_alive, norms, 1))
+        num_alive, total, trace, mass = totals(is_alive.astype(logs.dtype), logs, traces, norms)
+        logs, trace = (
+            jnp.where(is_alive, logs - total / jnp.maximum(num_alive, 1), 0),
+            trace + old.trace,
         )
-        return new._replace(
-            is_indefinite=old.is_indefinite | new.is_indefinite,
-            num_products=old.num_products + new.num_products,
+        has_outliers, is_uneven = _beyond_noise(logs, count)
+        slack = 1.2 * jax.lax.rsqrt(count)
+        change = jnp.where(has_outliers | is_uneven, logs - jnp.clip(logs, -slack, slack), 0)
+        factors = jnp.where(is_alive, jnp.exp(change), 0)
+        (weight,) = totals(factors)
+        # While rows still differ widely the trace is that of the largest, and says little.
+        level = (
+            (jnp.abs(trace) if is_semidefinite else mass) / count / jnp.where(weight > 0, weight, 1)
+        )
+        wants_more = is_first & is_uneven & ~has_outliers & (count < _ENOUGH)
+        return _Estimate(
+            entries=jnp.where(wants_more, entries, entries * factors * level),
+            norms=jnp.where(wants_more, norms, 0),
+            trace=jnp.where(wants_more, trace, 0),
+            num_probes=jnp.where(wants_more, count, 0),
+            num_products=old.num_products + _BLOCK,
+            is_indefinite=old.is_indefinite | (trace < -(eps**INDEFINITE_POWER) * mass),
+            is_settled=~(wants_more | has_outliers),
         )
 
-    def goes_on(old: Diagonal) -> jax.Array:
-        is_settled = maxima(jnp.abs(old.changes))[0] < _SETTLED
-        return ~is_settled & (old.num_products < _MAX_ROUNDS * count)
-
-    ones = jnp.ones_like(like)
-    first = ones if previous is None else previous
-    return while_loop(goes_on, advance, Diagonal(first, jnp.array(False), jnp.int32(0), ones))
+    zero, no = jnp.zeros((), previous.dtype), jnp.array(False)
+    first = _Estimate(previous, 0 * previous, zero, zero, jnp.int32(0), no, no)
+    end = while_loop(lambda state: ~state.is_settled & (state.num_products < _MOST), probe, first)
+    return Diagonal(end.entries, is_semidefinite and end.is_indefinite, end.num_products)
 
 
-def _improve(
-    product: Product, entries: jax.Array, count: int, slack: float, is_semidefinite: bool
-) -> Diagonal:
-    """A step towards the D for which the rows of D^-½ H D^-½ have equal norms, and trace its size.
-
-    Row norms are estimated by random signs, after Bradley and Murray. Unlike Hutchinson's
-    estimate of the diagonal itself, this is positive, and one huge row does not drown the others.
-    Changes up to exp(`slack`), which the probes' noise could explain, are not made, so that
-    well-scaled data keeps D = cI.
-    """
-    signs, inverse_root = fixed_signs(count, entries), jax.lax.rsqrt(entries)[None]
-    images = jax.vmap(product)(signs * inverse_root) * inverse_root
-    norms, traces = totals(jnp.abs(images), signs * images)
-    alive = norms > 0
-    logs = jnp.log(jnp.where(alive, norms, 1))
-    num_alive, total, trace, mass = totals(
-        alive.astype(logs.dtype), logs, traces / count, norms / count
-    )
-    logs = jnp.where(alive, logs - total / jnp.maximum(num_alive, 1), 0)
-    change = jnp.where(_is_noise(logs, count), 0, logs - jnp.clip(logs, -slack, slack))
-    factors = jnp.where(alive, jnp.exp(change), 0)
-    # While rows still differ widely the trace is that of the largest, and says little.
-    (weight,) = totals(factors)
-    indefinite = trace < -(jnp.finfo(entries.dtype).eps ** INDEFINITE_POWER) * mass
-    if not is_semidefinite:  # its trace may cancel
-        trace, indefinite = mass, jnp.array(False)
-    elif count > _LATER_PROBES:
-        indefinite = _is_indefinite(signs @ images.T)
-    entries = entries * factors * (jnp.abs(trace) / jnp.where(weight > 0, weight, 1))
-    return Diagonal(entries, indefinite, jnp.int32(count), change)
-
-
-def _is_noise(logs: jax.Array, count: int) -> jax.Array:
-    """Whether equal rows would give logs with this spread and these extremes, in `count` probes."""
+def _beyond_noise(logs: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether these logs have extremes, and a spread, that `count` probes of equal rows lack."""
     spread, highest, lowest = survey([logs**2], [logs, -logs])
     variance, rarity = (math.pi / 2 - 1) / count, math.log(len(logs)) + 3
-    reach = math.sqrt(2 * variance * rarity)
-    is_within = (highest < math.log1p(1.5 * reach)) & (
-        lowest < max(reach, rarity / count) + reach / 2
-    )
-    return is_within & (spread < 1.5 * variance * len(logs))
+    reach = jnp.sqrt(2 * rarity * variance)
+    is_high = highest > jnp.log1p(1.5 * reach)
+    is_low = lowest > jnp.maximum(reach, rarity / count) + reach / 2
+    return is_high | is_low, spread > 1.5 * len(logs) * variance
 
 
-def scattered(like: jax.Array) -> jax.Array:
-    """Fixed pseudo-random numbers from 1 to 2."""
-    return 1 + (_hashes(like.size) >> 8).astype(jnp.int32).astype(like.dtype) * 2.0**-24
+def scattered(like: jax.Array, least: float = 1, width: float = 1) -> jax.Array:
+    """Fixed numbers from `least` to `least + width`, spread evenly and in no order."""
+    turns = jax.lax.iota(jnp.uint32, like.size) * jnp.uint32(0x9E3779B1)  # of the golden angle
+    return least + turns.astype(like.dtype).reshape(like.shape) * (width * 2.0**-32)
 
 
-def fixed_signs(count: int, like: jax.Array) -> jax.Array:
-    """Fixed pseudo-random signs."""
-    one = jnp.ones((), like.dtype)
-    return jnp.where(_hashes(count * like.size) >> 31 == 0, one, -one).reshape(count, like.size)
-
-
-def _hashes(count: int) -> jax.Array:
-    """A hash compiles and runs far faster than `jax.random`."""
-    bits = jax.lax.iota(jnp.uint32, count) + 1
+def fixed_signs(count: int, like: jax.Array, first: Any = 0) -> jax.Array:
+    """Rows of pseudo-random signs, from row `first` on. `jax.random` would compile slowly."""
+    bits = jax.lax.iota(jnp.uint32, count * like.size) + jnp.uint32(first) * like.size + 1
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return bits
+    one = jnp.ones((), like.dtype)
+    return jnp.where(bits >> 31 == 0, one, -one).reshape(count, like.size)
 
 
 def is_definite(matrix: jax.Array) -> jax.Array:
     """Whether its least eigenvalue stands well clear of rounding errors, on a unit diagonal."""
     margin = jnp.finfo(matrix.dtype).eps ** _DEFINITE_POWER
     return _has_factor(matrix - margin * jnp.diag(jnp.diag(matrix)))
-
-
-def _is_indefinite(matrix: jax.Array) -> jax.Array:
-    margin = (
-        jnp.finfo(matrix.dtype).eps ** INDEFINITE_POWER * jnp.abs(matrix).max() * len(matrix) ** 0.5
-    )
-    raised = matrix + margin * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return (margin > 0) & jnp.isfinite(margin) & ~_has_factor(raised)
 
 
 def _has_factor(symmetric: jax.Array) -> jax.Array:

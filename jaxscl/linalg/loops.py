@@ -1,8 +1,4 @@
-"""Loops and sums that compile to few kernels, since a first call waits for each of them.
-
-XLA makes a kernel for every sum and for every number that a loop carries, and repeats in each the
-arithmetic that they share. A reduction of several operands is the one kernel with many results.
-"""
+"""Loops and sums that compile to few kernels, since a first call waits for each of them."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -13,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxscl.linalg.batching import any_member
+from jaxscl.linalg.batching import any_member, batched_alike
 from jaxscl.linalg.devices import by_device
+from jaxscl.linalg.fusion import constant, fused, least
 from jaxscl.linalg.meshes import has_explicit_axes, mesh_of, on_mesh, varying
 from jaxscl.linalg.trees import select
 
 T = TypeVar("T")
 
-_LONGEST_JOINT_SUM = 4096  # terms: it runs in order, which loses digits
-_BLOCK = 128  # so a longer one is taken in blocks of this many
+_LONGEST_JOINT_SUM = 2048  # terms: it runs in order, which is slow and loses digits
+_FOLDS = (8, 10, 12, 9, 14, 7, 6, 5, 11, 13, 4)  # so a longer one is first cut into such parts
 BURST = 4  # turns of a cheap loop that an accelerator takes before the host tests its bound
 
 
@@ -37,24 +34,51 @@ def maxima(*terms: jax.Array) -> tuple[jax.Array, ...]:
 
 def survey(summed: Sequence[jax.Array], maximised: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
     """`totals` of some arrays and then `maxima` of others, all in one pass."""
-    terms = [*summed, *maximised]
-    if has_explicit_axes() or mesh_of(terms):
+    if has_explicit_axes() or mesh_of([*summed, *maximised]):
         return (
             *(a.sum(axis=0, dtype=a.dtype) for a in summed),
             *(a.max(axis=0) for a in maximised),
         )
+    return _survey(tuple(summed), tuple(maximised))
+
+
+@jax.jit
+def _survey(summed: tuple[jax.Array, ...], maximised: tuple[jax.Array, ...]) -> Any:
+    terms = [*summed, *maximised]
     if len(terms) == 1:  # alone, it would take three kernels
-        return (lax.max(*survey([*summed] * 2, [*maximised] * 2)),)
-    while len(terms[0]) > _LONGEST_JOINT_SUM:
-        blocks = [_in_blocks(term, index < len(summed)) for index, term in enumerate(terms)]
-        terms = list(_reduce(blocks, len(summed), axis=1))
+        return lax.optimization_barrier(_survey(summed * 2, maximised * 2))[:1]
+    # Each entry of a folded sum is like the others, so there the errors of a long run add up.
+    longest = (
+        _LONGEST_JOINT_SUM if len(terms[0]) <= 16 * _LONGEST_JOINT_SUM else _LONGEST_JOINT_SUM // 8
+    )
+    while len(terms[0]) > longest:
+        folds = [_folded(term, index < len(summed)) for index, term in enumerate(terms)]
+        terms = list(_reduce(folds, len(summed)))
     return _reduce(terms, len(summed))
 
 
-def _in_blocks(term: jax.Array, is_summed: bool) -> jax.Array:
-    filling = np.array(0 if is_summed or term.dtype == bool else -np.inf, term.dtype)
-    padding = [(0, -len(term) % _BLOCK, 0)] + [(0, 0, 0)] * (term.ndim - 1)
-    return lax.pad(term, filling, padding).reshape(-1, _BLOCK, *term.shape[1:])
+def _folded(term: jax.Array, is_summed: bool) -> jax.Array:
+    """A few long rows. XLA combines those in vector registers, unless it has to pad them."""
+    count = next((count for count in _FOLDS if len(term) % count == 0), _FOLDS[0])
+    padding = [(0, -len(term) % count, 0)] + [(0, 0, 0)] * (term.ndim - 1)
+    return lax.pad(term, _identity(term.dtype, is_summed), padding).reshape(
+        count, -1, *term.shape[1:]
+    )
+
+
+def _identity(dtype: Any, is_summed: bool) -> np.ndarray:
+    return np.zeros((), dtype) if is_summed else least(dtype)
+
+
+def _reduce(terms: list[jax.Array], num_summed: int) -> tuple[jax.Array, ...]:
+    kinds = [(term.dtype, index < num_summed) for index, term in enumerate(terms)]
+    identities = {kind: constant(_identity(*kind)) for kind in dict.fromkeys(kinds)}
+    rules = [lax.bitwise_or if t.kind == "b" else lax.add if adds else lax.max for t, adds in kinds]
+
+    def combine(left: Any, right: Any) -> tuple[jax.Array, ...]:
+        return tuple(rule(a, b) for rule, a, b in zip(rules, left, right, strict=True))
+
+    return lax.reduce(tuple(terms), tuple(identities[kind] for kind in kinds), combine, (0,))
 
 
 def largest(values: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -67,88 +91,43 @@ def largest(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     return lax.reduce((values, lax.iota(jnp.int32, len(values))), firsts, combine, (0,))
 
 
+def either(*findings: Any) -> Any:
+    """Their `or`, which spends no operation on one that is plainly False."""
+    return functools.reduce(jnp.logical_or, [a for a in findings if a is not False] or [False])
+
+
 def anywhere(*masks: Any) -> jax.Array:
     """Whether any entry of any of the boolean pytrees is true."""
-    leaves = [jnp.asarray(mask) for mask in jax.tree.leaves(masks)]
+    leaves = [jnp.asarray(mask) for mask in jax.tree.leaves(masks) if mask is not False]
     is_short = [1 < mask.size <= _LONGEST_JOINT_SUM and mesh_of(mask) is None for mask in leaves]
     found = [
-        maxima(mask.ravel())[0] if short else mask.any()
+        maxima(mask.ravel())[0] if short else mask.any() if mask.ndim else mask
         for mask, short in zip(leaves, is_short, strict=True)
     ]
-    return functools.reduce(jnp.logical_or, found, jnp.array(False))
+    return functools.reduce(jnp.logical_or, found) if found else jnp.array(False)
 
 
-def together(tree: T) -> T:
-    """The same tree, with all its numbers computed by one kernel. Arrays are left as they are."""
-    if has_explicit_axes():
-        return tree
-    leaves, structure = jax.tree.flatten(tree)
-    numbers = iter(_together([leaf for leaf in leaves if not np.ndim(leaf)]))
-    return jax.tree.unflatten(structure, [a if np.ndim(a) else next(numbers) for a in leaves])
+def while_loop(goes_on: Callable[[T], Any], advance: Callable[[T], T], start: T) -> T:
+    """As `lax.while_loop`, in few kernels."""
+    return repeat_while(goes_on, lambda old: select(goes_on(old), advance(old), old), start)
 
 
-@jax.jit
-def _together(numbers: list[jax.Array]) -> tuple[jax.Array, ...]:
-    # Each is summed with a zero. XLA would see through a sum of one term.
-    pairs = [lax.pad(lax.broadcast(a, (1,)), np.zeros((), a.dtype), [(0, 1, 0)]) for a in numbers]
-    return _reduce(pairs, len(pairs))
-
-
-def _reduce(terms: list[jax.Array], num_summed: int, axis: int = 0) -> tuple[jax.Array, ...]:
-    rules: list[tuple[Any, Any]] = [
-        (lax.bitwise_or, 0)
-        if term.dtype == bool
-        else (lax.add, 0)
-        if index < num_summed
-        else (lax.max, -np.inf)
-        for index, term in enumerate(terms)
-    ]
-    firsts = tuple(
-        np.array(first, term.dtype) for (_, first), term in zip(rules, terms, strict=True)
-    )
-
-    def combine(left: Any, right: Any) -> tuple[jax.Array, ...]:
-        return tuple(rule(a, b) for (rule, _), a, b in zip(rules, left, right, strict=True))
-
-    return lax.reduce(tuple(terms), firsts, combine, (axis,))
-
-
-def unmasked(is_live: jax.Array, new: T, old: T) -> T:
-    """For a loop that leaves the results of its finished members as they are."""
-    return new
-
-
-def while_loop(
-    goes_on: Callable[[T], Any],
-    advance: Callable[[T], T],
-    start: T,
-    mask: Callable[..., T] = select,
-    burst: int = 1,
+def repeat_while(
+    goes_on: Callable[[T], Any], advance: Callable[[T], T], start: T, burst: int = 1
 ) -> T:
-    """As `lax.while_loop`. `mask(is_live, new, old)` holds a batch's finished members still.
+    """For an `advance` that itself holds still the results of a batch's finished members.
 
     So a spare turn does no harm, and an accelerator takes `burst` of them for each wait.
     """
     start = varying(start, start)
     if has_explicit_axes():
         return lax.while_loop(goes_on, lambda old: on_mesh(advance(old)), on_mesh(start))
-
-    def turn(carry: tuple[T, jax.Array]) -> tuple[T, jax.Array]:
-        old, is_live = carry
-        new = mask(is_live, advance(old), old)
-        return together((new, goes_on(new)))
-
-    # With all of the carry in the batch from the start, `vmap` need not search for that in rounds.
-    start, is_live = together((start, goes_on(start)))
-    first = select(is_live, start, start), is_live
-    body = turn if burst == 1 else _in_bursts(turn, burst)
-    return lax.while_loop(lambda carry: any_member(carry[1]), body, first)[0]
+    turn = fused(advance)
+    if burst > 1:
+        once = jax.jit(turn)  # so that both devices share one trace
+        turn = functools.partial(by_device, cpu=once, accelerator=_repeated(once, burst))
+    return lax.while_loop(lambda old: any_member(goes_on(old)), turn, batched_alike(start))
 
 
-def _in_bursts(turn: Callable[[T], T], burst: int) -> Callable[[T], T]:
-    once = jax.jit(turn)  # so that both devices share one trace
-
-    def repeated(carry: T) -> T:
-        return lax.scan(lambda carry, _: (once(carry), None), carry, length=burst)[0]
-
-    return lambda carry: by_device(carry, cpu=once, accelerator=repeated)
+def _repeated(turn: Callable[[T], T], count: int) -> Callable[[T], T]:
+    return lambda start: lax.scan(lambda old, _: (turn(old), None), start, length=count)[0]

@@ -43,7 +43,7 @@ class Map:
         def product(rows: jax.Array) -> jax.Array:
             return self.times(steps / unit * self.transposed_times(rows))
 
-        entries = estimate_diagonal(product, ones, None).entries
+        entries = estimate_diagonal(product, ones, True, True).entries
         entries = jnp.where(entries > 0, entries, jnp.where(entries.max() > 0, entries.max(), 1))
         roots = jax.lax.rsqrt(entries)
 

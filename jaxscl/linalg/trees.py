@@ -27,20 +27,8 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def where(condition: Any, if_true: Any, if_false: Any) -> jax.Array:
-    """`jnp.where`, which traces several times faster if both sides are of one type and shape."""
-    if (
-        isinstance(if_true, jax.Array)
-        and isinstance(if_false, jax.Array)
-        and (if_true.shape, if_true.dtype) == (if_false.shape, if_false.dtype)
-        and np.shape(condition) in ((), if_true.shape)
-    ):
-        return jax.lax.select(condition, if_true, if_false)
-    return jnp.where(condition, if_true, if_false)
-
-
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def is_floating(leaf: Any) -> bool:
@@ -70,7 +58,7 @@ def unraveller(like: Any) -> Callable[[jax.Array], Any]:
     ends = np.cumsum([leaf.size for leaf in leaves])
 
     def unravel(flat: jax.Array) -> Any:
-        pieces = zip(jnp.split(flat, ends[:-1]), leaves, strict=True)
+        pieces = zip(jnp.split(flat, ends[:-1]) if leaves[1:] else [flat], leaves, strict=True)
         return jax.tree.unflatten(
             structure, [a.reshape(b.shape).astype(b.dtype) for a, b in pieces]
         )

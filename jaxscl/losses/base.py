@@ -1,5 +1,6 @@
 """A smooth convex loss, and the sums, multiples and compositions that carry its M_f along."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -13,7 +14,7 @@ from jaxscl.capture.tracing import full_precision, hoist
 from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
 from jaxscl.losses.arguments import require_intact, require_no_dates
-from jaxscl.losses.oracle import Oracle
+from jaxscl.oracles.oracle import Oracle
 
 
 class Loss:
@@ -31,7 +32,6 @@ class Loss:
     # The attributes that hold arrays, and those that belong to the pytree's structure.
     _leaves: ClassVar[tuple[str, ...]] = ("M_f", "args")
     _statics: ClassVar[tuple[str, ...]] = ("fun", "convex")
-    _was_traced: ClassVar[bool] = False
     convex = True
 
     def __init__(
@@ -143,7 +143,9 @@ class Loss:
         """
         unravel, dtype = unraveller(like), flat_dtype(like)
         M_f = None if self.M_f is None else jnp.asarray(self.M_f, dtype)
-        return Oracle(lambda x: self(unravel(x)).astype(dtype), M_f, like)
+        return Oracle.of(
+            lambda x: self(unravel(x)).astype(dtype), M_f=M_f, may_curve_down=not self.convex
+        )
 
     def _has_nan(self) -> Any:
         """Whether there is a NaN that evaluating the loss would not show."""
@@ -183,8 +185,6 @@ _register(Loss)
 class Fitted(Loss):
     """A traced function. Its `args` are that, its arrays, and whether its numbers are invalid."""
 
-    _was_traced = True
-
     @property
     def data(self) -> list[Any]:
         """The inputs of the traced program, other than x."""
@@ -195,9 +195,7 @@ class Fitted(Loss):
 
     def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
         oracle = super()._oracle(like, centres, is_published)
-        oracle.may_be_wrong = self.args[0].program.alters_derivatives
-        oracle.is_convex = self.convex
-        return oracle
+        return dataclasses.replace(oracle, may_be_wrong=self.args[0].program.alters_derivatives)
 
     def _fit(self, like: Any) -> Loss:
         return self

@@ -1,5 +1,6 @@
 """Built-in losses that are not means over the rows of a data set."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,8 +12,8 @@ from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.linalg.trees import cast_floats, flat_dtype
 from jaxscl.losses.base import Loss
-from jaxscl.losses.linear import Family, LinearModel
-from jaxscl.losses.linear_oracle import LinearOracle
+from jaxscl.losses.linear import Family, LinearModel, RowLosses
+from jaxscl.oracles.oracle import Oracle
 
 
 class MatrixFunction(Loss):
@@ -42,10 +43,11 @@ class _Exponential(Family):
 class SumExp(MatrixFunction):
     """To the solvers this is a linear model, the mean of N exp(Ax + b), plus cᵀx."""
 
-    def _oracle(self, like: Any, centres: bool, is_published: bool) -> LinearOracle:
+    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
         A, b, c = cast_floats(self.args, flat_dtype(like))
         model = LinearModel(_Exponential(), A, jnp.full_like(b, len(b)), False, None, b)
-        return LinearOracle(model, like, centres, is_published, tilt=c)
+        oracle = model._oracle(like, centres, is_published)
+        return dataclasses.replace(oracle, h=RowLosses(model, tilt=c))
 
 
 def _sum_exp(x: jax.Array, A: Any, b: jax.Array, c: jax.Array) -> jax.Array:

@@ -24,7 +24,11 @@ from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
 from jaxscl.linalg.trees import LinearParams, cast_floats, flat_dtype, ravel, static
 from jaxscl.losses.base import Loss
-from jaxscl.losses.linear_oracle import LinearOracle, Predictor
+from jaxscl.oracles.coordinates import Centring, Coordinates, centred
+from jaxscl.oracles.hessian import Curvature
+from jaxscl.oracles.oracle import Oracle
+from jaxscl.oracles.outer import Expansion, Outer
+from jaxscl.oracles.predictor import Predictor
 
 _FIT_THE_CONSTANT = "Subtract a constant from it, fit the constant with `intercept=True`"
 
@@ -261,12 +265,39 @@ class LinearModel(Loss):
             )
         return self
 
-    def _oracle(self, like: Any, centres: bool, is_published: bool) -> LinearOracle:
-        model = cast_floats(self, flat_dtype(like))
-        has_level = self.level is not None or self.family.is_of_residual
-        if is_published or not (has_level and centres and self.has_intercept):
-            return LinearOracle(model, like, centres, is_published)
-        return _LevelledOracle(model, like)
+    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+        model, centring = cast_floats(self, flat_dtype(like)), None
+        predictor, design = model._predictor(), model.design
+        if centres and self.has_intercept and not is_published:
+            model, level = model._levelled()
+            predictor, mean = centred(predictor, model._shares())
+            centring = Centring(predictor, mean, level, model.family.pin_intercept)
+        return Oracle(
+            model._outer(),
+            predictor,
+            M_f=model.M_f if is_published else None,
+            coordinates=Coordinates(centring=centring),
+            is_proven=self.family.is_proven,
+            may_be_collinear=centring is None
+            and anywhere(design.shift**2 * design.shape[0] > 100 * design.squares),
+        )
+
+    def _outer(self) -> Outer:
+        return RowLosses(self)
+
+    def _shares(self) -> jax.Array | None:
+        """The weights, with a sum of one."""
+        return None if self.weights is None else self.weights / self.weights.sum()
+
+    def _levelled(self) -> tuple["LinearModel", Any]:
+        """The model for the intercept plus a level, which is small where both are large."""
+        model, level = self._without_level(), 0 if self.level is None else self.level
+        if model.family.is_of_residual and model.offset is None:
+            # The target nearest to zero, so that taking it out makes none larger.
+            highest, negated_lowest = maxima(*jax.lax.stop_gradient((model.y, -model.y)))
+            origin = jnp.clip(0, -negated_lowest, highest)
+            model.y, level = model.y - origin, level - origin
+        return model, level
 
     def _require_finite_data(self) -> None:
         """The constructor did."""
@@ -287,26 +318,31 @@ def _longest_row(design: Design, weights: jax.Array | None) -> jax.Array:
     return (norms if weights is None else jnp.where(weights > 0, norms, 0)).max()
 
 
-class _LevelledOracle(LinearOracle):
-    """Solves for the intercept plus the model's level, which is small where both are large."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class RowLosses(Outer):
+    """A model's mean loss as a function of z, plus ⟨tilt, x⟩ if there is a `tilt`."""
 
-    def __init__(self, model: LinearModel, like: Any) -> None:
-        self.model_level = 0 if model.level is None else model.level
-        model = model._without_level()
-        if model.family.is_of_residual and model.offset is None:
-            # The target nearest to zero, so that taking it out makes none larger.
-            highest, negated_lowest = maxima(*jax.lax.stop_gradient((model.y, -model.y)))
-            origin = jnp.clip(0, -negated_lowest, highest)
-            model.y, self.model_level = model.y - origin, self.model_level - origin
-        super().__init__(model, like, centres=True, is_published=False)
+    model: LinearModel
+    tilt: jax.Array | None = None
 
-    def flatten(self, x: Any) -> jax.Array:
-        return super().flatten(x._replace(intercept=x.intercept + self.model_level))
+    def __call__(self, z: jax.Array, x: jax.Array) -> jax.Array:
+        value = self.model.mean_loss(z)
+        return value if self.tilt is None else value + self.tilt @ x
 
-    def unflatten(self, flat: jax.Array) -> Any:
-        x = super().unflatten(flat)
-        intercept = self.model.family.pin_intercept(x.intercept - self.model_level)
-        return x._replace(intercept=intercept.astype(x.intercept.dtype))
+    def expand(self, z: jax.Array, x: jax.Array) -> Expansion:
+        model, given = self.model, self.model._shares()
+        value, slopes = jax.value_and_grad(self)(z, x)
+        inputs = model.inputs(z)
+        shares = 1 / len(model.y) if given is None else jnp.broadcast_to(given, z.shape)
+        weights, coupling = model.family.curvature(inputs, model.y)
+        chords = jax.tree.map(lambda a: shares * a, model.family.chords(inputs, model.y))
+        return Expansion(
+            value, slopes, self.tilt, Curvature(None, shares * weights, coupling, chords)
+        )
+
+    def reach(self, image: jax.Array) -> jax.Array:
+        reach, weights = self.model.family.reach(image), self.model.weights
+        return reach if weights is None else jnp.where(weights > 0, reach, 0)
 
 
 def _rows_with_weight(sample_weight: Any) -> np.ndarray | None:

@@ -17,7 +17,7 @@ from jaxscl.linalg.trees import is_floating, static
 from jaxscl.losses.base import Loss, as_constant
 from jaxscl.losses.classification import softplus
 from jaxscl.losses.linear import Family, LinearModel
-from jaxscl.losses.oracle import off_zero
+from jaxscl.oracles.outer import off_zero
 
 
 def _with_parameter(family: Any, name: str, value: Any, *data: Any) -> Loss:

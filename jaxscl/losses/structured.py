@@ -1,18 +1,21 @@
 """A user's loss, together with the structure that was read from it."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.batching import any_member
 from jaxscl.linalg.meshes import has_explicit_axes, mesh_of
 from jaxscl.linalg.trees import cast_floats, flat_dtype, size_of, unraveller
 from jaxscl.losses.base import Fitted, Loss
-from jaxscl.losses.matrix_oracle import MatrixOracle
-from jaxscl.losses.oracle import Oracle
-from jaxscl.losses.split_oracle import LinearMap, SplitOracle
+from jaxscl.oracles.coordinates import Centring, Coordinates, centred
+from jaxscl.oracles.oracle import Oracle
+from jaxscl.oracles.outer import Autodiff, off_zero
+from jaxscl.oracles.predictor import LinearMap, Predictor
 from jaxscl.structure.layout import lay_out
-from jaxscl.structure.matrix import Matrix
+from jaxscl.structure.matrix import Direct, Matrix
 from jaxscl.structure.reading import Structure, read
 
 
@@ -31,17 +34,57 @@ class Structured(Fitted):
     def _is_quadratic(self) -> bool:
         return structure_of(self).is_quadratic
 
-    def _fast_oracle(self, like: Any, centres: Any) -> Oracle:
-        structure, dtype = structure_of(self), flat_dtype(like)
-        M_f = None if self.M_f is None else jnp.asarray(self.M_f, dtype)
-        oracle: Oracle
-        if matrix := self.matrix:
-            design = cast_floats(self.design, dtype)
-            oracle = MatrixOracle(matrix, design, self.data, M_f, like, centres)
-        else:
-            oracle = _mapped_oracle(structure, self.data, M_f, like)
-        oracle.may_be_wrong = self.args[0].program.alters_derivatives
-        return oracle
+    def _read_oracle(self, like: Any, centres: Any) -> Oracle:
+        """The oracle for what was read. `centres`, which may be traced, is as for `_oracle`."""
+        plain = self._oracle(like, False, False)
+        parts = self._of_matrix(self.matrix, like, centres) if self.matrix else self._of_map(like)
+        oracle = dataclasses.replace(plain, **parts)
+        return dataclasses.replace(
+            oracle, as_written=lambda x: plain.value(oracle.coordinates.to_user(x))
+        )
+
+    def _of_map(self, like: Any) -> dict[str, Any]:
+        structure, dtype, unravel = structure_of(self), flat_dtype(like), unraveller(like)
+        image_of_leaves, rest = structure.split(self.data)
+
+        def image(x: jax.Array) -> list[jax.Array]:
+            return image_of_leaves(jax.tree.leaves(unravel(x)))
+
+        def h(z: list[jax.Array], x: jax.Array) -> jax.Array:
+            return rest(z, jax.tree.leaves(unravel(x))).astype(dtype)
+
+        return {
+            "h": Autodiff(h, Direct.GENERAL if structure.has_direct_term else Direct.NONE),
+            "predictor": LinearMap.of(image, jnp.zeros(size_of(like), dtype)),
+            "affine": image,
+        }
+
+    def _of_matrix(self, matrix: Matrix, like: Any, centres: Any) -> dict[str, Any]:
+        dtype, unravel, rest = flat_dtype(like), unraveller(like), matrix.rest(self.data)
+        coordinates, scales = Coordinates(matrix.order), matrix.scales(self.data, dtype)
+
+        def h(z: jax.Array, x: jax.Array) -> jax.Array:
+            return rest(z, jax.tree.leaves(unravel(coordinates.unordered(x)))).astype(dtype)
+
+        design = cast_floats(self.design, dtype)
+        predictor = Predictor(
+            design, matrix.outputs, matrix.has_intercept, matrix.num_others, scales
+        )
+        if centres is not False and matrix.can_centre:
+            if scales is not None:
+                centres &= (predictor.split(scales)[1] != 0).all()
+            predictor, mean = centred(predictor, _shares(h, matrix, dtype), centres)
+            coordinates = Coordinates(matrix.order, Centring(predictor, mean))
+        outer = Autodiff(h, matrix.direct, matrix.has_rows, matrix.is_entrywise)
+        return {"h": outer, "predictor": predictor, "coordinates": coordinates}
+
+
+def _shares(h: Any, matrix: Matrix, dtype: Any) -> jax.Array:
+    """Equal weights on the rows that count. One that the loss masks out has no slope."""
+    z = off_zero(jnp.zeros((*matrix.outputs, matrix.num_rows), dtype))
+    slopes = jax.grad(h)(z, jnp.zeros(len(matrix.order), dtype)).reshape(-1, matrix.num_rows)
+    counts = any_member((slopes != 0).any(axis=0) | (slopes == 0).all())
+    return counts.astype(dtype) / counts.sum(dtype=dtype)
 
 
 def structure_of(loss: Fitted, is_fresh: bool = False) -> Structure:
@@ -50,10 +93,13 @@ def structure_of(loss: Fitted, is_fresh: bool = False) -> Structure:
     return reader(hoisted.program, len(hoisted.captured), len(args))
 
 
-def with_structure(loss: Loss, like: Any, *others: Any, keeps_order: bool = False) -> Loss:
+def with_structure(
+    loss: Loss, like: Any, *others: Any, keeps_order: bool = False, needs_columns: bool = True
+) -> Loss:
     """A fitted loss with what can be read from it. Sharded data stay as the user placed them.
 
-    If it `keeps_order` of the coordinates, a matrix counts as any other linear map.
+    If it `keeps_order` of the coordinates, a matrix counts as any other linear map. A method
+    that only takes products never `needs_columns`.
     """
     if keeps_order and isinstance(loss, Structured):
         return Structured(loss, None)
@@ -66,19 +112,7 @@ def with_structure(loss: Loss, like: Any, *others: Any, keeps_order: bool = Fals
         return loss
     structure = structure_of(loss)
     if structure.matrix and not keeps_order:
-        return Structured(loss, lay_out(structure.matrix, loss.data, flat_dtype(like)))
+        return Structured(
+            loss, lay_out(structure.matrix, loss.data, flat_dtype(like), needs_columns)
+        )
     return Structured(loss, None) if structure.images or structure.is_quadratic else loss
-
-
-def _mapped_oracle(structure: Structure, data: list[Any], M_f: Any, like: Any) -> SplitOracle:
-    dtype, unravel, (image_of_leaves, h) = flat_dtype(like), unraveller(like), structure.split(data)
-
-    def image(x: jax.Array) -> list[jax.Array]:
-        return image_of_leaves(jax.tree.leaves(unravel(x)))
-
-    def rest(z: list[jax.Array], x: jax.Array) -> jax.Array:
-        return h(z, jax.tree.leaves(unravel(x))).astype(dtype)
-
-    zeros = jnp.zeros(size_of(like), dtype)
-    push = jax.linearize(image, zeros)[1]
-    return SplitOracle(image, LinearMap(push, jax.linear_transpose(push, zeros)), rest, M_f, like)

@@ -11,11 +11,12 @@ import numpy as np
 from jaxscl._checks import as_numbers, is_traced, require, require_shape, require_unmasked
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.risk_sets import risk_sets
-from jaxscl.linalg.trees import cast_floats, flat_dtype, static
+from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
-from jaxscl.losses.linear import Family, LinearModel
-from jaxscl.losses.linear_oracle import LinearHessian, LinearOracle
-from jaxscl.losses.oracle import Point, slopes_and_value
+from jaxscl.losses.linear import Family, LinearModel, RowLosses
+from jaxscl.oracles.hessian import Curvature
+from jaxscl.oracles.oracle import Oracle
+from jaxscl.oracles.outer import Expansion, Outer
 
 
 class Cox(Family):
@@ -71,8 +72,14 @@ class CoxModel(LinearModel):
 
         return loss
 
-    def _oracle(self, like: Any, centres: bool, is_published: bool) -> LinearOracle:
-        return _CoxOracle(cast_floats(self, flat_dtype(like)), like, is_published)
+    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+        # With blocks, a column may vary far less within a risk set than over all rows.
+        oracle = super()._oracle(like, centres, is_published)
+        return dataclasses.replace(oracle, may_be_collinear=self.family.has_blocks)
+
+    def _outer(self) -> Outer:
+        weights = self._row_weights()
+        return _PartialLikelihood(self, None, self.as_function(), weights * self.y / weights.sum())
 
     def _is_invalid(self) -> jax.Array:
         return (
@@ -80,30 +87,20 @@ class CoxModel(LinearModel):
         )
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _CoxHessian(LinearHessian):
-    """Products are exact. `weights`, each row's expected events, bound the Hessian in z."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class _PartialLikelihood(RowLosses):
+    """Products with its Hessian are exact. Each row's expected events bound that Hessian."""
 
-    bend: Any = None
+    loss: Any = None
+    deaths: Any = None
 
-    def by_row(self, image: jax.Array) -> jax.Array:
-        return self.bend(image)
+    def expand(self, z: jax.Array, x: jax.Array) -> Expansion:
+        def gradients(z: jax.Array, _: None) -> tuple[Any, jax.Array]:
+            value, slopes = jax.value_and_grad(self.loss)(z)
+            return (slopes, None), value
 
-
-class _CoxOracle(LinearOracle):
-    def __init__(self, model: CoxModel, like: Any, is_published: bool) -> None:
-        super().__init__(model, like, False, is_published)
-        self.of_image, weights = model.as_function(), model._row_weights()
-        self.deaths = weights * model.y / weights.sum()
-        # A column may then vary far less within a risk set than over all rows.
-        self.may_be_collinear = model.family.has_blocks
-
-    def _with_image(self, x: jax.Array, image: jax.Array) -> tuple[Point, LinearHessian]:
-        slopes, bend, value = jax.linearize(slopes_and_value(self.of_image), image, has_aux=True)
-        expected = jnp.maximum(slopes + self.deaths, 0)
-        hessian = _CoxHessian(self.predictor, expected, None, bend=bend)
-        return Point(x, value, self.predictor.transposed(slopes), image), hessian
+        (slopes, _), bend, value = jax.linearize(gradients, z, None, has_aux=True)
+        return Expansion(value, slopes, None, Curvature(bend, jnp.maximum(slopes + self.deaths, 0)))
 
 
 def cox(

@@ -183,12 +183,12 @@ class Sum(Penalty):
 
     def _fit(self, like: Any) -> Penalty:
         terms: list[Any] = cast_floats([term._fit(like) for term in self.terms], flat_dtype(like))
-        folded = [term for term in terms if term._convex() is not term]
-        if len(folded) > 1:
+        concave = [term for term in terms if term._convex() is not term]
+        if len(concave) > 1:
             raise ValueError("`prox` may hold only one MCP or SCAD term. Add up their strengths.")
         is_conic = all(term._is_conic() for term in self.terms if isinstance(term, Addend))
         total = _total([term._convex() for term in terms], is_conic, size_of(like))
-        return folded[0]._over(total) if folded else total
+        return concave[0]._over(total) if concave else total
 
     def _spread_parameters(self) -> list[tuple[str, Any]]:
         return [parameter for term in self.terms for parameter in term._spread_parameters()]

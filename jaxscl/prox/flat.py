@@ -41,6 +41,8 @@ class FlatPenalty:
 
     def blocks(self, *vectors: jax.Array) -> list[tuple[Any, ...]]:
         """Each part, with its slice of each vector."""
+        if len(self.parts) == 1 and all(len(vector) == self.sizes[0] for vector in vectors):
+            return [(*self.parts, *vectors)]
         ends = np.cumsum(self.sizes)
         return [
             (part, *(vector[end - size : end] for vector in vectors))

@@ -19,7 +19,7 @@ from jaxscl.prox.parameters import spread
 from jaxscl.prox.separable import Separable, as_strength, split_infinite
 
 
-class Fold(NamedTuple):
+class ConcavePart(NamedTuple):
     """What is added to strength·|x|. From `start` on, it takes off slope at 1 / `span`."""
 
     strength: Any
@@ -52,24 +52,24 @@ class Fold(NamedTuple):
 
 
 class Folding(Penalty):
-    """`Folded`, before it has seen its variable."""
+    """`Concave`, before it has seen its variable."""
 
     strength: Any
-    lead: Any  # the start of the fold, over the strength
+    lead: Any  # where the concave part starts, over the strength
     span: Any
 
     def _fit(self, like: Any) -> Penalty:
         strength = spread("strength", self.strength, like)
         finite = split_infinite(strength)[1]
-        return Folded(Separable(strength), Fold(finite, self.lead * finite, self.span))
+        return Concave(Separable(strength), ConcavePart(finite, self.lead * finite, self.span))
 
     def _spread_parameters(self) -> list[tuple[str, Any]]:
         return [("strength", self.strength)]
 
 
-class Folded(Penalty):
+class Concave(Penalty):
     convex: Any  # the L1 term, and whatever was added to it
-    fold: Fold
+    concave: ConcavePart
 
     _takes_array_step = True
 
@@ -77,10 +77,10 @@ class Folded(Penalty):
         return self.convex
 
     def _over(self, convex: Penalty) -> Penalty:
-        return Folded(convex, self.fold)
+        return Concave(convex, self.concave)
 
     def _others(self) -> Separable:
-        return dataclasses.replace(self.convex, l1=self.convex.l1 - self.fold.strength)
+        return dataclasses.replace(self.convex, l1=self.convex.l1 - self.concave.strength)
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         """The best of each piece's stationary point and of the bounds."""
@@ -89,7 +89,7 @@ class Folded(Penalty):
                 "Beside MCP or SCAD, `prox` takes only L1, ridge and a box. The solvers take any "
                 "sum: minimise ½‖x − v‖² with it."
             )
-        (strength, start, span), others = self.fold, self._others()
+        (strength, start, span), others = self.concave, self._others()
         free = Separable(others.l1, others.l2)
         size = free._prox(jnp.abs(v), step)  # on the flat piece
         inner_step, end = step / (1 + step * others.curvature()), start + span * strength
@@ -105,16 +105,16 @@ class Folded(Penalty):
                 Separable(None, None, others.lower, others.upper)._prox(p, step) for p in points
             ]
         costs = [
-            (p - v) ** 2 / 2 + step * (others._terms(p) + self.fold.with_l1(p)) for p in points
+            (p - v) ** 2 / 2 + step * (others._terms(p) + self.concave.with_l1(p)) for p in points
         ]
         best = jnp.take_along_axis(jnp.stack(points), jnp.stack(costs).argmin(axis=0)[None], 0)[0]
         return jnp.where(jnp.isinf(others.l1), 0, jnp.where(jnp.isnan(v), v, best))
 
     def _value(self, x: jax.Array) -> jax.Array | None:
         if isinstance(self.convex, Separable):
-            return self._others()._value(x) + self.fold.with_l1(x).sum()
+            return self._others()._value(x) + self.concave.with_l1(x).sum()
         value = self.convex._value(x)
-        return None if value is None else value + self.fold.terms(x).sum()
+        return None if value is None else value + self.concave.terms(x).sum()
 
     def _contains(self, x: jax.Array) -> jax.Array:
         return self.convex._contains(x)
@@ -123,20 +123,25 @@ class Folded(Penalty):
         return self.convex._is_separable()
 
     def _is_invalid(self) -> jax.Array:
-        return self.convex._is_invalid() | ~((self.fold.span > 0) & (self.fold.span < jnp.inf))
+        return self.convex._is_invalid() | ~(
+            (self.concave.span > 0) & (self.concave.span < jnp.inf)
+        )
 
 
-def fold_of(penalty: FlatPenalty, dtype: Any) -> Fold | None:
-    """The folds of all blocks as one, with an entry for each coordinate."""
+def concave_part_of(penalty: FlatPenalty, dtype: Any) -> ConcavePart | None:
+    """The concave parts of all blocks as one, with an entry for each coordinate."""
     if penalty.is_convex:
         return None
-    folds = [part.fold if isinstance(part, Folded) else Fold(0, 0, 1) for part in penalty.parts]
+    pieces = [
+        part.concave if isinstance(part, Concave) else ConcavePart(0, 0, 1)
+        for part in penalty.parts
+    ]
 
     def join(*blocks: Any) -> jax.Array:
         pairs = zip(penalty.sizes, blocks, strict=True)
         return jnp.concatenate([jnp.full(size, block, dtype) for size, block in pairs])
 
-    return jax.tree.map(join, *folds)
+    return jax.tree.map(join, *pieces)
 
 
 def _as_gamma(gamma: Any, least: int) -> Any:

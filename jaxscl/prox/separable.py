@@ -1,5 +1,6 @@
 """Penalties that act on each coordinate alone: L1, ridge, a box, and their sums."""
 
+import functools
 from typing import Any
 
 import jax
@@ -36,6 +37,7 @@ class Separable(Addend):
         names = ("strength", "strength", "lower", "upper")
         return list(zip(names, (self.l1, self.l2, self.lower, self.upper), strict=True))
 
+    @jax.jit  # a solve has several uses, which then share one trace
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         if self.l1 is not None:
             v = soft_threshold(v, step, self.l1)
@@ -50,13 +52,12 @@ class Separable(Addend):
     def _value(self, x: jax.Array) -> jax.Array:
         return self._terms(x).sum()
 
+    @jax.jit
     def _terms(self, x: jax.Array) -> jax.Array:
-        terms = jnp.zeros_like(x)
-        if self.l1 is not None:
-            terms += split_infinite(self.l1)[1] * x * jnp.sign(x)
-        if self.l2 is not None:
-            terms += split_infinite(self.l2)[1] * x**2 / 2
-        return terms
+        terms = (
+            jnp.zeros_like(x) if self.l1 is None else split_infinite(self.l1)[1] * x * jnp.sign(x)
+        )
+        return terms if self.l2 is None else terms + split_infinite(self.l2)[1] * x**2 / 2
 
     def _contains(self, x: jax.Array) -> jax.Array:
         outside = [jnp.isinf(s) & (x != 0) for s in (self.l1, self.l2) if s is not None]
@@ -76,7 +77,7 @@ class Separable(Addend):
         if self.lower is not None:
             left = jnp.where(x <= self.lower, -jnp.inf, left)
             right = jnp.where(x >= self.upper, jnp.inf, right)
-        slope = jnp.maximum(left, 0) + jnp.minimum(right, 0)
+        slope = jnp.clip(0, left, right)
         return slope if self.l2 is None else jnp.where(jnp.isinf(self.l2), 0, slope)
 
     def face(self, x: jax.Array, slope: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -91,6 +92,13 @@ class Separable(Addend):
             is_held = (slope == 0) & ((x == self.lower) | (x == self.upper))
             lower, upper = jnp.where(is_held, x, lower), jnp.where(is_held, x, upper)
         return lower, upper
+
+    def is_free(self, x: jax.Array, slope: jax.Array) -> Any:
+        """Whether that box has room. `slope` is `least_slope`."""
+        kinks = [] if self.l1 is None else [(x == 0) & (self.l1 > 0)]
+        if self.lower is not None:
+            kinks += [x == self.lower, x == self.upper]
+        return ~functools.reduce(jnp.logical_or, kinks) | (slope != 0) if kinks else True
 
     def _can_take(self) -> bool:
         return self.l1 is not None or self.lower is not None  # otherwise nothing stays at zero
@@ -196,11 +204,21 @@ def split_infinite(strength: Any) -> tuple[jax.Array, jax.Array]:
     return finite, jnp.where(finite, strength, 0)
 
 
+@jax.custom_jvp
 def soft_threshold(v: jax.Array, step: jax.Array, strength: Any) -> jax.Array:
-    finite, strength = split_infinite(strength)
-    # A coordinate with no penalty has no kink, so its derivative passes at zero too.
-    shrunk_to_zero = (jnp.abs(v) <= step * strength) & (strength > 0)
-    return jnp.where(shrunk_to_zero | ~finite, 0, v - jnp.sign(v) * step * strength)
+    threshold = jnp.clip(step, jnp.finfo(v.dtype).tiny) * strength  # never 0 · inf
+    return v - jnp.clip(v, -threshold, threshold)
+
+
+@soft_threshold.defjvp
+def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    def by_cases(v: jax.Array, step: jax.Array, strength: Any) -> jax.Array:
+        finite, strength = split_infinite(strength)
+        # A coordinate with no penalty has no kink, so its derivative passes at zero too.
+        shrunk_to_zero = (jnp.abs(v) <= step * strength) & (strength > 0)
+        return jnp.where(shrunk_to_zero | ~finite, 0, v - jnp.sign(v) * step * strength)
+
+    return jax.jvp(by_cases, primals, tangents)
 
 
 def require_ordered(lower: Any, upper: Any) -> None:

@@ -1,15 +1,15 @@
 """The four solvers."""
 
-import functools
 from typing import Any, Literal
 
 from jaxscl.losses.base import Loss
 from jaxscl.prox.flat import FlatPenalty
-from jaxscl.solvers import choice
-from jaxscl.solvers.metrics.base import Metric
-from jaxscl.solvers.metrics.gradient import Gradient
-from jaxscl.solvers.metrics.momentum import Momentum
-from jaxscl.solvers.metrics.quasi_newton import FullBFGS, LimitedBFGS
+from jaxscl.solvers import plan
+from jaxscl.solvers.methods.base import Method
+from jaxscl.solvers.methods.bfgs import FullBFGS, LimitedBFGS
+from jaxscl.solvers.methods.gradient import Gradient
+from jaxscl.solvers.methods.paper import PaperGradient, PaperNewton, PaperQuasiNewton
+from jaxscl.solvers.methods.quasi_newton import QuasiNewton
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import Keywords, as_count, solve
 
@@ -55,7 +55,7 @@ def minimize(
     [0.693 0.   ] True
     """
     keywords = Keywords(tol, max_steps, step, history, progress)
-    return solve(choice.fastest, loss, prox, x0, keywords)
+    return solve(plan.published if step == "paper" else plan.fastest, loss, prox, x0, keywords)
 
 
 def prox_gradient(
@@ -73,8 +73,8 @@ def prox_gradient(
     """Proximal gradient: x ← x + α (prox(x − H⁻¹∇f) − x), with one prox a step.
 
     H is a Barzilai-Borwein multiple of the Hessian's diagonal (`metric="diagonal"`) or of the
-    identity (`metric="scalar"`). The default is diagonal, or scalar with `step="paper"`. If
-    those steps prove slow, `step="auto"` adds momentum. The other arguments are those of
+    identity (`metric="scalar"`). The default is diagonal, or scalar with `step="paper"`.
+    `step="auto"` adds momentum. The other arguments are those of
     `minimize`.
 
     >>> solution = jaxscl.prox_gradient(lambda x: jnp.cosh(x - 2), jaxscl.prox.box(0, 1), 0.0)
@@ -83,10 +83,11 @@ def prox_gradient(
     """
     if metric not in (None, "diagonal", "scalar"):
         raise ValueError(f'`metric` must be "diagonal" or "scalar", but it is {metric!r}.')
-    follows_paper = step == "paper"
-    chosen = Gradient(metric != "diagonal", True) if follows_paper else Momentum(metric == "scalar")
+    chosen = (
+        PaperGradient(metric != "diagonal") if step == "paper" else Gradient(metric == "scalar")
+    )
     keywords = Keywords(tol, max_steps, step, history, progress)
-    return solve(lambda *_: chosen, loss, prox, x0, keywords)
+    return solve(chosen, loss, prox, x0, keywords)
 
 
 def prox_newton(
@@ -108,7 +109,7 @@ def prox_newton(
     >>> print(jaxscl.prox_newton(lambda x: jnp.cosh(x - 2), None, 0.0).x.round(3))
     2.0
     """
-    choose = functools.partial(choice.newton, follows_paper=step == "paper")
+    choose = PaperNewton() if step == "paper" else plan.newton
     keywords = Keywords(tol, max_steps, step, history, progress)
     return solve(choose, loss, prox, x0, keywords)
 
@@ -123,7 +124,7 @@ def prox_quasi_newton(
     step: Step = "auto",
     history: bool = False,
     progress: bool = False,
-    memory: int | Literal["full"] | None = choice.DEFAULT_MEMORY,
+    memory: int | Literal["full"] | None = plan.DEFAULT_MEMORY,
 ) -> Solution:
     """Proximal quasi-Newton: as `prox_newton`, with a BFGS model in place of the Hessian.
 
@@ -134,21 +135,22 @@ def prox_quasi_newton(
     2.0
     """
 
-    def choose(loss: Loss, penalty: FlatPenalty) -> Metric:
+    def choose(loss: Loss, penalty: FlatPenalty) -> Method:
         if memory not in ("full", None):
             if (count := as_count("memory", memory, least=1)) > _LONGEST_MEMORY:
                 raise ValueError(
                     f"`memory` is limited to {_LONGEST_MEMORY:,} steps, but it is {count:,}. "
                     'Lower it, or use `memory="full"`.'
                 )
-            kronecker = choice.kronecker(loss, penalty, count) if step == "auto" else None
-            return kronecker or LimitedBFGS(count)
+            if step == "paper":
+                return PaperQuasiNewton(LimitedBFGS(count))
+            return plan.limited_bfgs(loss, penalty, count)
         if (size := sum(penalty.sizes)) > _FULL_BFGS_UP_TO:
             raise ValueError(
                 f"`memory={memory!r}` holds a p × p matrix and is limited to {_FULL_BFGS_UP_TO:,} "
                 f"coordinates, but there are {size:,}. Use L-BFGS, such as `memory=10`."
             )
-        return FullBFGS()
+        return (PaperQuasiNewton if step == "paper" else QuasiNewton)(FullBFGS())
 
     keywords = Keywords(tol, max_steps, step, history, progress)
     return solve(choose, loss, prox, x0, keywords)

@@ -13,9 +13,9 @@ from jaxscl.linalg.fixed_point import solve_linearised
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.trees import is_floating
 from jaxscl.solvers import inexact
-from jaxscl.solvers.metrics.base import Problem, prox_step
+from jaxscl.solvers.driver import Anchor
+from jaxscl.solvers.problem import Problem, prox_step
 from jaxscl.solvers.solution import Solution
-from jaxscl.solvers.state import Anchor
 
 # From the problem's inputs, a flat start and a tolerance: a flat solution, with the step T.
 Solve = Callable[[Any, jax.Array, Any], tuple[Solution, Anchor]]
@@ -102,8 +102,8 @@ def _solve_linearised(
     is_exact, acceptable = problem.penalty.is_exact, eps**0.5
     if not is_exact:  # its Jacobian is itself the result of an iteration
         goal, acceptable = jnp.maximum(goal, eps**0.55), eps**0.3
-    sag = problem.loss.sag(x)
-    product = hessian if sag is None else lambda d: hessian(d) + sag * d
+    concavity = problem.loss.concavity(x)
+    product = hessian if concavity is None else lambda d: hessian(d) + concavity * d
     return solve_linearised(jacobian, product, steps, rhs, goal, acceptable, failed, is_exact)
 
 

@@ -1,6 +1,6 @@
-"""What the loop does for a prox that is found by iteration. For an exact one it does nothing.
+"""What a solve does for a prox that is found by iteration. For an exact one it does nothing.
 
-The loop carries the multipliers and improves them in `refined`. Everywhere else they are held, and
+A method carries the multipliers and improves them in `refined`. Everywhere else they are held, and
 the prox is that of the core with a linear term. `with_error` then counts what this leaves out.
 """
 
@@ -14,17 +14,19 @@ from jaxscl.linalg.loops import anywhere
 from jaxscl.prox.base import Inexact
 from jaxscl.prox.dual import Aim
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.solvers.residual import Sizes
 
 _MAX_FAILURES = 8  # of the prox to reach its aim in the most steps that it may take
+_SPARE = 0.4  # of the error that the goal allows, which the prox may use
 
 
 class Duals(NamedTuple):
     multipliers: dict[int, Any]  # by the place of the part in the penalty
     num_failures: jax.Array
 
-    @property
-    def is_hopeless(self) -> jax.Array:
-        return self.num_failures >= _MAX_FAILURES
+
+def is_hopeless(duals: Duals | None) -> Any:
+    return duals is not None and duals.num_failures >= _MAX_FAILURES
 
 
 def _blocks(penalty: FlatPenalty, *vectors: jax.Array) -> dict[int, tuple[Any, ...]]:
@@ -52,6 +54,8 @@ def holding(penalty: FlatPenalty, duals: Duals | None) -> FlatPenalty:
 
 def paced(penalty: FlatPenalty, steps: jax.Array) -> FlatPenalty:
     """With dual steps that suit these primal ones, or any multiple of them."""
+    if penalty.is_exact:
+        return penalty
     blocks = _blocks(jax.lax.stop_gradient(penalty), steps)
     return _with(penalty, "pace", {i: part.split.pace(own) for i, (part, own) in blocks.items()})
 
@@ -63,6 +67,10 @@ def following(penalty: FlatPenalty, duals: Duals | None, steps: jax.Array) -> Fl
     return _with(
         paced(holding(penalty, duals), steps), "follows", dict.fromkeys(duals.multipliers, True)
     )
+
+
+def aim(sizes: Sizes, goal: jax.Array) -> Aim:
+    return Aim(sizes.scale, _SPARE * goal**2 * sizes.scale)
 
 
 def refined(

@@ -42,7 +42,7 @@ class Solution:
         x: The solution. It is a prox output, so it is feasible and its zeros are exact.
         value: F(x), or None where the penalty has no value.
         residual: The optimality measure that `tol` bounds.
-        num_steps: The steps taken. A trial that was turned down counts as one.
+        num_steps: The steps taken. In `prox_gradient`, a trial that was turned down counts as one.
         status: An integer array that compares with `Status`.
         stats: `num_prox`, `num_grad`, `num_hvp` and `M_f_exceeded`.
         history: None, or `value`, `residual`, `step_size`, `guaranteed_decrease` and `num_prox`

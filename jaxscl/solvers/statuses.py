@@ -30,6 +30,7 @@ class Cause(enum.IntEnum):
     ROUNDS_ITSELF = 6
     NO_POINT = 7  # meets all the constraints
     SLOW_PROX = 8
+    MISREAD = 9  # the structure that was read from the loss does not give its values
 
 
 _KINK = (
@@ -54,6 +55,8 @@ _ADVICE = {
     "`tol`, centre and scale the data, or use float64.",
     (Status.STALLED, Cause.ROUNDS_ITSELF): "the loss rounds its own numbers, by a type such as "
     "bfloat16 or by a `precision` below the highest. Remove that, or raise `tol`.",
+    (Status.STALLED, Cause.MISREAD): "jaxscl misread the structure of the loss. Pass the variable "
+    "through `jax.lax.optimization_barrier` at its start, so that it runs as it was written.",
     (Status.STALLED, Cause.KINK): _KINK,
     (Status.STALLED, Cause.LEFT_DOMAIN): _DOMAIN,
     (Status.NONFINITE, Cause.NONE): "the loss, its derivatives or the prox gave NaN or inf. Check "

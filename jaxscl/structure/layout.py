@@ -11,7 +11,7 @@ from jaxscl._checks import is_visible
 from jaxscl._programs import run_compiled
 from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import from_jax_sparse
-from jaxscl.linalg.dense import as_dense
+from jaxscl.linalg.dense import Plain, as_dense
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.sparse import from_scipy, from_traced
 from jaxscl.linalg.stacked import Stacked
@@ -22,13 +22,16 @@ from jaxscl.structure.predictors import Block, Sum
 from jaxscl.structure.program import Key, value_of
 
 
-def lay_out(matrix: Matrix, data: Sequence[Any], dtype: Any) -> Design:
+def lay_out(matrix: Matrix, data: Sequence[Any], dtype: Any, needs_columns: bool) -> Design:
     """It reads only the data that the matrix is made of, so a batch that shares those shares it."""
-    designs = [_lay_out_sum(matrix, total, data, dtype) for total in matrix.sums]
+    is_plain = not (needs_columns or matrix.can_centre)
+    designs = [_lay_out_sum(matrix, total, data, dtype, is_plain) for total in matrix.sums]
     return designs[0] if len(designs) == 1 else Stacked.of(designs)
 
 
-def _lay_out_sum(matrix: Matrix, total: Sum, data: Sequence[Any], dtype: Any) -> Any:
+def _lay_out_sum(
+    matrix: Matrix, total: Sum, data: Sequence[Any], dtype: Any, is_plain: bool
+) -> Any:
     program, terms = matrix.program, [block.term for block in total.blocks]
     sources = [v for t in terms for v in (t.product.matrix if t.product else [value_of(t.key)])]
     needed = program.needs(sources)
@@ -38,7 +41,9 @@ def _lay_out_sum(matrix: Matrix, total: Sum, data: Sequence[Any], dtype: Any) ->
         return design_of(program.evaluate(sources, known), total.lead.num_rows)
     is_sparse = any(term.product and not term.product.is_dense for term in terms)
     if not is_sparse or not all(map(is_visible, data)):
-        return run_compiled(_lay_out, data, matrix=matrix, total=total, dtype=dtype)
+        return run_compiled(
+            _lay_out, data, matrix=matrix, total=total, dtype=dtype, is_plain=is_plain
+        )
 
     import scipy.sparse
 
@@ -51,14 +56,15 @@ def _lay_out_sum(matrix: Matrix, total: Sum, data: Sequence[Any], dtype: Any) ->
         return from_scipy(scipy.sparse.hstack(blocks) if blocks[1:] else blocks[0], dtype)
 
 
-def _lay_out(data: Sequence[Any], matrix: Matrix, total: Sum, dtype: Any) -> Design:
+def _lay_out(data: Sequence[Any], matrix: Matrix, total: Sum, dtype: Any, is_plain: bool) -> Design:
     # Data that are constants of the user's program would be laid out by the compiler, slowly.
     data = jax.lax.optimization_barrier(jax.lax.stop_gradient(data))
     known: dict[Key, Any] = dict(zip(matrix.program.data, data, strict=True))
     with full_precision():
         blocks = [_entries(matrix, block, known).astype(dtype) for block in total.blocks]
     if all(isinstance(block, jax.Array) for block in blocks):
-        return as_dense(jnp.hstack(blocks), dtype, False)
+        rows = jnp.hstack(blocks)
+        return Plain.of(rows) if is_plain else as_dense(rows, dtype, False)
 
     from jax.experimental import sparse
 

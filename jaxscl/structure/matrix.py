@@ -73,6 +73,8 @@ class Matrix:
         ends = np.cumsum([total.lead.num_rows for total in self.sums])
         for total, end in zip(self.sums, ends, strict=True):
             lead = total.lead
+            if z.shape == lead.result.shape and len(self.sums) == 1 == self.width:
+                return {lead.result: z}
             rows = z.reshape(self.width, -1)[:, end - lead.num_rows : end]
             for output in np.flatnonzero(~lead.has_output):
                 blank = xp.full_like(rows[:1], filling)

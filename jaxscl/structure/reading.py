@@ -40,6 +40,12 @@ class Structure:
         return image, h
 
     @property
+    def has_direct_term(self) -> bool:
+        """Whether h reads x itself, and not only z."""
+        needed = self.program.needs(self.program.results, self.images)
+        return not needed.isdisjoint(self.program.variables)
+
+    @property
     def is_quadratic(self) -> bool:
         return self.program.results[0].degree <= 2 and not self.has_effects
 

@@ -19,9 +19,9 @@ from jaxscl.prox.base import Penalty
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
+from jaxscl.solvers.residual import tight_tol
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import checked_start, report
-from jaxscl.solvers.stopping import tight_tol
 from jaxscl.tuning.paths import laid_out, penalty_family
 
 

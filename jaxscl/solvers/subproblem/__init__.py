@@ -4,11 +4,11 @@ from typing import Any
 
 import jax
 
-from jaxscl.losses.oracle import Product
+from jaxscl.linalg.cg import Product
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
-from jaxscl.solvers.metrics.base import Inner, Query
 from jaxscl.solvers.subproblem.faces import solve_on_faces
+from jaxscl.solvers.subproblem.query import Inner, Query
 from jaxscl.solvers.subproblem.spectral import solve_spectrally
 
 
@@ -17,7 +17,7 @@ def solve_subproblem(
 ) -> Inner:
     """Cuts the residual by `query.accuracy`. H is `product`, and its diagonal about `diagonal`."""
 
-    added = query.damping if query.sag is None else query.damping + query.sag
+    added = query.damping if query.concavity is None else query.damping + query.concavity
 
     def damped(d: jax.Array) -> jax.Array:
         return product(d) + added * d

@@ -15,7 +15,8 @@ from jax import lax
 from jaxscl.linalg.loops import maxima, totals
 from jaxscl.linalg.scalars import listed, natively, read, write
 from jaxscl.prox.separable import Separable
-from jaxscl.solvers.metrics.base import Query, Target, damped_diagonal
+from jaxscl.solvers.problem import Target
+from jaxscl.solvers.subproblem.query import Query
 
 _BARS = (0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.0)  # of the strongest pull, for joining
 _FIRST_JOINERS, _GROWTH = 100, 2  # a step admits these, and so many for each of the support
@@ -45,11 +46,12 @@ def solve_by_coordinates(
     """The target s, A(s − x) and the number of passes."""
     hessian: Any = query.hessian
     x, grad, predictor = query.point.x, query.point.grad, hessian.predictor
-    columns, (total_weight,) = predictor.design.scalar_columns(len(x)), totals(hessian.weights)
+    weights = hessian.curvature.weights
+    columns, (total_weight,) = predictor.design.scalar_columns(len(x)), totals(weights)
     # The intercept is a column with no entries and a shift of one.
     is_intercept = np.arange(len(x) - predictor.design.shape[1]) < predictor.has_intercept
     shifts = jnp.append(predictor.design.shift, is_intercept.astype(x.dtype))
-    added = sum(jax.tree.leaves((getattr(hessian, "ridge", None), query.sag)), query.damping)
+    added = sum(jax.tree.leaves((hessian.curvature.ridge, query.concavity)), query.damping)
     terms = x, grad, shifts, added, query.diagonal, predictor.scales, penalty
     (coordinates, count), zero = listed(_is_worth_a_visit(query)), jnp.zeros((), x.dtype)
 
@@ -58,12 +60,10 @@ def solve_by_coordinates(
         origin, slope, shift, extra, rough, scale, own = jax.tree.map(
             lambda term: read(term, j) if np.ndim(term) else term, terms
         )
-        dot, squares, stored = columns.weighted_sums(j, hessian.weights, old.image)
+        dot, squares, stored = columns.weighted_sums(j, weights, old.image)
         now, mass, scale = read(z, j), stored + shift * total_weight, 1 if scale is None else scale
-        bend, damping = damped_diagonal(
-            scale**2 * (squares + shift * (stored + mass)), rough, query
-        )
-        extra = (extra if query.sag is None else jnp.maximum(extra, -0.9 * bend)) + damping
+        bend, damping = query.regularised(scale**2 * (squares + shift * (stored + mass)), rough)
+        extra = (extra if query.concavity is None else jnp.maximum(extra, -0.9 * bend)) + damping
         slope += scale * (dot + old.level * stored + shift * old.mass) + extra * (now - origin)
         step = 1 / (bend + extra)
         value = own._prox(now - step * slope, step)
@@ -91,9 +91,7 @@ def solve_by_coordinates(
         goal = jnp.where(num_passes == 0, (_SLACK * query.accuracy) ** 2 * state.error, goal)
         return state, goal, num_passes + 1
 
-    first = _Pass(
-        _ZERO, _ZERO, x, _ZERO, x[0], jnp.zeros_like(hessian.weights), zero, zero, zero + 1
-    )
+    first = _Pass(_ZERO, _ZERO, x, _ZERO, x[0], jnp.zeros_like(weights), zero, zero, zero + 1)
     loop = functools.partial(
         lax.while_loop, lambda c: (c[0].error > c[1]) & (c[2] < max_passes), sweep
     )

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import BURST, survey, totals, unmasked, while_loop
-from jaxscl.losses.oracle import Product
+from jaxscl.linalg.cg import Product
+from jaxscl.linalg.loops import BURST, repeat_while, survey, totals
 from jaxscl.prox.separable import Separable
-from jaxscl.solvers.metrics.base import Inner, Query, Target
+from jaxscl.solvers.problem import Target
 from jaxscl.solvers.step import NEARLY_FULL
+from jaxscl.solvers.subproblem.query import Inner, Query
 
 _OVERSHOOT = 1.3  # of the likely step: a coordinate that is this near to a kink is sent to it
 _FLAT_STEP = 1e3  # times the likely step, where the model has no curvature and no kink is near
@@ -65,7 +66,7 @@ def solve_on_faces(
         )
         room = -negated_room
         # Where the model curves downwards, it is trusted as far as if it curved upwards.
-        stiffness = bend if query.sag is None else jnp.abs(bend)
+        stiffness = bend if query.concavity is None else jnp.abs(bend)
         size = jnp.minimum(jnp.where(stiffness > 0, descent / stiffness, _FLAT_STEP), room)
         size = jnp.where((room <= 1) & (size > NEARLY_FULL), room, size)
 
@@ -89,7 +90,7 @@ def solve_on_faces(
 
     zero, is_live = jnp.zeros_like(goal), query.is_wanted & (goal > 0)
     state = _State(x, grad, slope, jnp.zeros_like(x), zero, zero + 1, jnp.int32(0), is_live)
-    state = while_loop(lambda state: state.is_live, advance, state, unmasked, BURST)
+    state = repeat_while(lambda state: state.is_live, advance, state, BURST)
     subgradient = penalty.least_slope(state.z, state.grad) - state.grad
     (curvature,) = totals((state.z - x) * (state.grad - grad))
     return Inner(Target(state.z, subgradient), curvature, state.num_steps)

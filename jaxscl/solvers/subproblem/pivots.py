@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import largest, totals, unmasked, while_loop
+from jaxscl.linalg.loops import largest, repeat_while, totals
 from jaxscl.prox.balls import Simplex
 from jaxscl.prox.separable import Separable
-from jaxscl.solvers.metrics.base import Inner, Query, Target
+from jaxscl.solvers.problem import Target
+from jaxscl.solvers.subproblem.query import Inner, Query
 
 _LEAST_PIVOT = 16  # times eps: added to a unit diagonal, so that a singular H has an inverse
 _VISITS = 4  # steps for each coordinate
@@ -68,7 +69,7 @@ def solve_by_pivots(penalty: Separable, query: Query, matrix: jax.Array) -> Inne
         )
 
     start = _State(x, grad, tableau, jnp.zeros(x.shape, bool), jnp.int32(0), query.is_wanted)
-    end = while_loop(lambda state: state.is_live, advance, start, mask=unmasked)
+    end = repeat_while(lambda state: state.is_live, advance, start)
     subgradient = penalty.least_slope(end.z, end.grad) - end.grad
     (curvature,) = totals((end.z - x) * (end.grad - grad))
     return Inner(Target(end.z, subgradient), curvature, end.num_steps)

@@ -5,20 +5,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.cg import Product
 from jaxscl.linalg.loops import while_loop
 from jaxscl.linalg.trees import select
-from jaxscl.losses.oracle import Product
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.solvers import inexact
-from jaxscl.solvers.metrics.base import Inner, Query, Target, model_decrease, prox_step
-from jaxscl.solvers.metrics.gradient import Spectral, secant, start_spectral, update_spectral
+from jaxscl.solvers.problem import Target, model_decrease, prox_step
+from jaxscl.solvers.secants import Secant, Spectral
+from jaxscl.solvers.subproblem.query import Inner, Query
 
 
 class _Iterate(NamedTuple):
     target: Target
     grad: jax.Array
     value: jax.Array  # of the model, which is zero at x
-    duals: Any
 
 
 class _State(NamedTuple):
@@ -39,24 +39,23 @@ def solve_spectrally(
     def squared_residual(iterate: _Iterate) -> jax.Array:
         return jnp.sum((iterate.grad + iterate.target.subgradient) ** 2 / diagonal)
 
-    start = _Iterate(
-        Target(x, query.gradient_target.subgradient), grad, jnp.zeros((), x.dtype), query.duals
-    )
+    start = _Iterate(query.gradient_target._replace(x=x), grad, jnp.zeros((), x.dtype))
     goal = query.accuracy**2 * squared_residual(start)
 
     def advance(state: _State) -> _State:
-        z, steps, duals = state.current, 1 / (state.spectral.level * diagonal), state.current.duals
-        if duals is not None:
+        z, steps = state.current, 1 / (state.spectral.level * diagonal)
+        if (duals := z.target.duals) is not None:
             duals = inexact.refined(
                 penalty, duals, z.target.x, z.grad, steps, query.aim, ~state.is_done
             )
         target = prox_step(inexact.holding(penalty, duals), z.target.x, z.grad, steps)
+        target = target._replace(duals=duals)
         d = target.x - z.target.x
         image = product(d)
         decrease = model_decrease(penalty, z.target.x, z.grad, target)
-        trial = _Iterate(target, z.grad + image, z.value - decrease + d @ image / 2, duals)
+        trial = _Iterate(target, z.grad + image, z.value - decrease + d @ image / 2)
         accepted = trial.value <= state.ceiling - 1e-4 * decrease
-        spectral = update_spectral(state.spectral, secant(d, image, diagonal))
+        spectral = state.spectral.updated(Secant.of(d, image, diagonal))
         raised = jnp.maximum(spectral.level, 2 * state.spectral.level)
         is_solved = accepted & (squared_residual(trial) <= goal)
         is_done = is_solved | ~(decrease > 0) | (d @ image < 0)
@@ -68,11 +67,12 @@ def solve_spectrally(
             num_steps=state.num_steps + 1,
             is_done=is_done
             if duals is None
-            else is_done | (duals.num_failures > query.duals.num_failures),
+            else is_done | (duals.num_failures > start.target.duals.num_failures),
         )
 
-    spectral = start_spectral(jnp.ones_like(start.value))
-    state = _State(start, start, spectral, start.value, jnp.int32(0), ~query.is_wanted)
+    state = _State(
+        start, start, Spectral.first(start.value), start.value, jnp.int32(0), ~query.is_wanted
+    )
     state = while_loop(lambda s: ~s.is_done & (s.num_steps < max_steps), advance, state)
     best = state.best
-    return Inner(best.target, (best.target.x - x) @ (best.grad - grad), state.num_steps, best.duals)
+    return Inner(best.target, (best.target.x - x) @ (best.grad - grad), state.num_steps)

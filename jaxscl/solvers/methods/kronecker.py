@@ -1,34 +1,19 @@
-"""L-BFGS whose updates start from more of the Hessian than its diagonal."""
+"""L-BFGS for a multinomial model, whose updates start from a Kronecker product."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.batching import in_turns, when
-from jaxscl.losses.linear_oracle import LinearHessian
-from jaxscl.losses.oracle import Product, as_matrix
-from jaxscl.solvers.metrics.base import Problem, Proposal, Query
-from jaxscl.solvers.metrics.quasi_newton import LimitedBFGS, Pairs
+from jaxscl.linalg.cg import Product
+from jaxscl.oracles.hessian import ColumnHessian
+from jaxscl.solvers.methods.bfgs import LimitedBFGS, Pairs
+from jaxscl.solvers.subproblem.query import Query
 
 _FEW_CLASSES = 12
-
-
-@dataclasses.dataclass(frozen=True)
-class Anchored(LimitedBFGS):
-    """From the whole Hessian at x0. A sweep from one x0 forms it once."""
-
-    matrix: Any = dataclasses.field(default=None, compare=False)
-
-    def prepare(self, hessian: Product, diagonal: jax.Array) -> tuple[Self, int]:
-        matrix = as_matrix(hessian, diagonal)
-        matrix = jnp.where(jnp.isfinite(matrix).all(), matrix, 0) + jnp.diag(1e-4 * diagonal)
-        return dataclasses.replace(self, matrix=matrix), diagonal.size
-
-    def base(self, memory: Pairs, rows: jax.Array, diagonal: jax.Array) -> jax.Array:
-        return rows @ self.matrix
 
 
 class _Factors(NamedTuple):
@@ -39,21 +24,20 @@ class _Factors(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Kronecker(LimitedBFGS):
-    """For a multinomial model, whose Hessian Σ xᵢxᵢᵀ ⊗ Bᵢ is near (mean xᵢxᵢᵀ) ⊗ Σ Bᵢ.
+    """The Hessian Σ xᵢxᵢᵀ ⊗ Bᵢ is near (mean xᵢxᵢᵀ) ⊗ Σ Bᵢ.
 
     That costs one Gram matrix, where the Hessian costs one for each pair of classes.
     """
 
     num_classes: int
 
-    @property
-    def reads_rows(self) -> bool:
-        return True
+    description = "L-BFGS from a Kronecker product"
+    reads_columns = True
 
-    def start(self, diagonal: jax.Array) -> Pairs:
-        sizes = diagonal.size // self.num_classes, self.num_classes
-        features, classes = (jnp.eye(size, dtype=diagonal.dtype) for size in sizes)
-        return super().start(diagonal)._replace(factors=_Factors(features, classes, jnp.int32(0)))
+    def init(self, x: jax.Array) -> Pairs:
+        sizes = x.size // self.num_classes, self.num_classes
+        features, classes = (jnp.eye(size, dtype=x.dtype) for size in sizes)
+        return super().init(x)._replace(factors=_Factors(features, classes, jnp.int32(0)))
 
     def base(self, memory: Pairs, rows: jax.Array, diagonal: jax.Array) -> jax.Array:
         features, classes, _ = memory.factors
@@ -64,7 +48,7 @@ class Kronecker(LimitedBFGS):
         terms = (jnp.outer(features @ blocks[0, :, k], classes[k]) for k in range(len(classes)))
         return functools.reduce(jnp.add, terms).reshape(rows.shape)
 
-    def propose(self, problem: Problem, memory: Pairs, query: Query) -> Proposal:
+    def refreshed(self, memory: Pairs, query: Query) -> Pairs:
         def measure() -> tuple[jax.Array, _Factors]:
             # Members of a batch take turns, lest each hold a weighted copy of the data.
             features, classes = in_turns(_factorise)(query.hessian)
@@ -75,12 +59,14 @@ class Kronecker(LimitedBFGS):
 
         is_due = query.is_wanted & (query.num_steps >= memory.factors.due)
         level, factors = when(is_due, measure, (memory.level, memory.factors))
-        diagonal = jnp.outer(jnp.diag(factors.features), jnp.diag(factors.classes)).ravel()
-        query = query._replace(diagonal=problem.penalty.tie(diagonal))
-        return super().propose(problem, memory._replace(level=level, factors=factors), query)
+        return memory._replace(level=level, factors=factors)
+
+    def metric(self, memory: Pairs, diagonal: jax.Array) -> tuple[Product, jax.Array]:
+        features, classes, _ = memory.factors
+        return super().metric(memory, jnp.outer(jnp.diag(features), jnp.diag(classes)).ravel())
 
 
-def _factorise(hessian: LinearHessian) -> tuple[jax.Array, jax.Array]:
+def _factorise(hessian: ColumnHessian) -> tuple[jax.Array, jax.Array]:
     """Two positive definite factors. Rows count in the first by their share of the curvature."""
     predictor, (variances, classes) = hessian.predictor, hessian.among_outputs()
     size = predictor.design.shape[1] + predictor.has_intercept

@@ -1,6 +1,6 @@
 """Newton for linear models, on the support and the features most eager to join it.
 
-This is only a metric: the loop still takes the gradient, and judges convergence, on all features.
+Only the subproblem is smaller: each step still takes the gradient on all features.
 Shapes must be static, so the working set has one of a few sizes. Beyond the largest it is all
 features. On an accelerator a whole sweep shares one set, and so one dense product.
 """
@@ -8,7 +8,7 @@ features. On an accelerator a whole sweep shares one set, and so one dense produ
 import dataclasses
 import functools
 import math
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,17 @@ from jaxscl.linalg.batching import any_member, batch_max, in_turns
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.loops import survey
 from jaxscl.linalg.sparse import Sparse
-from jaxscl.losses.linear_oracle import LinearHessian, Predictor
-from jaxscl.losses.oracle import Line, Point
+from jaxscl.oracles.hessian import ColumnHessian
+from jaxscl.oracles.oracle import Line, Point
+from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
-from jaxscl.solvers.metrics.base import Lesson, Problem, Proposal, Query, Target, damped_diagonal
-from jaxscl.solvers.metrics.newton import SHORT_STEP, Newton, inner_budget
+from jaxscl.solvers.methods.iterate import Proposal, Step
+from jaxscl.solvers.methods.newton import SHORT_STEP, Newton, inner_budget
+from jaxscl.solvers.problem import Problem, Target
 from jaxscl.solvers.subproblem import solve_subproblem
 from jaxscl.solvers.subproblem.coordinates import solve_by_coordinates
+from jaxscl.solvers.subproblem.query import Query
 
 _DENSE_SIZES = (23, 63, 191, 639)  # with the intercept, these fill whole vector registers
 _SPARSE_GRAM_SIZES, _SPARSE_SIZES = (95, 191), (1024, 8192)
@@ -32,37 +35,31 @@ _ROUGH_STEPS = 25  # after these, a solve is a hard one and gets exact products
 _SHARED_FROM, _SHARED_PART = 1024, 8  # features, and the part of them that a sweep's set holds
 _KEEN = 2.9  # the score of a feature that is nearly as eager as any of its member
 
-Step = tuple[Target, jax.Array, jax.Array]  # the target, A(s − x), and the inner steps taken
+Solved = tuple[Target, jax.Array, jax.Array]  # the target, A(s − x), and the inner steps taken
 
 
 @dataclasses.dataclass(frozen=True)
 class WorkingSet(Newton):
     is_sharded: bool = False  # then folding rows, or taking turns, would move data between devices
-    smooths: bool = False  # whether the family has a safer Hessian to mix in, in place of damping
 
-    @property
-    def reads_rows(self) -> bool:
-        return True
+    reads_columns = True
 
-    def prepare(self, hessian: Any, diagonal: jax.Array) -> tuple[Self, int]:
-        smooths = hessian.coupling is not None or hessian.chords is not None
-        return dataclasses.replace(self, smooths=smooths), 0
+    def describe(self) -> str:
+        return "Newton on the columns of the matrix"
 
-    def learn(self, memory: Any, lesson: Lesson) -> Any:
-        if not self.smooths:
-            return super().learn(memory, lesson)
-        return jnp.where(lesson.is_step, _next_smoothing(memory, lesson.step_size), memory)
+    def next_damping(self, damping: jax.Array, query: Query, taken: Step) -> jax.Array:
+        if _smooths(query.hessian):
+            return _next_smoothing(damping, taken.size)
+        return super().next_damping(damping, query, taken)
 
-    def propose(self, problem: Problem, memory: Any, query: Query) -> Proposal:
-        hessian: Any = query.hessian
-        if self.smooths:
-            query = query._replace(hessian=hessian.smoothed(memory))
+    def propose(self, problem: Problem, query: Query, damping: jax.Array) -> Proposal:
+        if _smooths(hessian := query.hessian):
+            curvature = hessian.curvature.smoothed(damping)
+            query = query._replace(hessian=dataclasses.replace(hessian, curvature=curvature))
         else:
             # Where F falls to zero the residual does not, and its damping would never fade.
             residual = jnp.where(query.num_steps < _ROUGH_STEPS, query.residual, 0)
-            query = query._replace(
-                damping=query.damping + memory * query.diagonal, residual=residual
-            )
+            query = query.damped(damping)._replace(residual=residual)
         # Members of a batch take turns. Each then pays only for its own working set, and the
         # batch never holds a copy of the data for each.
         if self.is_sharded:
@@ -71,7 +68,12 @@ class WorkingSet(Newton):
             target, image, num_steps = by_device(
                 problem.penalty, query, cpu=in_turns(_on_working_set), accelerator=_on_shared_set
             )
-        return Proposal(target, memory, Line(None, None, image), num_steps, num_steps)
+        return Proposal(target, Line(image=image), num_steps, num_steps)
+
+
+def _smooths(hessian: ColumnHessian) -> bool:
+    """Whether the family has a safer Hessian to mix in, in place of damping."""
+    return hessian.curvature.coupling is not None or hessian.curvature.chords is not None
 
 
 def _next_smoothing(amount: jax.Array, step_size: jax.Array) -> jax.Array:
@@ -89,12 +91,12 @@ def can_shrink(penalty: FlatPenalty, num_coef: int) -> bool:
     return penalty.sizes[0] == num_coef and penalty.parts[0]._can_take()
 
 
-def _uses_gram(hessian: LinearHessian, size: int) -> bool:
-    has_row_weights = hessian.weights is not None and not hessian.predictor.outputs
+def _uses_gram(hessian: ColumnHessian, size: int) -> bool:
+    has_row_weights = hessian.curvature.weights is not None and not hessian.predictor.outputs
     return has_row_weights and hessian.predictor.design.has_cheap_gram(size)
 
 
-def _sizes(hessian: LinearHessian) -> list[int]:
+def _sizes(hessian: ColumnHessian) -> list[int]:
     """The sizes of working set that are worth compiling."""
     num_rows, num_features = hessian.predictor.design.shape
     if hessian.predictor.design.is_dense:
@@ -107,19 +109,19 @@ def _sizes(hessian: LinearHessian) -> list[int]:
     return sorted({min(size, num_features) for size in (*small, *large)})
 
 
-def on_all_features(penalty: FlatPenalty, query: Query, uses_gram: bool = False) -> Step:
-    hessian: Any = query.hessian
+def on_all_features(penalty: FlatPenalty, query: Query, uses_gram: bool = False) -> Solved:
+    hessian: ColumnHessian = query.hessian
     budget = (1 + uses_gram) * inner_budget(query.num_steps)
-    product, diagonal = hessian.formed() if uses_gram else (hessian, hessian.diagonal())
+    product, diagonal = hessian.formed() if uses_gram else (hessian, hessian.exact_diagonal())
     diagonal = query.diagonal if diagonal is None else diagonal
-    diagonal, damping = damped_diagonal(diagonal, query.diagonal, query)
+    diagonal, damping = query.regularised(diagonal, query.diagonal)
     query = query._replace(damping=query.damping + damping)
     inner = solve_subproblem(penalty, query, product, penalty.tie(diagonal), budget)
     return inner.target, hessian.predictor(inner.target.x - query.point.x), inner.num_steps
 
 
-def _on_working_set(penalty: FlatPenalty, query: Query) -> Step:
-    hessian: Any = query.hessian
+def _on_working_set(penalty: FlatPenalty, query: Query) -> Solved:
+    hessian: ColumnHessian = query.hessian
     predictor = hessian.predictor
     num_features = predictor.design.shape[1]
     num_coef = num_features * math.prod(predictor.outputs)
@@ -143,21 +145,21 @@ def _on_working_set(penalty: FlatPenalty, query: Query) -> Step:
     return _if_wanted(query, index, branches)
 
 
-def _if_wanted(query: Query, index: jax.Array, branches: list[Any]) -> Step:
-    def stay() -> Step:
+def _if_wanted(query: Query, index: jax.Array, branches: list[Any]) -> Solved:
+    def stay() -> Solved:
         target = Target(query.point.x, query.gradient_target.subgradient)
-        return target, jnp.zeros_like(query.point.cache), jnp.int32(0)
+        return target, jnp.zeros_like(query.point.image), jnp.int32(0)
 
     return jax.lax.switch(jnp.where(query.is_wanted, index + 1, 0), [stay, *branches])
 
 
-def _suits_coordinates(penalty: FlatPenalty, hessian: LinearHessian) -> bool:
-    predictor, is_plain = hessian.predictor, getattr(hessian, "bend", None) is None
+def _suits_coordinates(penalty: FlatPenalty, hessian: ColumnHessian) -> bool:
+    predictor, is_plain = hessian.predictor, hessian.curvature.bend is None
     is_sparse = isinstance(predictor.design, Sparse) and not predictor.outputs
     return is_sparse and is_plain and as_separable(penalty) is not None
 
 
-def _by_coordinates(penalty: FlatPenalty, query: Query) -> Step:
+def _by_coordinates(penalty: FlatPenalty, query: Query) -> Solved:
     separable: Any = as_separable(penalty)
     branches = [
         functools.partial(solve_by_coordinates, separable, query, inner_budget(query.num_steps)),
@@ -166,9 +168,9 @@ def _by_coordinates(penalty: FlatPenalty, query: Query) -> Step:
     return _if_wanted(query, (query.num_steps >= _ROUGH_STEPS).astype(jnp.int32), branches)
 
 
-def _on_shared_set(penalty: FlatPenalty, query: Query) -> Step:
+def _on_shared_set(penalty: FlatPenalty, query: Query) -> Solved:
     """On the union of the members' sets, if that is small."""
-    predictor = query.hessian.predictor  # type: ignore[attr-defined]
+    predictor = query.hessian.predictor
     num_features = predictor.design.shape[1]
     is_wide = predictor.design.is_dense and num_features >= _SHARED_FROM
     if not (is_wide and can_shrink(penalty, num_features * math.prod(predictor.outputs))):
@@ -207,9 +209,9 @@ def _rank(penalty: FlatPenalty, query: Query, predictor: Predictor) -> tuple[jax
 
 def _on_best(
     size: int, uses_gram: bool, penalty: FlatPenalty, query: Query, scores: Any, wanted: Any
-) -> Step:
+) -> Solved:
     """Solves the subproblem on the `size` best features, while the others stay at zero."""
-    hessian: LinearHessian = query.hessian  # type: ignore[assignment]
+    hessian: ColumnHessian = query.hessian
     x, width = query.point.x, math.prod(hessian.predictor.outputs)
     features = jax.lax.top_k(scores, size)[1]
     coordinates = (features[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None]).ravel()
@@ -224,8 +226,8 @@ def _on_best(
         hessian=hessian.restricted(design if uses_gram else design.gathered(), index),
         diagonal=query.diagonal[index],
         damping=query.damping[index],
-        sag=None if query.sag is None else query.sag[index],
-        gradient_target=Target(*(a[index] for a in query.gradient_target)),
+        concavity=None if query.concavity is None else query.concavity[index],
+        gradient_target=jax.tree.map(lambda a: a[index], query.gradient_target),
     )
     parts = penalty.parts[0]._take(coordinates), *penalty.parts[1:]
     small_penalty = FlatPenalty(parts, (len(coordinates), *penalty.sizes[1:]))

@@ -1,0 +1,81 @@
+"""The linear map A from the flat variable x to z."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.design import Design
+from jaxscl.linalg.trees import static
+
+
+class LinearMap(NamedTuple):
+    """Any linear map, whose z is a pytree. With no map at all, z is empty."""
+
+    forward: Callable[..., Any] | None = None
+    backward: Callable[..., Any] | None = None
+
+    @classmethod
+    def of(cls, affine: Callable[[jax.Array], Any], zeros: jax.Array) -> Self:
+        forward = jax.linearize(affine, zeros)[1]
+        return cls(forward, jax.linear_transpose(forward, zeros))
+
+    def __call__(self, d: jax.Array) -> Any:
+        return [] if self.forward is None else self.forward(d)
+
+    def transposed(self, rows: Any) -> Any:
+        return None if self.backward is None else self.backward(rows)[0]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Predictor:
+    """A matrix, whose columns can be reached. x holds coefficients, an intercept and any others.
+
+    With several outputs, z has shape (K, N) while the coefficients have shape (p, K).
+    """
+
+    design: Design
+    outputs: tuple[int, ...] = static()
+    has_intercept: bool = static()
+    num_others: int = static(default=0)  # coordinates that z does not depend on
+    scales: jax.Array | None = None  # a factor for each coordinate
+
+    def split(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        coef = x[: len(x) - self.num_others].reshape(-1, *self.outputs)
+        return coef[: self.design.shape[1]], coef[-1]
+
+    def join(self, by_feature: jax.Array, by_row: jax.Array) -> jax.Array:
+        """A flat vector from a figure for each feature, and for the intercept a sum over rows."""
+        flat = by_feature.T.ravel()
+        flat = jnp.append(flat, by_row.sum(axis=-1)) if self.has_intercept else flat
+        return jnp.pad(flat, (0, self.num_others)) if self.num_others else flat
+
+    def scaled(self, x: jax.Array) -> jax.Array:
+        return x if self.scales is None else self.scales * x
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        coef, intercept = self.split(self.scaled(x))
+        z = self.design.times(coef.T)
+        return z + intercept[..., None] if self.has_intercept else z
+
+    def transposed(self, rows: jax.Array) -> jax.Array:
+        return self.scaled(self.join(self.design.transposed_times(rows), rows))
+
+    def squares(self, weights: jax.Array) -> jax.Array:
+        """The diagonal of Aᵀ·diag(weights)·A."""
+        return self.scaled(self.scaled(self.join(self.design.weighted_squares(weights), weights)))
+
+    def gram(self, weights: jax.Array) -> jax.Array:
+        """Roughly Aᵀ·diag(weights)·A, for one output."""
+        size = self.design.shape[1] + self.has_intercept
+        gram = self.design.gram(weights)[:size, :size]
+        gram = jnp.pad(gram, (0, self.num_others)) if self.num_others else gram
+        return gram if self.scales is None else gram * jnp.outer(self.scales, self.scales)
+
+    def restricted(self, design: Design, index: jax.Array) -> Self:
+        """The map from the coordinates `index`, whose columns are `design`."""
+        scales = None if self.scales is None else self.scales[index]
+        return dataclasses.replace(self, design=design, scales=scales)

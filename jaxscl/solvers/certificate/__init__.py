@@ -1,0 +1,1 @@
+"""The certificate: it measures a point afresh, tries to refute it, and gives the status."""

@@ -1,0 +1,109 @@
+"""Gathers the evidence at a point: it measures, searches for a hidden gain, and probes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.loops import either
+from jaxscl.prox.separable import as_separable
+from jaxscl.solvers import residual
+from jaxscl.solvers.certificate.decision import Evidence
+from jaxscl.solvers.certificate.probe import Aim, probe
+from jaxscl.solvers.certificate.site import Previous, Site, measure_site
+from jaxscl.solvers.certificate.soft_gain import SOFT_SHARE, search_budget, soft_gain
+from jaxscl.solvers.methods.base import Run
+from jaxscl.solvers.problem import Problem
+from jaxscl.solvers.residual import Tolerance
+
+_MAX_MOVES = 12  # in a row, as x leaves a singularity
+_MAX_FALSE_ALARMS = 3  # an updated gradient is free of the noise in a fresh one, so never sticks
+_HEADWAY = 4  # a run that cut the error by this factor has not stalled, though it gave up
+_FAR_FALL = 1e3  # F fell by the scale over this, so it is worth looking for a ray
+_AIM = 0.7  # of the goal, for the next run, so that a certificate with a new D agrees
+
+
+class Streaks(NamedTuple):
+    num_false_alarms: jax.Array  # runs in a row that made no headway
+    num_moves: jax.Array  # certificates in a row that moved x
+
+
+class Certificate(NamedTuple):
+    site: Site
+    evidence: Evidence
+    exceeds_M_f: Any
+    goal: jax.Array  # for the residual that the next run measures by D alone
+    moved: jax.Array  # the point to test next, if the decision is to move
+    num_false_alarms: jax.Array
+    work: tuple[Any, Any, Any]  # as in `Run`
+
+
+def certify(
+    problem: Problem,
+    tol: Tolerance,
+    run: Run,
+    last: Previous,
+    streaks: Streaks,
+    is_last: jax.Array,
+    is_wanted: jax.Array,
+) -> Certificate:
+    """At the end of `run`. `is_last` says that no more steps will be taken."""
+    site = measure_site(problem, run.x, run.duals, last, run.num_steps == 0)
+    sizes, fall, goal = site.sizes, site.path.fall, residual.goal(site.sizes, tol)
+    is_stuck = run.is_stuck | (streaks.num_false_alarms >= _MAX_FALSE_ALARMS)
+    is_level = jnp.abs(fall) <= sizes.noise
+
+    gain, budget, aim_of_run = jnp.zeros_like(goal), jnp.int32(0), _AIM * goal
+    separable, may_be_collinear = as_separable(site.problem.penalty), problem.loss.may_be_collinear
+    if separable is not None and may_be_collinear is not False:
+        budget = search_budget(site, sizes.meets(tol.value), is_stuck & is_level | is_last)
+        budget = jnp.where(
+            is_wanted if may_be_collinear is True else is_wanted & may_be_collinear, budget, 0
+        )
+        gain = soft_gain(site, separable, budget)
+        sizes = sizes._replace(error=jnp.maximum(sizes.error, SOFT_SHARE * (gain - sizes.rounding)))
+        aim_of_run *= jnp.sqrt(jnp.where(site.sizes.error > 0, site.sizes.error / sizes.error, 1))
+
+    # A solve that can go no further is held to the promise alone, with no margin.
+    is_in_vain = is_level & (_HEADWAY * sizes.error > last.error)
+    has_stalled = is_stuck & is_in_vain | (sizes.error < sizes.least_error)
+    is_final = has_stalled | is_last
+    sizes = sizes._replace(scale=jnp.where(is_final, residual.last_scale(sizes, gain), sizes.scale))
+    is_small, site = sizes.meets(jnp.where(is_final, tol.value, goal)), site._replace(sizes=sizes)
+
+    is_blurred = ~run.is_prox_output | site.has_stray_zero & (streaks.num_moves == 0)
+    has_fallen = _FAR_FALL * fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
+    is_near = jnp.where(is_small, ~is_blurred, (is_stuck | is_last) & ~has_fallen)
+    aim = Aim(*(is_wanted & a for a in (is_small & is_blurred, is_near, has_fallen & ~is_small)))
+    found, moved = probe(site, aim)
+    curves_down, values_disagree, exceeds_M_f = _along_path(site, last)
+    curves_down = either(curves_down, found.pop("curves_down", False), site.estimate.is_indefinite)
+    evidence = Evidence(
+        is_small=is_small,
+        is_blurred=is_blurred,
+        is_nonfinite=~jnp.isfinite(sizes.objective + sizes.error),
+        curves_down=curves_down,
+        values_disagree=either(values_disagree, found.pop("values_disagree", False)),
+        is_stuck=is_stuck,
+        has_stalled=has_stalled,
+        may_move=streaks.num_moves < _MAX_MOVES,
+        **found,
+    )
+    alarms = streaks.num_false_alarms + jnp.where(is_stuck, _MAX_FALSE_ALARMS, jnp.int32(1))
+    alarms = jnp.where(is_in_vain & jnp.logical_not(evidence.falls_away), alarms, 0)
+    num_points = is_wanted.astype(jnp.int32) + either(*aim).astype(jnp.int32)
+    if site.estimate.num_products is not None:
+        budget += jnp.where(is_wanted, site.estimate.num_products, jnp.int32(0))
+    work = num_points, num_points, budget
+    return Certificate(site, evidence, exceeds_M_f, aim_of_run, moved, alarms, work)
+
+
+def _along_path(site: Site, last: Previous) -> tuple[Any, Any, Any]:
+    """Whether f curved down since the last point, disagreed with its gradients, or exceeded M_f."""
+    loss, (step, *_, chord) = site.problem.loss, site.path
+    if loss.is_proven or not loss.is_convex:
+        return False, False, False
+    margin = site.sizes.eps**-0.5 * (site.sizes.noise + last.noise)  # far above any rounding error
+    reach = None if loss.is_quadratic else loss.reach(step, loss.predictor(step))
+    exceeds_M_f = reach is not None and chord.strays(reach * (1 / 12), margin)
+    return chord.bend < -margin, chord.strays(0.5, margin), exceeds_M_f

@@ -1,0 +1,89 @@
+"""From the evidence at a point to a status and its cause. It is a pure function of booleans."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.loops import either
+from jaxscl.solvers.statuses import Cause, Status
+
+RUNNING = -1  # the status until the solve ends
+
+
+class Evidence(NamedTuple):
+    """A finding that is plainly False compiles nothing."""
+
+    is_small: Any = False  # the residual meets its goal
+    is_blurred: Any = False  # x is no prox output, so its zeros may not be exact
+    is_nonfinite: Any = False  # F or the residual
+    has_nan_input: Any = False
+    is_invalid: Any = False  # a traced input is out of range
+    has_no_point: Any = False  # the constraints cannot all be met
+    is_misread: Any = False  # the loss as it was read differs from the loss as it was written
+    curves_down: Any = False
+    values_disagree: Any = False  # with the gradients
+    rounds_itself: Any = False  # the loss asks for less than float32 somewhere
+    falls_away: Any = False  # the curvature at x is gone a short way downhill
+    left_domain: Any = False  # the loss is not finite there
+    met_kink: Any = False  # its slope jumps on the way
+    recedes: Any = False  # F is lower very far along the last run's path, and not rising
+    is_unpenalised: Any = False  # the penalty is hardly larger there
+    is_stuck: Any = False  # the method gave up
+    has_stalled: Any = False  # and its run made no headway
+    is_out_of_steps: Any = False
+    has_slow_prox: Any = False
+    may_move: Any = True  # the certificate has not yet moved x too often
+
+
+class Decision(NamedTuple):
+    status: jax.Array
+    cause: jax.Array
+    moves: jax.Array  # whether the next certificate is for a point nearby, with no run between
+
+
+def decide(found: Evidence, default_cause: Cause = Cause.NONE) -> Decision:
+    # Beside a singularity a solve may also be stuck, for want of a gain that it can see.
+    escapes = found.falls_away is not False and found.falls_away & (found.is_small | found.is_stuck)
+    would_move = either(escapes, found.is_small & found.is_blurred)
+    is_converged = found.is_small & jnp.logical_not(would_move)
+    # Rounding makes a loss a staircase, which looks like one with kinks or wrong derivatives.
+    is_staircase = found.rounds_itself and ~is_converged & either(
+        found.values_disagree,
+        found.curves_down,
+        found.has_stalled,
+        found.is_out_of_steps & found.met_kink,
+    )
+    status = _first_of(
+        (found.has_nan_input, Status.NONFINITE),
+        (either(found.is_invalid, found.has_no_point), Status.INVALID),
+        (found.is_nonfinite, Status.NONFINITE),
+        (either(found.is_misread, is_staircase), Status.STALLED),
+        (either(found.curves_down, found.values_disagree), Status.NOT_CONVEX),
+        (is_converged, Status.CONVERGED),
+        (would_move & found.may_move, RUNNING),
+        (found.recedes, Status.UNBOUNDED),
+        (either(found.is_out_of_steps, found.has_slow_prox), Status.MAX_STEPS),
+        (found.has_stalled | would_move, Status.STALLED),
+        otherwise=RUNNING,
+    )
+    cause = _first_of(
+        (found.has_no_point, Cause.NO_POINT),
+        (found.is_misread, Cause.MISREAD),
+        (is_staircase, Cause.ROUNDS_ITSELF),
+        (found.values_disagree, Cause.VALUES_DISAGREE),
+        (found.is_unpenalised, Cause.UNPENALISED),
+        (found.has_slow_prox, Cause.SLOW_PROX),
+        (found.left_domain, Cause.LEFT_DOMAIN),
+        (found.met_kink, Cause.KINK),
+        otherwise=default_cause,
+    )
+    return Decision(status, cause, would_move & (status == RUNNING))
+
+
+def _first_of(*rules: tuple[Any, int], otherwise: int) -> jax.Array:
+    code = jnp.int32(otherwise)
+    for holds, verdict in reversed(rules):
+        if holds is not False:
+            code = jnp.where(holds, int(verdict), code)
+    return code

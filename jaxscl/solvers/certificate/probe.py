@@ -1,0 +1,132 @@
+"""The one place where the certificate evaluates the loss at a trial point, nearby or far out."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.batching import if_any
+from jaxscl.linalg.fusion import fused
+from jaxscl.linalg.loops import either, survey
+from jaxscl.oracles.oracle import Oracle, Point
+from jaxscl.solvers.certificate.site import Chord, Site
+from jaxscl.solvers.problem import Target, prox_step
+
+_TURN = 10  # times the pull: a slope that the Hessian drops by this much must have turned
+_OWN_SHARE = 0.01  # of D: with less, a coordinate's drop is an accident of the others' moves
+_JUMP = 2  # times the curvatures at both ends: a larger change of slope suggests a kink
+_KEPT = 1e-3  # of the way to a far point, which a constraint must leave for it to count
+_LONG_STEP = 1e6  # times the shortest that D asks for
+
+Findings = dict[str, jax.Array]  # by their names in `Evidence`
+
+
+class Aim(NamedTuple):
+    """Where the trial point lies. At most one holds."""
+
+    polishes: jax.Array  # a short proximal gradient step away, which makes the zeros exact
+    is_near: jax.Array  # a short way downhill in every coordinate
+    is_far: jax.Array  # very far along the last run's path
+
+
+def probe(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
+    """What the trial point shows, and x polished, or moved where its coordinates fall away."""
+    loss = site.problem.loss
+    names = ["recedes", "is_unpenalised"] + ["is_misread"] * bool(loss.as_written)
+    if not _is_smooth(loss):
+        names += ["falls_away", "left_domain", "met_kink"] + ["curves_down"] * loss.is_convex
+        names += ["values_disagree"] * (loss.may_be_wrong and loss.is_convex)
+
+    def examine(point: Point, aim: Aim) -> tuple[Findings, jax.Array]:
+        found, moved = _examine(site._replace(point=point), aim)
+        return {name: found[name] for name in names}, moved
+
+    is_wanted = either(aim.polishes, aim.is_far, len(names) > 2 and aim.is_near)
+    blank = dict.fromkeys(names, is_wanted), site.point.x  # which is False wherever it is used
+    return if_any(is_wanted, lambda: fused(examine)(site.point, aim), blank)
+
+
+def _is_smooth(loss: Oracle) -> bool:
+    return loss.is_proven or loss.is_quadratic
+
+
+def _trial_point(site: Site, aim: Aim) -> Target:
+    penalty, (x, _, grad, _), sizes, path = site.problem.penalty, site.point, site.sizes, site.path
+    far = path.step * (path.far / path.stride)
+    # Long enough to stand clear of rounding errors, and short enough to keep the curvature.
+    near = jnp.sqrt((sizes.eps**0.5 * sizes.scale + sizes.eps**-0.2 * sizes.noise) * site.steps)
+    near = jnp.where(site.slope > 0, -near, near)
+    # The trace of D⁻¹∇²f is its size, which bounds its norm. So such a step cannot overshoot.
+    # With next to no step, the prox only brings the point back into the constraint set.
+    steps = jnp.where(aim.polishes, site.steps * (1 / x.size), jnp.finfo(x.dtype).tiny ** 0.75)
+    if penalty.terms(x) is None:  # then only a long step can tell of g
+        steps = jnp.where(aim.is_far, _LONG_STEP * site.steps.min(), steps)
+    moved = jnp.where(aim.polishes, x, x + jnp.where(aim.is_far, far, near))
+    return prox_step(penalty, moved, grad, steps)
+
+
+def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
+    (loss, penalty), point, sizes = site.problem, site.point, site.sizes
+    target = _trial_point(site, aim)
+    there, hessian = loss.at(target.x)
+    d, terms = there.x - point.x, penalty.terms(there.x)
+    if terms is None:  # a last resort: far out, a subgradient is all rounding
+        terms = target.subgradient * d
+    image = jnp.zeros_like(d) if _is_smooth(loss) else site.hessian(d)
+    falls = (
+        not _is_smooth(loss) and penalty.is_separable and _falls(site, there, image) & aim.is_near
+    )
+    value, slope, end_slope, curvature, reached, falls_away = survey(
+        (terms, point.grad * d, there.grad * d, image * d),
+        (jnp.abs(d), jnp.broadcast_to(falls, d.shape)),
+    )
+    objective, chord = (
+        there.value + value,
+        Chord(there.value - point.value - slope, end_slope - slope),
+    )
+    is_finite = jnp.isfinite(objective)
+    # From a huge value, F is lower far out even if it has long been rising again.
+    is_level = end_slope + value - (sizes.objective - point.value) <= 0.5 * jnp.abs(objective)
+    is_lower = is_finite & (objective < sizes.objective - sizes.noise)
+    recedes = aim.is_far & is_lower & is_level & (reached > _KEPT * site.path.far)
+    if not penalty.is_exact:  # held multipliers do not enforce their constraints
+        recedes &= penalty.contains(there.x)
+    margin = sizes.eps**-0.4 * sizes.noise + sizes.eps**0.5 * jnp.abs(slope)
+    curvature += loss.along(there, hessian, d).curvature
+    found = {
+        "recedes": recedes,
+        "is_unpenalised": recedes & (value <= jnp.abs(sizes.objective) + sizes.scale),
+        "curves_down": aim.is_far & is_finite & (chord.bend < -margin),
+        "falls_away": falls_away,
+        "left_domain": aim.is_near & ~is_finite,
+        "met_kink": aim.is_near & (chord.bend > _JUMP * curvature + sizes.noise),
+        "values_disagree": aim.is_near & chord.strays(0.5, margin),
+        "is_misread": aim.is_near & _is_misread(site, there, margin),
+    }
+    return found, jnp.where(either(falls, aim.polishes & is_finite), there.x, point.x)
+
+
+def _falls(site: Site, there: Point, image: jax.Array) -> jax.Array:
+    """The coordinates that still point downhill after the move, though the Hessian says otherwise.
+
+    Beside a singularity, as that of x log x at 0, a huge curvature makes any slope look small.
+    """
+    # In units of x, along d: the pull at x, its drop according to the Hessian, and what is left.
+    d, turn = there.x - site.point.x, there.grad - site.point.grad
+    units, distance, pull = site.steps * jnp.sign(d), jnp.abs(d), site.steps * jnp.abs(site.slope)
+    drop, left = units * image, pull - units * turn
+    should_turn = drop > jnp.maximum(_TURN * pull, _OWN_SHARE * distance)
+    return should_turn & (left * distance > pull * pull) & (left < pull + pull)
+
+
+def _is_misread(site: Site, there: Point, margin: jax.Array) -> Any:
+    """At x itself a wrong matrix may not show, as when x is zero. So this is asked nearby."""
+    loss = site.problem.loss
+    if loss.as_written is None:
+        return False
+    if loss.coordinates.centring:  # the user's intercept, and its rounding, may be far larger
+        x = loss.coordinates.uncentred(there.x)
+        margin += site.sizes.eps**0.6 * jnp.sum(site.diagonal * x * x)
+    value = loss.as_written(there.x)
+    value = value if loss.concave_part is None else value + loss.concave_part.terms(there.x).sum()
+    return jnp.abs(value - there.value) > margin

@@ -1,0 +1,114 @@
+"""A point measured afresh, with a D and a step of its own that no method's state can bias."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.diagonal import Diagonal
+from jaxscl.linalg.loops import survey
+from jaxscl.oracles.hessian import Hessian
+from jaxscl.oracles.oracle import Point
+from jaxscl.prox.separable import as_separable
+from jaxscl.solvers import inexact, residual
+from jaxscl.solvers.problem import Problem, Target, prox_step
+from jaxscl.solvers.residual import Sizes
+
+_FAR = 1e9
+_FIRST_ALLOWANCE = 1e6  # times |f|, in place of the scale, which at the start may be far too small
+
+
+class Previous(NamedTuple):
+    """What one certificate keeps for the next. Before the first, NaN fails every comparison."""
+
+    point: Point
+    objective: jax.Array
+    noise: jax.Array
+    error: jax.Array
+    diagonal: jax.Array
+
+    @classmethod
+    def none(cls, x: jax.Array) -> "Previous":
+        nan = jnp.full((), jnp.nan, x.dtype)
+        return cls(Point(x, nan, x), nan, nan, nan, jnp.ones_like(x))
+
+
+class Chord(NamedTuple):
+    """f between two points. `rise` / `bend` is ½ on a parabola, and from 0 to 1 if f is convex.
+
+    If |φ'''| ≤ r φ'' along the chord, it is within r / 12 of ½.
+    """
+
+    rise: jax.Array  # of f above its tangent at the first point
+    bend: jax.Array  # the change of slope
+
+    def strays(self, share: Any, margin: jax.Array) -> jax.Array:
+        """Whether `rise` is off half of `bend` by more than this share of it, and `margin`."""
+        return jnp.abs(self.rise - 0.5 * self.bend) > share * jnp.abs(self.bend) + margin
+
+
+class Path(NamedTuple):
+    """From the last certificate's point to this one."""
+
+    step: jax.Array
+    fall: jax.Array  # of F
+    length: jax.Array  # stepᵀ·D·step
+    stride: jax.Array  # the largest entry of the step
+    far: jax.Array  # a distance far beyond that, x's entries, and 1
+    chord: Chord
+
+
+class Site(NamedTuple):
+    problem: Problem  # with an inexact prox held, and paced for this D
+    point: Point
+    hessian: Hessian
+    estimate: Diagonal
+    diagonal: jax.Array  # D
+    steps: jax.Array  # 1 / D, tied to suit the penalty
+    target: Target  # of the proximal gradient step with those
+    slope: jax.Array  # of F: the least subgradient if that is known, or else the gradient mapping
+    has_stray_zero: jax.Array  # whether that step zeroes a coordinate of x that is not zero
+    sizes: Sizes
+    path: Path
+
+    def kept(self) -> Previous:
+        sizes, point = self.sizes, self.point._replace(image=None)
+        return Previous(point, sizes.objective, sizes.noise, sizes.error, self.diagonal)
+
+
+def measure_site(problem: Problem, x: jax.Array, duals: Any, last: Previous, is_first: Any) -> Site:
+    loss, penalty = problem.loss, inexact.holding(problem.penalty, duals)
+    point, hessian = loss.at(x)
+    estimate = loss.diagonal(hessian, last.diagonal, is_first)
+    diagonal = residual.preconditioner(point, estimate.entries)
+    sizes = residual.measure(penalty, point, diagonal)
+    # On a flat loss, a tiny slope must not look like a huge error.
+    allowance = jnp.where(is_first, _FIRST_ALLOWANCE * jnp.abs(point.value), sizes.scale)
+    diagonal = jnp.maximum(diagonal, residual.flat_curvature(point.grad, sizes.span, allowance))
+
+    steps = 1 / penalty.tie(diagonal)
+    penalty = inexact.paced(penalty, steps)
+    target = prox_step(penalty, x, point.grad, steps)._replace(duals=duals)
+    slope = mapping = (x - target.x) / steps
+    if (separable := as_separable(penalty)) is not None:  # this is not lost in a large x
+        slope = separable.least_slope(x, point.grad)
+    if not penalty.is_separable:  # a step that is short because it is tied may be lost in x too
+        mapping = jnp.abs(mapping) + sizes.eps / 4 * jnp.abs(x) * (1 / steps - diagonal)
+
+    step, before = x - last.point.x, last.point.grad
+    error, length, along, bend, stride, largest, has_stray_zero = survey(
+        (
+            mapping * (mapping / diagonal),
+            diagonal * step * step,
+            before * step,
+            (point.grad - before) * step,
+        ),
+        (jnp.abs(step), jnp.abs(x), (target.x == 0) & (x != target.x)),
+    )
+    sizes = sizes._replace(error=inexact.with_error(error, penalty, x, sizes.scale))
+    chord, size = Chord(point.value - last.point.value - along, bend), jnp.maximum(stride, largest)
+    path = Path(
+        step, last.objective - sizes.objective, length, stride, _FAR * jnp.clip(size, 1), chord
+    )
+    found = estimate, diagonal, steps, target, slope, has_stray_zero, sizes, path
+    return Site(Problem(loss, penalty), point, hessian, *found)

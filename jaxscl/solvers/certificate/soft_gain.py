@@ -1,0 +1,52 @@
+"""The gain that hides where the curvature is far below D, as it is along nearly equal columns."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.cg import Search
+from jaxscl.linalg.loops import repeat_while
+from jaxscl.prox.separable import Separable
+from jaxscl.solvers.certificate.site import Site
+from jaxscl.solvers.residual import default_tol
+
+SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
+_CANCELS = 1e6  # xᵀDx over the scale, beyond which large terms must be cancelling in f
+# Steps of the search: as a rule, if there are signs of a gain, and where a solve can go no further,
+# since then no margin is left.
+_SHORT_SEARCH, _LONG_SEARCH, _LAST_SEARCH = 3, 24, 120
+
+
+def search_budget(site: Site, looks_converged: jax.Array, may_be_final: jax.Array) -> jax.Array:
+    sizes, path = site.sizes, site.path
+    is_soft = (
+        jnp.abs(path.fall) + sizes.noise < SOFT_SHARE * path.length
+    )  # far less than D foretold
+    usual = jnp.where(
+        is_soft | (sizes.length > _CANCELS * sizes.scale), _LONG_SEARCH, _SHORT_SEARCH
+    )
+    budget = jnp.where(may_be_final, _LAST_SEARCH, jnp.where(looks_converged, usual, 0))
+    return budget.astype(jnp.int32)
+
+
+def soft_gain(site: Site, penalty: Separable, budget: jax.Array) -> jax.Array:
+    """What `budget` steps of conjugate gradients gain on the free coordinates."""
+    x, steps = site.point.x, site.steps
+    is_free = penalty.is_free(x, site.slope)
+    # This much curvature is added, lest rounding errors in a singular direction pass for a gain.
+    ridge = 0.1 * (site.sizes.eps / default_tol(x.dtype)) ** 2 / steps
+    ridge = ridge if penalty.l2 is None else ridge + penalty.curvature()
+
+    def product(d: jax.Array) -> jax.Array:
+        return jnp.where(is_free, site.hessian(d) + ridge * d, 0)
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        search, gain, num_left = carry
+        search, step_size = search.advanced(product, lambda r: steps * r)
+        is_gain = (num_left > 0) & (step_size > 0)
+        gain = jnp.where(is_gain, gain + step_size * search.error, gain)
+        return search, gain, jnp.where(is_gain, num_left - 1, 0)
+
+    first = Search.of(site.slope), jnp.zeros((), x.dtype), budget
+    return repeat_while(lambda carry: carry[2] > 0, advance, first)[1]

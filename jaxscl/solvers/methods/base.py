@@ -1,0 +1,150 @@
+"""What the driver asks of a method, and the bookkeeping that every method's loop needs."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl._progress import Bar
+from jaxscl.oracles.oracle import Point
+from jaxscl.solvers import inexact, residual
+from jaxscl.solvers.problem import Problem, Target, prox_step
+from jaxscl.solvers.residual import Sizes
+from jaxscl.solvers.solution import History
+from jaxscl.solvers.step import Verdict
+
+_NEW_BEST = 0.8  # of the least error so far, to count as progress
+
+
+class Task(NamedTuple):
+    """One run of a method: where it starts, what a certificate measured there, and when to stop."""
+
+    problem: Problem
+    point: Point
+    target: Target  # of the proximal gradient step with the metric D
+    sizes: Sizes
+    diagonal: jax.Array  # D, the preconditioner
+    goal: jax.Array  # for the residual
+    first_step: jax.Array
+    last_step: jax.Array  # equal to `first_step` for a member of a batch that must stay still
+    history: History | None
+    bar: Bar | None
+
+    def gradient_step(
+        self, point: Point, origin: Point, steps: jax.Array, duals: Any, last: Any, is_wanted: Any
+    ) -> tuple[Target, Sizes]:
+        """The proximal gradient step from `origin`, and the sizes that it shows at `point`.
+
+        An inexact prox goes on from its `duals`, with an aim that rests on the `last` sizes.
+        """
+        penalty = self.problem.penalty
+        if duals is not None:
+            aim = inexact.aim(last, self.goal)
+            duals = inexact.refined(penalty, duals, origin.x, origin.grad, steps, aim, is_wanted)
+        penalty = inexact.holding(penalty, duals)
+        target = prox_step(penalty, origin.x, origin.grad, steps)._replace(duals=duals)
+        sizes = residual.measure_roughly(
+            penalty, point, self.diagonal, (origin.x - target.x) / steps, self.sizes
+        )
+        error = inexact.with_error(sizes.error, penalty, point.x, sizes.scale)
+        return target, sizes._replace(error=error)
+
+    def show(self, num_steps: jax.Array, sizes: Sizes) -> None:
+        if self.bar:
+            self.bar.show(num_steps, sizes.residual)
+
+    def noted(
+        self,
+        history: Any,
+        index: Any,
+        before: Any,
+        step_size: Any,
+        verdict: Verdict,
+        num_prox: Any,
+    ) -> History | None:
+        """The history with a row for one step. An index before `first_step` writes nothing."""
+        if history is None:
+            return None
+        has_value = self.problem.penalty.value(self.point.x) is not None
+        row = History(
+            value=before.objective + (0 if has_value else jnp.nan),
+            residual=before.residual,
+            step_size=jnp.where(verdict.is_kept, step_size, 0),
+            guaranteed_decrease=jnp.where(verdict.is_kept, verdict.promised, 0),
+            num_prox=jnp.asarray(num_prox, step_size.dtype),
+        )
+        index = jnp.where(index < self.first_step, len(history.value), index)
+        return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), history, row)
+
+
+class Run(NamedTuple):
+    """How a run ended."""
+
+    x: jax.Array
+    num_steps: jax.Array  # since the solve began
+    is_prox_output: jax.Array
+    is_stuck: jax.Array  # whether it gave up. The certificate finds out why.
+    work: tuple[Any, ...]  # its proxes, gradients and Hessian-vector products
+    history: History | None
+    duals: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """A method's options, which are static."""
+
+    default_max_steps: ClassVar[int]
+    is_first_order: ClassVar[bool] = True  # whether to advise Newton if its steps run out
+    reads_columns: ClassVar[bool] = False  # whether it needs the loss as a function of z = Ax
+
+    def describe(self) -> str:
+        raise NotImplementedError
+
+    def init(self, x: jax.Array) -> Any:
+        """The memory that it keeps from run to run, before it has learnt anything."""
+        return ()
+
+    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
+        """Steps until the goal seems met, the budget is spent, or it is stuck."""
+        raise NotImplementedError
+
+
+class Progress(NamedTuple):
+    """Whether a run goes on. Once it does not, nothing here changes."""
+
+    is_live: jax.Array
+    is_stuck: jax.Array
+    last_gain: jax.Array  # the step at which F or the error last fell
+    least_error: jax.Array
+
+    @classmethod
+    def at_start(cls, task: Task) -> "Progress":
+        return cls(
+            task.first_step < task.last_step, jnp.array(False), task.first_step, task.sizes.error
+        )
+
+    def after(
+        self,
+        task: Task,
+        patience: int,
+        num_steps: Any,
+        gain: Any,
+        sizes: Sizes,
+        is_done: Any,
+        gives_up: Any,
+    ) -> "Progress":
+        """After steps that lowered F by `gain`. It is stuck after `patience` steps in vain."""
+        task.show(num_steps, sizes)
+        is_best = jnp.maximum(sizes.error, sizes.least_error) < _NEW_BEST * self.least_error
+        last_gain = jnp.where(
+            is_best | (gain > sizes.eps * sizes.scale + sizes.rounding), num_steps, self.last_gain
+        )
+        is_idle = num_steps - last_gain >= patience + (
+            task.first_step >> 2
+        )  # long solves have plateaus
+        is_stuck = self.is_stuck | self.is_live & (is_idle | gives_up)
+        is_live = self.is_live & ~(is_done | is_stuck) & (num_steps < task.last_step)
+        return Progress(
+            is_live, is_stuck, last_gain, jnp.where(is_best, sizes.error, self.least_error)
+        )

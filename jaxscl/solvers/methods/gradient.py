@@ -1,0 +1,132 @@
+"""Proximal gradient, the paper's Algorithm 1, with the metric H = L·D and momentum.
+
+The step rule holds for any target, so s may come from z = x + b(x − x⁻). The gradient at z is
+extrapolated alike, which costs no product and is exact for a quadratic. L is the paper's estimate,
+taken along s − z.
+
+Each turn tries one step and proposes the next. So a member of a batch that must shorten its step
+holds up no other.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.linalg.loops import BURST, either, repeat_while
+from jaxscl.linalg.trees import select
+from jaxscl.oracles.oracle import Line, Point
+from jaxscl.solvers import inexact, step
+from jaxscl.solvers.methods.base import Method, Run, Task
+from jaxscl.solvers.problem import least_decrease
+from jaxscl.solvers.residual import Sizes
+from jaxscl.solvers.secants import Secant
+from jaxscl.solvers.solution import History
+
+PATIENCE = 48  # steps in which the error must halve, and as many again as came before the run
+
+
+class _Iterate(NamedTuple):
+    point: Point
+    is_prox_output: jax.Array
+    trial: step.Trial  # the step that the next turn will try
+    level: jax.Array  # L
+    weight: jax.Array  # b
+    push: jax.Array  # z − x
+    pull: jax.Array  # ∇f(z) − ∇f(x)
+    duals: Any
+    sizes: Sizes | None  # only for a history, or for an inexact prox
+
+
+class _State(NamedTuple):
+    iterate: _Iterate
+    is_live: jax.Array
+    num_steps: jax.Array
+    mark: jax.Array  # the error that counts as halved
+    deadline: jax.Array  # for that
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Gradient(Method):
+    is_scalar: bool = False  # whether the identity stands in for D
+
+    default_max_steps = 20_000
+
+    def describe(self) -> str:
+        return "proximal gradient"
+
+    def shape_of_metric(self, task: Task) -> jax.Array:
+        diagonal = task.problem.penalty.tie(task.diagonal)
+        return jnp.full_like(diagonal, diagonal.mean()) if self.is_scalar else diagonal
+
+    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
+        is_live, patience = task.first_step < task.last_step, PATIENCE + task.first_step
+        before = task.first_step - is_live.astype(jnp.int32)  # the first turn stands still
+        first = _State(
+            _standing(task, is_live),
+            is_live,
+            before,
+            task.sizes.error,
+            patience + before,
+            task.history,
+        )
+        turn = functools.partial(_turn, task, self.shape_of_metric(task), patience)
+        end = repeat_while(lambda state: state.is_live, turn, first, 2 * BURST)
+        last, work = end.iterate, (end.num_steps - before,) * 3
+        ending = last.point.x, end.num_steps, last.is_prox_output, end.num_steps >= end.deadline
+        return Run(*ending, work, end.history, last.duals), memory
+
+
+def _turn(task: Task, shape: jax.Array, patience: jax.Array, state: _State) -> _State:
+    loss, old, step_size = task.problem.loss, state.iterate, state.iterate.trial.step_size
+    point, hessian = step.take(loss, old.point, old.trial)
+    verdict, shorter = step.judge(loss, old.point, point, old.trial, task.sizes.noise)
+    is_kept, is_full = verdict.is_kept & state.is_live, step_size == 1
+
+    s, y = point.x - old.point.x, point.grad - old.point.grad
+    seen = Secant.of(s - step_size * old.push, y - step_size * old.pull, shape)
+    level = seen.next_level(old.level, seen.high)
+    # b = k / (k + 1), where k counts the steps and is halved after a damped one.
+    weight = jnp.where(is_full, 1, old.weight) / (2 - old.weight)
+    push, pull = weight * s, weight * y
+    ahead = point._replace(x=point.x + push, grad=point.grad + pull)
+    target, sizes = task.gradient_step(
+        point, ahead, 1 / (level * shape), old.duals, old.sizes, is_kept
+    )
+    decrease = least_decrease(point.x, point.grad, target)
+    trial = step.long_trial(loss, point, hessian, target.x, decrease, Line())
+    new = _Iterate(
+        point, is_full, trial, level, weight, push, pull, target.duals, old.sizes and sizes
+    )
+    new = select(is_kept, new, old._replace(trial=shorter))
+
+    index, verdict = (
+        jnp.where(state.is_live, state.num_steps, -1),
+        verdict._replace(is_kept=is_kept),
+    )
+    history = task.noted(state.history, index, old.sizes, step_size, verdict, 1)
+    num_steps = state.num_steps + state.is_live.astype(jnp.int32)
+    has_halved = is_kept & (sizes.error < state.mark)
+    mark, deadline = select(has_halved, (0.5 * sizes.error, num_steps + patience), state[3:5])
+    rests = either(verdict.is_odd, is_full & sizes.meets(task.goal), inexact.is_hopeless(new.duals))
+    is_live = (
+        state.is_live & ~(is_kept & rests) & (num_steps < jnp.minimum(deadline, task.last_step))
+    )
+    task.show(num_steps, sizes)
+    return _State(new, is_live, num_steps, mark, deadline, history)
+
+
+def _standing(task: Task, is_live: jax.Array) -> _Iterate:
+    """With a step size of zero. So any finite vectors serve for the line, the push and the pull."""
+    point, duals = task.point, task.target.duals
+    zero, line = jnp.zeros_like(point.value), task.problem.loss.any_line(point)
+    trial = step.Trial(
+        point.x, zero, zero, None if line.reach is None else zero, line._replace(reach=None)
+    )
+    sizes = None if duals is None and task.history is None else task.sizes
+    return _Iterate(
+        point, is_live, trial, jnp.ones_like(zero), zero, point.x, point.grad, duals, sizes
+    )

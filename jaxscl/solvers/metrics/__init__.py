@@ -1,1 +1,0 @@
-"""The metrics H. Each only proposes a target, and learns from the last step."""

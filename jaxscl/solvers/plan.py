@@ -1,0 +1,136 @@
+"""Every static choice of a solve, made from the problem's structure and shape."""
+
+import dataclasses
+import math
+
+from jaxscl.linalg.design import Design
+from jaxscl.linalg.meshes import mesh_of
+from jaxscl.linalg.trees import size_of
+from jaxscl.losses.base import Loss
+from jaxscl.losses.linear import LinearModel
+from jaxscl.losses.structured import Structured
+from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.reordered import reordered
+from jaxscl.solvers.methods.base import Method
+from jaxscl.solvers.methods.bfgs import LimitedBFGS
+from jaxscl.solvers.methods.direct import DirectNewton
+from jaxscl.solvers.methods.gradient import Gradient
+from jaxscl.solvers.methods.kronecker import Kronecker
+from jaxscl.solvers.methods.newton import Newton
+from jaxscl.solvers.methods.paper import PaperGradient, PaperNewton
+from jaxscl.solvers.methods.quasi_newton import QuasiNewton
+from jaxscl.solvers.methods.working_set import WorkingSet, can_shrink
+from jaxscl.structure.matrix import Matrix
+
+DEFAULT_MEMORY = 10
+_LARGEST_DIRECT, _LARGEST_DIRECT_DATA = 64, 2**20  # coordinates, and entries
+_LARGEST_GRAM = 256  # coordinates: forming it costs about what a product for every 15th does
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    method: Method
+    max_steps: int
+    follows_paper: bool = False  # then the loss is taken as written, in the user's coordinates
+    guesses_start: bool = False
+    keeps_history: bool = False
+    shows_progress: bool = False
+
+    def has_constant_hessian(self, loss: Loss, penalty: FlatPenalty) -> bool:
+        """Whether steps update the gradient, from one product with the Hessian."""
+        is_special = self.follows_paper or self.method.reads_columns
+        return loss._is_quadratic() and penalty.is_convex and not is_special
+
+    def forms_gram(self, loss: Loss, penalty: FlatPenalty) -> bool:
+        """Whether that Hessian is formed, once for a whole sweep."""
+        size = sum(penalty.sizes)
+        pays = size <= _LARGEST_GRAM and _dense_size(loss, penalty) >= 2 * size**2
+        return self.has_constant_hessian(loss, penalty) and (
+            pays or isinstance(self.method, DirectNewton)
+        )
+
+    def describe(self, loss: Loss, penalty: FlatPenalty) -> str:
+        notes = {
+            "a working set of features": isinstance(self.method, WorkingSet)
+            and _shrinks(loss, penalty),
+            "each prox found by iteration": not penalty.is_exact,
+            "a Gram matrix for its products": self.forms_gram(loss, penalty)
+            and not isinstance(self.method, DirectNewton),
+        }
+        found = " and ".join(text for text, holds in notes.items() if holds)
+        return self.method.describe() + (f", with {found}" if found else "")
+
+
+def fastest(loss: Loss, penalty: FlatPenalty) -> Method:
+    """What `minimize` runs."""
+    if not penalty.is_exact:
+        return Gradient()
+    is_small = sum(penalty.sizes) <= _LARGEST_DIRECT and loss._is_quadratic()
+    if (
+        is_small
+        and 0 < _dense_size(loss, penalty) <= _LARGEST_DIRECT_DATA
+        and DirectNewton.suits(penalty)
+    ):
+        return DirectNewton()
+    if model := kronecker(loss, penalty, DEFAULT_MEMORY):
+        return QuasiNewton(model)
+    return newton(loss, penalty)
+
+
+def published(loss: Loss, penalty: FlatPenalty) -> Method:
+    """What `minimize` runs with `step="paper"`."""
+    return PaperNewton() if penalty.is_exact else PaperGradient()
+
+
+def newton(loss: Loss, penalty: FlatPenalty) -> Method:
+    if _design_of(loss) is None or not penalty.is_exact:
+        return Newton()
+    return WorkingSet(is_sharded=mesh_of((loss, penalty)) is not None)
+
+
+def limited_bfgs(loss: Loss, penalty: FlatPenalty, memory: int) -> Method:
+    return QuasiNewton(kronecker(loss, penalty, memory) or LimitedBFGS(memory))
+
+
+def kronecker(loss: Loss, penalty: FlatPenalty, memory: int) -> Kronecker | None:
+    """The model for rows with several outputs on one device, if their Gram matrix is cheap."""
+    design, matrix = _design_of(loss), matrix_of(loss)
+    if isinstance(loss, LinearModel):
+        outputs = loss.family.outputs
+    elif matrix and matrix.has_rows and not (matrix.num_others or matrix.sums[0].is_scaled):
+        outputs = matrix.outputs
+    else:
+        return None
+    if not (design and outputs and penalty.is_exact) or mesh_of((loss, penalty)) is not None:
+        return None
+    return Kronecker(memory, *outputs) if design.has_cheap_gram(design.shape[1]) else None
+
+
+def matrix_of(loss: Loss) -> Matrix | None:
+    return loss.matrix if isinstance(loss, Structured) else None
+
+
+def in_matrix_order(penalty: FlatPenalty, matrix: Matrix) -> FlatPenalty:
+    """The penalty on the coefficients, on the intercept, and on any other coordinates."""
+    sizes = matrix.num_features * matrix.width, matrix.has_intercept * matrix.width
+    return reordered(penalty, matrix.order, (*sizes, matrix.num_others))
+
+
+def _shrinks(loss: Loss, penalty: FlatPenalty) -> bool:
+    if matrix := matrix_of(loss):
+        return can_shrink(
+            in_matrix_order(penalty.convex(), matrix), matrix.num_features * matrix.width
+        )
+    return can_shrink(penalty.convex(), penalty.sizes[0])
+
+
+def _design_of(loss: Loss) -> Design | None:
+    return loss.design if isinstance(loss, LinearModel | Structured) else None
+
+
+def _dense_size(loss: Loss, penalty: FlatPenalty) -> int:
+    """The entries of the loss's data, or 0 if they are sparse or sharded, and so make no matrix."""
+    design = _design_of(loss)
+    if mesh_of((loss, penalty)) is not None or (design is not None and not design.is_dense):
+        return 0
+    return size_of(loss.args) if design is None else math.prod(design.shape)

@@ -1,0 +1,100 @@
+"""The traced part of a solve: it poses the problem, drives it, and answers in the user's terms."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxscl.capture.tracing import full_precision
+from jaxscl.linalg.loops import anywhere
+from jaxscl.linalg.meshes import varying, with_automatic_axes
+from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, shapes_of, unraveller
+from jaxscl.losses.base import Fitted, Loss
+from jaxscl.losses.structured import Structured
+from jaxscl.oracles.coordinates import Coordinates
+from jaxscl.oracles.quadratic import with_constant_hessian
+from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.folded import concave_part_of
+from jaxscl.prox.layout import has_free_intercept
+from jaxscl.prox.reordered import is_free
+from jaxscl.solvers import inexact
+from jaxscl.solvers.certificate.decision import Evidence
+from jaxscl.solvers.driver import Anchor, drive
+from jaxscl.solvers.implicit import with_implicit_derivative
+from jaxscl.solvers.plan import Plan, in_matrix_order
+from jaxscl.solvers.problem import Problem
+from jaxscl.solvers.residual import Tolerance
+from jaxscl.solvers.solution import Solution
+
+Inputs = tuple[Loss, FlatPenalty]
+
+
+def minimize(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance, plan: Plan) -> Solution:
+    with full_precision():
+        run = functools.partial(_solve, plan)
+        if isinstance(loss, Fitted):  # a user's function keeps the kind of axes it was written for
+            return run(loss, penalty, x0, tol)
+        return with_automatic_axes(run, varying(loss, x0), penalty, x0, tol)
+
+
+def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance) -> Solution:
+    like, dtype, centres = shapes_of(x0), flat_dtype(x0), has_free_intercept(penalty, x0)
+
+    def pose(inputs: Inputs) -> Problem:
+        """The problem that is differentiated. A user's loss is taken as it was written."""
+        oracle = inputs[0]._oracle(like, centres, plan.follows_paper)
+        concave_part = concave_part_of(inputs[1], dtype)
+        return Problem(dataclasses.replace(oracle, concave_part=concave_part), inputs[1].convex())
+
+    def run(inputs: Inputs, start: jax.Array, tol: Tolerance) -> tuple[Solution, Anchor]:
+        problem, coordinates = pose(inputs), Coordinates()
+        start, faults = _checked(*inputs, start, tol)
+        if isinstance(inputs[0], Structured) and not plan.follows_paper:
+            problem = _as_read(inputs[0], problem, like)
+            coordinates = problem.loss.coordinates
+        if plan.has_constant_hessian(*inputs):
+            oracle = with_constant_hessian(problem.loss, start, plan.forms_gram(*inputs))
+            problem = problem._replace(loss=oracle)
+        solution, anchor = drive(plan, problem, coordinates.from_user(start), tol, faults)
+        solution = dataclasses.replace(solution, x=coordinates.to_user(solution.x))
+        return solution, anchor._replace(steps=coordinates.unordered(anchor.steps))
+
+    if plan.guesses_start:
+        x0 = varying(jax.lax.stop_gradient(loss)._first_guess(x0), x0)
+    penalty, tol = cast_floats((penalty, tol), dtype)
+    coordinates = pose((loss, penalty)).loss.coordinates
+    start = coordinates.from_user(ravel(x0))
+    solution, _ = with_implicit_derivative(run, pose)((loss, penalty), start, tol)
+    return dataclasses.replace(solution, x=unraveller(like)(coordinates.to_user(solution.x)))
+
+
+def _checked(
+    loss: Loss, penalty: FlatPenalty, start: jax.Array, tol: Tolerance
+) -> tuple[jax.Array, Evidence]:
+    """The start, moved to meet an inexact prox's constraints, and the faults in the inputs."""
+    has_nan = anywhere(
+        loss._has_nan(),
+        jnp.isnan(tol.value),
+        ~jnp.isfinite(start).all(),
+        jax.tree.map(jnp.isnan, penalty),
+    )
+    start, has_no_point = inexact.feasible(penalty.convex(), start)
+    return start, Evidence(
+        has_nan_input=has_nan,
+        is_invalid=(tol.value < 0) | loss._is_invalid() | penalty.is_invalid(),
+        has_no_point=has_no_point,
+        rounds_itself=isinstance(loss, Fitted) and loss.args[0].program.rounds,
+    )
+
+
+def _as_read(loss: Structured, written: Problem, like: Any) -> Problem:
+    """The problem with the loss's structure, and so in the order of its matrix's columns."""
+    penalty, centres = written.penalty, False
+    if matrix := loss.matrix:
+        penalty = in_matrix_order(penalty, matrix)
+        centres = matrix.has_intercept and len(penalty.parts) > 1 and is_free(penalty.parts[1])
+    oracle = loss._read_oracle(like, centres)
+    concave_part = jax.tree.map(oracle.coordinates.ordered, written.loss.concave_part)
+    return Problem(dataclasses.replace(oracle, concave_part=concave_part), penalty)

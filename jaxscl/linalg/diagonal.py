@@ -13,6 +13,8 @@ INDEFINITE_POWER = 0.4  # of eps: negative curvature counts if it stands clear o
 _DEFINITE_POWER = 0.6
 _EXACT_UP_TO = 16  # coordinates, for which it takes one product each
 _BLOCK, _ENOUGH, _MOST = 4, 16, 192  # probes: at a time, for an estimate from nothing, and in all
+_LONG = 4096  # coordinates, beyond which the probes could cost more than the solve
+_UNSETTLED = 1.5  # the log of a factor: with a row so far beyond the noise, D needs another round
 
 
 class Diagonal(NamedTuple):
@@ -73,6 +75,7 @@ def estimate_diagonal(
     size, eps = previous.size, jnp.finfo(previous.dtype).eps
     if is_semidefinite and size <= _EXACT_UP_TO:
         return diagonal_of(as_matrix(product, previous))
+    enough = _ENOUGH if size <= _LONG else _ENOUGH // 2
 
     def probe(old: _Estimate) -> _Estimate:
         entries, count = jnp.where(old.entries > 0, old.entries, 1), old.num_probes + _BLOCK
@@ -87,16 +90,16 @@ def estimate_diagonal(
             jnp.where(is_alive, logs - total / jnp.maximum(num_alive, 1), 0),
             trace + old.trace,
         )
-        has_outliers, is_uneven = _beyond_noise(logs, count)
+        excess, is_uneven = _beyond_noise(logs, count)
         slack = 1.2 * jax.lax.rsqrt(count)
-        change = jnp.where(has_outliers | is_uneven, logs - jnp.clip(logs, -slack, slack), 0)
+        change = jnp.where(is_uneven, logs - jnp.clip(logs, -slack, slack), 0)
         factors = jnp.where(is_alive, jnp.exp(change), 0)
         (weight,) = totals(factors)
         # While rows still differ widely the trace is that of the largest, and says little.
         level = (
             (jnp.abs(trace) if is_semidefinite else mass) / count / jnp.where(weight > 0, weight, 1)
         )
-        wants_more = is_first & is_uneven & ~has_outliers & (count < _ENOUGH)
+        wants_more = is_first & is_uneven & (excess < _UNSETTLED) & (count < enough)
         return _Estimate(
             entries=jnp.where(wants_more, entries, entries * factors * level),
             norms=jnp.where(wants_more, norms, 0),
@@ -104,7 +107,7 @@ def estimate_diagonal(
             num_probes=jnp.where(wants_more, count, 0),
             num_products=old.num_products + _BLOCK,
             is_indefinite=old.is_indefinite | (trace < -(eps**INDEFINITE_POWER) * mass),
-            is_settled=~(wants_more | has_outliers),
+            is_settled=~(wants_more | (excess >= _UNSETTLED)),
         )
 
     zero, no = jnp.zeros((), previous.dtype), jnp.array(False)
@@ -114,13 +117,13 @@ def estimate_diagonal(
 
 
 def _beyond_noise(logs: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Whether these logs have extremes, and a spread, that `count` probes of equal rows lack."""
+    """How far the logs reach beyond what `count` probes of equal rows give, and if they differ."""
     spread, highest, lowest = survey([logs**2], [logs, -logs])
     variance, rarity = (math.pi / 2 - 1) / count, math.log(len(logs)) + 3
     reach = jnp.sqrt(2 * rarity * variance)
-    is_high = highest > jnp.log1p(1.5 * reach)
-    is_low = lowest > jnp.maximum(reach, rarity / count) + reach / 2
-    return is_high | is_low, spread > 1.5 * len(logs) * variance
+    high, low = jnp.log1p(1.5 * reach), jnp.maximum(reach, rarity / count) + reach / 2
+    excess = jnp.maximum(highest - high, lowest - low)
+    return excess, (excess > 0) | (spread > 1.5 * len(logs) * variance)
 
 
 def scattered(like: jax.Array, least: float = 1, width: float = 1) -> jax.Array:

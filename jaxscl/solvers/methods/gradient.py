@@ -73,14 +73,17 @@ class Gradient(Method):
             patience + before,
             task.history,
         )
-        turn = functools.partial(_turn, task, self.shape_of_metric(task), patience)
+        shape = self.shape_of_metric(task)
+        turn = functools.partial(_turn, task, shape, 1 / shape, patience)
         end = repeat_while(lambda state: state.is_live, turn, first, 2 * BURST)
         last, work = end.iterate, (end.num_steps - before,) * 3
         ending = last.point.x, end.num_steps, last.is_prox_output, end.num_steps >= end.deadline
         return Run(*ending, work, end.history, last.duals), memory
 
 
-def _turn(task: Task, shape: jax.Array, patience: jax.Array, state: _State) -> _State:
+def _turn(
+    task: Task, shape: jax.Array, unit_steps: jax.Array, patience: jax.Array, state: _State
+) -> _State:
     loss, old, step_size = task.problem.loss, state.iterate, state.iterate.trial.step_size
     point, hessian = step.take(loss, old.point, old.trial)
     verdict, shorter = step.judge(loss, old.point, point, old.trial, task.sizes.noise)
@@ -94,7 +97,7 @@ def _turn(task: Task, shape: jax.Array, patience: jax.Array, state: _State) -> _
     push, pull = weight * s, weight * y
     ahead = point._replace(x=point.x + push, grad=point.grad + pull)
     target, sizes = task.gradient_step(
-        point, ahead, 1 / (level * shape), old.duals, old.sizes, is_kept
+        point, ahead, (1 / level) * unit_steps, old.duals, old.sizes, is_kept
     )
     decrease = least_decrease(point.x, point.grad, target)
     trial = step.long_trial(loss, point, hessian, target.x, decrease, Line())

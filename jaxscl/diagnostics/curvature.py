@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.diagonal import as_matrix
-from jaxscl.linalg.meshes import with_automatic_axes
+from jaxscl.linalg.meshes import mesh_of, with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, ravel, select, size_of, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.linear import LinearModel
@@ -29,9 +29,10 @@ def _on_any_mesh(diagnose: F) -> F:
 
     @functools.wraps(diagnose)
     def wrapped(loss: Any, *args: Any, **keywords: Any) -> Any:
-        if not isinstance(loss, LinearModel):
+        if not isinstance(loss, LinearModel) or mesh_of(loss) is None:
             return diagnose(loss, *args, **keywords)
-        return with_automatic_axes(lambda loss: diagnose(loss, *args, **keywords), loss)
+        # Eagerly, JAX 0.10 can lose the mesh on the way to a scalar, and then fail to replicate it.
+        return with_automatic_axes(jax.jit(lambda loss: diagnose(loss, *args, **keywords)), loss)
 
     return cast(F, wrapped)
 

@@ -16,6 +16,11 @@ from tests.problems import as_users_compile, random_classes, user_logistic
 # `benchmarks.first_call`. Lower one when you can. To stay within one, take something else out.
 BOUNDS = {
     "prox_gradient": (1400, 125),
+    "unread": (2150, 185),
+    "gradient": (1800, 170),
+    "minimize": (3200, 315),
+    "dense": (2850, 300),
+    "sparse": (3280, 315),
 }
 
 

@@ -229,6 +229,17 @@ def test_the_noise_of_probes_is_not_taken_for_a_diagonal():
     assert entries[7] > 100 * np.median(entries)
 
 
+def test_an_estimate_of_uneven_sparse_rows_settles():
+    weights = np.exp(np.random.default_rng(0).normal(size=5000))
+
+    def hessian(d):
+        return jax.grad(lambda x: jnp.sum(weights * blur(x, np.array([1.0, 0.5])) ** 2) / 2)(d)
+
+    found = estimate_diagonal(hessian, jnp.ones(5000), True, True)
+    assert found.num_products <= 24
+    assert np.std(np.log(found.entries / (weights + np.roll(weights, -1) / 4))) < 0.6
+
+
 def test_a_long_sum_keeps_its_digits():
     terms = jnp.full(1_000_003, 0.1, "f4")
     total, lowest = survey([terms], [-terms])

@@ -79,4 +79,4 @@ def test_damping_brings_newton_down_from_a_huge_value_and_no_ray_is_seen():
     ],
 )
 def test_a_disguise_that_needs_one_test_of_the_certificate(case):
-    assert promise.outcome(*case)[0] != "falsely converged"
+    assert promise.outcome(*case)[0] == "solved"

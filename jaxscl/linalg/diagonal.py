@@ -86,19 +86,16 @@ def estimate_diagonal(
         is_alive = norms > 0
         logs = jnp.log(jnp.where(is_alive, norms, 1))
         num_alive, total, trace, mass = totals(is_alive.astype(logs.dtype), logs, traces, norms)
-        logs, trace = (
-            jnp.where(is_alive, logs - total / jnp.maximum(num_alive, 1), 0),
-            trace + old.trace,
-        )
+        logs = jnp.where(is_alive, logs - total / jnp.maximum(num_alive, 1), 0)
+        trace = trace + old.trace
         excess, is_uneven = _beyond_noise(logs, count)
         slack = 1.2 * jax.lax.rsqrt(count)
         change = jnp.where(is_uneven, logs - jnp.clip(logs, -slack, slack), 0)
         factors = jnp.where(is_alive, jnp.exp(change), 0)
         (weight,) = totals(factors)
         # While rows still differ widely the trace is that of the largest, and says little.
-        level = (
-            (jnp.abs(trace) if is_semidefinite else mass) / count / jnp.where(weight > 0, weight, 1)
-        )
+        level = jnp.abs(trace) if is_semidefinite else mass  # an indefinite trace may cancel
+        level = level / count / jnp.where(weight > 0, weight, 1)
         wants_more = is_first & is_uneven & (excess < _UNSETTLED) & (count < enough)
         return _Estimate(
             entries=jnp.where(wants_more, entries, entries * factors * level),

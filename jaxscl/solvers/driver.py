@@ -16,7 +16,7 @@ from jaxscl.linalg.loops import either, repeat_while
 from jaxscl.linalg.trees import select
 from jaxscl.solvers import inexact
 from jaxscl.solvers.certificate.certify import Streaks, certify
-from jaxscl.solvers.certificate.decision import RUNNING, Evidence, decide
+from jaxscl.solvers.certificate.decision import RUNNING, Findings, decide
 from jaxscl.solvers.certificate.site import Previous
 from jaxscl.solvers.methods.base import Run, Task
 from jaxscl.solvers.plan import Plan
@@ -54,14 +54,13 @@ class _State(NamedTuple):
 
 
 def drive(
-    plan: Plan, problem: Problem, x0: jax.Array, tol: Tolerance, given: Evidence
+    plan: Plan, problem: Problem, x0: jax.Array, tol: Tolerance, faults: Findings
 ) -> tuple[Solution, Anchor]:
-    """Minimises from x0. `given` holds the faults that were found in the inputs."""
+    """Minimises from x0. `faults` are those of the inputs."""
     bar = Bar("solve", "step", "residual") if plan.shows_progress else None
-    phase = functools.partial(_phase, plan, problem, tol, given, bar)
-    end = repeat_while(
-        lambda state: state.ending.status == RUNNING, phase, _start(plan, problem, x0)
-    )
+    phase = functools.partial(_phase, plan, problem, tol, faults, bar)
+    first = _start(plan, problem, x0)
+    end = repeat_while(lambda state: state.ending.status == RUNNING, phase, first)
     (status, cause, residual), run = end.ending, end.run
     if bar:
         bar.show(run.num_steps, residual, is_last=True)
@@ -73,36 +72,24 @@ def drive(
 
 
 def _phase(
-    plan: Plan, problem: Problem, tol: Tolerance, given: Evidence, bar: Bar | None, old: _State
+    plan: Plan, problem: Problem, tol: Tolerance, faults: Findings, bar: Bar | None, old: _State
 ) -> _State:
     run, is_running = old.run, old.ending.status == RUNNING
     is_spent, has_slow_prox = run.num_steps >= plan.max_steps, inexact.is_hopeless(run.duals)
-    found = certify(
-        problem, tol, run, old.last, old.streaks, either(is_spent, has_slow_prox), is_running
-    )
-    site, evidence = (
-        found.site,
-        found.evidence._replace(
-            has_nan_input=given.has_nan_input,
-            is_invalid=given.is_invalid,
-            has_no_point=given.has_no_point,
-            rounds_itself=given.rounds_itself,
-            is_out_of_steps=is_spent,
-            has_slow_prox=has_slow_prox,
-        ),
-    )
-    status, cause, moves = decide(
-        evidence, Cause.FIRST_ORDER if plan.method.is_first_order else Cause.NONE
-    )
+    is_last = either(is_spent, has_slow_prox)
+    found = certify(problem, tol, run, old.last, old.streaks, is_last, is_running)
+    site, evidence = found.site, found.evidence._replace(**faults)
+    evidence = evidence._replace(is_out_of_steps=is_spent, has_slow_prox=has_slow_prox)
+    slowness = Cause.FIRST_ORDER if plan.method.is_first_order else Cause.NONE
+    status, cause, moves = decide(evidence, slowness)
+
     ending = select(is_running, _Ending(status, cause, site.sizes.residual), old.ending)
     moves &= is_running
     streaks = Streaks(found.num_false_alarms, jnp.where(moves, old.streaks.num_moves + 1, 0))
     budget = jnp.clip(_GROWTH * run.num_steps + _FIRST_RUN, max=plan.max_steps)
     last_step = jnp.where((ending.status == RUNNING) & ~moves, budget, run.num_steps)
-    is_polished, stats = (
-        moves & jnp.logical_not(evidence.falls_away),
-        _counted(old.stats, found.work, found.exceeds_M_f),
-    )
+    is_polished = moves & jnp.logical_not(evidence.falls_away)
+    stats = _counted(old.stats, found.work, found.exceeds_M_f)
     # These are settled before the run, so that the evidence for them is not kept through it.
     ending, stats, streaks, is_polished, goal, last_step = jax.lax.optimization_barrier(
         (ending, stats, streaks, is_polished, found.goal, last_step)

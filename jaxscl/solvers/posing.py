@@ -20,7 +20,7 @@ from jaxscl.prox.folded import concave_part_of
 from jaxscl.prox.layout import has_free_intercept
 from jaxscl.prox.reordered import is_free
 from jaxscl.solvers import inexact
-from jaxscl.solvers.certificate.decision import Evidence
+from jaxscl.solvers.certificate.decision import Findings
 from jaxscl.solvers.driver import Anchor, drive
 from jaxscl.solvers.implicit import with_implicit_derivative
 from jaxscl.solvers.plan import Plan, in_matrix_order
@@ -72,7 +72,7 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
 
 def _checked(
     loss: Loss, penalty: FlatPenalty, start: jax.Array, tol: Tolerance
-) -> tuple[jax.Array, Evidence]:
+) -> tuple[jax.Array, Findings]:
     """The start, moved to meet an inexact prox's constraints, and the faults in the inputs."""
     has_nan = anywhere(
         loss._has_nan(),
@@ -81,12 +81,12 @@ def _checked(
         jax.tree.map(jnp.isnan, penalty),
     )
     start, has_no_point = inexact.feasible(penalty.convex(), start)
-    return start, Evidence(
-        has_nan_input=has_nan,
-        is_invalid=(tol.value < 0) | loss._is_invalid() | penalty.is_invalid(),
-        has_no_point=has_no_point,
-        rounds_itself=isinstance(loss, Fitted) and loss.args[0].program.rounds,
-    )
+    return start, {
+        "has_nan_input": has_nan,
+        "is_invalid": (tol.value < 0) | loss._is_invalid() | penalty.is_invalid(),
+        "has_no_point": has_no_point,
+        "rounds_itself": isinstance(loss, Fitted) and loss.args[0].program.rounds,
+    }
 
 
 def _as_read(loss: Structured, written: Problem, like: Any) -> Problem:

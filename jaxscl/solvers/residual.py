@@ -80,11 +80,9 @@ def preconditioner(point: Point, entries: jax.Array) -> jax.Array:
     """D, from the Hessian's diagonal `entries`, which may hold zeros or NaN."""
     # A coordinate with no curvature takes the least that any has. If none has any, a step may
     # be as long as x is, or 1.
-    is_sound, slopes, sizes = (
-        (entries > 0) & jnp.isfinite(entries),
-        jnp.abs(point.grad),
-        jnp.abs(point.x),
-    )
+    is_sound = (entries > 0) & jnp.isfinite(entries)
+    slopes = jnp.abs(point.grad)
+    sizes = jnp.abs(point.x)
     least, pull, size = maxima(jnp.where(is_sound, -entries, -jnp.inf), slopes, sizes)
     fallback = jnp.where(pull > 0, pull / jnp.clip(size, 1), 1)
     fallback = jnp.where(jnp.isfinite(least), -least, fallback)

@@ -83,10 +83,8 @@ def solve(
         raise ValueError('`step="paper"` needs a convex loss and penalty. Use `step="auto"`.')
 
     def run(loss: Loss) -> Solution:
-        plan = keywords.plan(
-            choose if isinstance(choose, Method) else choose(loss, penalty),
-            has_start=x0 is not None,
-        )
+        method = choose if isinstance(choose, Method) else choose(loss, penalty)
+        plan = keywords.plan(method, has_start=x0 is not None)
         tol = keywords.tolerance(flat_dtype(start))
         with padding_allowed(plan.keeps_history):
             return run_compiled(posing.minimize, loss, penalty, start, tol, plan=plan)

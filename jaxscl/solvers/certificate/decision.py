@@ -10,6 +10,8 @@ from jaxscl.solvers.statuses import Cause, Status
 
 RUNNING = -1  # the status until the solve ends
 
+Findings = dict[str, Any]  # some fields of `Evidence`, by name
+
 
 class Evidence(NamedTuple):
     """A finding that is plainly False compiles nothing."""

@@ -9,6 +9,7 @@ from jaxscl.linalg.batching import if_any
 from jaxscl.linalg.fusion import fused
 from jaxscl.linalg.loops import either, survey
 from jaxscl.oracles.oracle import Oracle, Point
+from jaxscl.solvers.certificate.decision import Findings
 from jaxscl.solvers.certificate.site import Chord, Site
 from jaxscl.solvers.problem import Target, prox_step
 
@@ -17,8 +18,6 @@ _OWN_SHARE = 0.01  # of D: with less, a coordinate's drop is an accident of the 
 _JUMP = 2  # times the curvatures at both ends: a larger change of slope suggests a kink
 _KEPT = 1e-3  # of the way to a far point, which a constraint must leave for it to count
 _LONG_STEP = 1e6  # times the shortest that D asks for
-
-Findings = dict[str, jax.Array]  # by their names in `Evidence`
 
 
 class Aim(NamedTuple):
@@ -80,10 +79,8 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
         (terms, point.grad * d, there.grad * d, image * d),
         (jnp.abs(d), jnp.broadcast_to(falls, d.shape)),
     )
-    objective, chord = (
-        there.value + value,
-        Chord(there.value - point.value - slope, end_slope - slope),
-    )
+    objective = there.value + value
+    chord = Chord(there.value - point.value - slope, end_slope - slope)
     is_finite = jnp.isfinite(objective)
     # From a huge value, F is lower far out even if it has long been rising again.
     is_level = end_slope + value - (sizes.objective - point.value) <= 0.5 * jnp.abs(objective)

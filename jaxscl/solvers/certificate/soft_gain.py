@@ -20,9 +20,8 @@ _SHORT_SEARCH, _LONG_SEARCH, _LAST_SEARCH = 3, 24, 120
 
 def search_budget(site: Site, looks_converged: jax.Array, may_be_final: jax.Array) -> jax.Array:
     sizes, path = site.sizes, site.path
-    is_soft = (
-        jnp.abs(path.fall) + sizes.noise < SOFT_SHARE * path.length
-    )  # far less than D foretold
+    # F changed far less along the path than D would have it.
+    is_soft = jnp.abs(path.fall) + sizes.noise < SOFT_SHARE * path.length
     usual = jnp.where(
         is_soft | (sizes.length > _CANCELS * sizes.scale), _LONG_SEARCH, _SHORT_SEARCH
     )

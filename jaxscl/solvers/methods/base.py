@@ -1,4 +1,4 @@
-"""What the driver asks of a method, and the bookkeeping that every method's loop needs."""
+"""What the driver asks of a method, and what it gets back."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -13,8 +13,6 @@ from jaxscl.solvers.problem import Problem, Target, prox_step
 from jaxscl.solvers.residual import Sizes
 from jaxscl.solvers.solution import History
 from jaxscl.solvers.step import Verdict
-
-_NEW_BEST = 0.8  # of the least error so far, to count as progress
 
 
 class Task(NamedTuple):
@@ -108,43 +106,3 @@ class Method:
     def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
         """Steps until the goal seems met, the budget is spent, or it is stuck."""
         raise NotImplementedError
-
-
-class Progress(NamedTuple):
-    """Whether a run goes on. Once it does not, nothing here changes."""
-
-    is_live: jax.Array
-    is_stuck: jax.Array
-    last_gain: jax.Array  # the step at which F or the error last fell
-    least_error: jax.Array
-
-    @classmethod
-    def at_start(cls, task: Task) -> "Progress":
-        return cls(
-            task.first_step < task.last_step, jnp.array(False), task.first_step, task.sizes.error
-        )
-
-    def after(
-        self,
-        task: Task,
-        patience: int,
-        num_steps: Any,
-        gain: Any,
-        sizes: Sizes,
-        is_done: Any,
-        gives_up: Any,
-    ) -> "Progress":
-        """After steps that lowered F by `gain`. It is stuck after `patience` steps in vain."""
-        task.show(num_steps, sizes)
-        is_best = jnp.maximum(sizes.error, sizes.least_error) < _NEW_BEST * self.least_error
-        last_gain = jnp.where(
-            is_best | (gain > sizes.eps * sizes.scale + sizes.rounding), num_steps, self.last_gain
-        )
-        is_idle = num_steps - last_gain >= patience + (
-            task.first_step >> 2
-        )  # long solves have plateaus
-        is_stuck = self.is_stuck | self.is_live & (is_idle | gives_up)
-        is_live = self.is_live & ~(is_done | is_stuck) & (num_steps < task.last_step)
-        return Progress(
-            is_live, is_stuck, last_gain, jnp.where(is_best, sizes.error, self.least_error)
-        )

@@ -65,14 +65,8 @@ class Gradient(Method):
     def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
         is_live, patience = task.first_step < task.last_step, PATIENCE + task.first_step
         before = task.first_step - is_live.astype(jnp.int32)  # the first turn stands still
-        first = _State(
-            _standing(task, is_live),
-            is_live,
-            before,
-            task.sizes.error,
-            patience + before,
-            task.history,
-        )
+        watch = task.sizes.error, patience + before
+        first = _State(_standing(task, is_live), is_live, before, *watch, task.history)
         shape = self.shape_of_metric(task)
         turn = functools.partial(_turn, task, shape, 1 / shape, patience)
         end = repeat_while(lambda state: state.is_live, turn, first, 2 * BURST)
@@ -96,9 +90,8 @@ def _turn(
     weight = jnp.where(is_full, 1, old.weight) / (2 - old.weight)
     push, pull = weight * s, weight * y
     ahead = point._replace(x=point.x + push, grad=point.grad + pull)
-    target, sizes = task.gradient_step(
-        point, ahead, (1 / level) * unit_steps, old.duals, old.sizes, is_kept
-    )
+    steps = (1 / level) * unit_steps  # a division for each coordinate would be a kernel of its own
+    target, sizes = task.gradient_step(point, ahead, steps, old.duals, old.sizes, is_kept)
     decrease = least_decrease(point.x, point.grad, target)
     trial = step.long_trial(loss, point, hessian, target.x, decrease, Line())
     new = _Iterate(
@@ -106,18 +99,16 @@ def _turn(
     )
     new = select(is_kept, new, old._replace(trial=shorter))
 
-    index, verdict = (
-        jnp.where(state.is_live, state.num_steps, -1),
-        verdict._replace(is_kept=is_kept),
-    )
+    index = jnp.where(state.is_live, state.num_steps, -1)
+    verdict = verdict._replace(is_kept=is_kept)
     history = task.noted(state.history, index, old.sizes, step_size, verdict, 1)
     num_steps = state.num_steps + state.is_live.astype(jnp.int32)
     has_halved = is_kept & (sizes.error < state.mark)
-    mark, deadline = select(has_halved, (0.5 * sizes.error, num_steps + patience), state[3:5])
+    mark = jnp.where(has_halved, 0.5 * sizes.error, state.mark)
+    deadline = jnp.where(has_halved, num_steps + patience, state.deadline)
     rests = either(verdict.is_odd, is_full & sizes.meets(task.goal), inexact.is_hopeless(new.duals))
-    is_live = (
-        state.is_live & ~(is_kept & rests) & (num_steps < jnp.minimum(deadline, task.last_step))
-    )
+    has_time = num_steps < jnp.minimum(deadline, task.last_step)
+    is_live = state.is_live & ~(is_kept & rests) & has_time
     task.show(num_steps, sizes)
     return _State(new, is_live, num_steps, mark, deadline, history)
 

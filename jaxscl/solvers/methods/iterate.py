@@ -11,7 +11,8 @@ from jaxscl.linalg.loops import either, repeat_while
 from jaxscl.linalg.trees import select
 from jaxscl.oracles.oracle import Line, Point
 from jaxscl.solvers import inexact, step
-from jaxscl.solvers.methods.base import Progress, Run, Task
+from jaxscl.solvers.methods.base import Run, Task
+from jaxscl.solvers.methods.progress import Progress
 from jaxscl.solvers.problem import Target, model_decrease
 from jaxscl.solvers.residual import Sizes, flat_curvature, measure
 from jaxscl.solvers.solution import History
@@ -89,11 +90,9 @@ class Iterate(NamedTuple):
         """The iterate at the end of a step. Its gradient step has the sizes `steps`, or 1 / D."""
         point, is_live = taken.point, self.progress.is_live
         steps = 1 / task.problem.penalty.tie(task.diagonal) if steps is None else steps
-        duals, verdict, num_prox = (
-            proposal.target.duals or self.target.duals,
-            taken.verdict,
-            proposal.num_prox + 1,
-        )
+        duals = proposal.target.duals or self.target.duals
+        verdict = taken.verdict
+        num_prox = proposal.num_prox + 1
         target, sizes = task.gradient_step(point, point, steps, duals, self.sizes, is_live)
         sizes = measure(task.problem.penalty, point, task.diagonal)._replace(error=sizes.error)
         counts = tuple(map(jnp.add, self.counts, (1, num_prox, proposal.num_hvp)))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxscl import LinearParams, prox
+from jaxscl import LinearParams, losses, prox
 from jaxscl.prox.layout import lay_out
 from tests.penalty_cases import PENALTY_CASES
 from tests.problems import cvxpy_minimum
@@ -224,3 +224,11 @@ def test_total_variation_has_no_jumps_made_of_rounding():
     x = jax.jit(jax.vmap(lambda v, s: prox.total_variation(s).prox(v)))(v, strengths)
     jumps = np.abs(np.diff(x))
     assert jumps[jumps > 0].min() > 1e-4
+
+
+def test_jit_cannot_take_one_kind_for_another():
+    X, y = np.eye(2), np.ones(2)
+    kinds = [prox.l1_ball(1.0), prox.l2_ball(1.0), prox.simplex(1.0), prox.nuclear(1.0)]
+    kinds += [losses.logistic(X, y), losses.poisson(X, y), losses.squared(X, y)]
+    structures = [jax.tree.structure(kind) for kind in kinds]
+    assert [structures.count(structure) for structure in structures] == [1] * len(kinds)

@@ -11,6 +11,7 @@ from jaxscl.linalg.batching import batch_first
 from jaxscl.linalg.design import Design, fold, sketch_length
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.meshes import mesh_of, varying
+from jaxscl.linalg.trees import register_variant
 
 _CACHED = 2**16  # entries that stay in a core's cache
 _SQUARED_AT_ONCE = 2**18  # entries, of which a copy costs less than a loop over blocks
@@ -20,7 +21,7 @@ def _shifted(columns: jax.Array, shift: jax.Array | None) -> jax.Array:
     return columns if shift is None else columns + shift[:, None]
 
 
-@jax.tree_util.register_dataclass
+@register_variant
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dense(Design):
     columns: jax.Array  # Sᵀ, so that a working set is a few contiguous rows
@@ -100,7 +101,7 @@ class Dense(Design):
         return jnp.vstack([sketch * by_column[:, None], ones]).astype(jnp.float32)
 
 
-@jax.tree_util.register_dataclass
+@register_variant
 @dataclasses.dataclass(frozen=True, eq=False)
 class Chosen(Dense):
     """Some columns of a dense matrix. They are copied out only if many products will follow."""
@@ -122,7 +123,7 @@ class Chosen(Dense):
         return spread.at[self.features].set(jnp.where(self.is_used, coef, 0)) @ self.columns
 
 
-@jax.tree_util.register_dataclass
+@register_variant
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plain(Dense):
     """For products alone. It has no shift and no statistics, so it cannot be centred."""

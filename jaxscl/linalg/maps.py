@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.diagonal import estimate_diagonal, fixed_signs, scattered
-from jaxscl.linalg.trees import static
+from jaxscl.linalg.trees import register_variant, static
 
 _POWER_STEPS, _MARGIN = 20, 1.1  # for a norm, which that many steps leave a little too low
 
@@ -25,7 +25,7 @@ class Map:
     num_columns: int = dataclasses.field(metadata={"static": True})
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+        register_variant(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
     def __call__(self, x: jax.Array) -> jax.Array:
         raise NotImplementedError

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.sparse import each, square_beyond_shift
+from jaxscl.linalg.trees import register_variant
 
 
-@jax.tree_util.register_dataclass
+@register_variant
 @dataclasses.dataclass(frozen=True, eq=False)
 class PaddedRows(Design):
     """Each device sums over its own rows, and only vectors as long as x pass between them."""

@@ -18,13 +18,13 @@ from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.rounding import is_narrowed, round_about_origin
 from jaxscl.linalg.scalars import Columns
-from jaxscl.linalg.trees import static
+from jaxscl.linalg.trees import register_variant, static
 
 _BLOCK = 1024  # chunks
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds"}
 
 
-@jax.tree_util.register_dataclass
+@register_variant
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sparse(Design):
     rows: jax.Array  # (chunks, width)

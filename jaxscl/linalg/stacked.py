@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl.linalg.design import Design
+from jaxscl.linalg.trees import register_variant
 
 
-@jax.tree_util.register_dataclass
+@register_variant
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stacked(Design):
     """Each part keeps its own layout and shift, so the fields of a `Design` are None."""

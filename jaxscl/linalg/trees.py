@@ -27,6 +27,31 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def register_variant(cls: type[T]) -> type[T]:
+    """Makes a pytree of a dataclass that another class can stand in for.
+
+    With `register_dataclass`, classes with as many fields have equal structures. Only their hashes
+    differ, so now and then `jit` would run the program that it compiled for the other class.
+    """
+    fields = [field for field in dataclasses.fields(cls) if field.init]  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    names = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: T) -> tuple[list[Any], Any]:
+        structure = (cls, *(getattr(node, name) for name in fixed))
+        return [getattr(node, name) for name in names], structure
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], Any]:
+        children, structure = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, names), children, strict=True)), structure
+
+    def unflatten(structure: Any, children: Any) -> T:
+        return cls(**dict(zip([*fixed, *names], [*structure[1:], *children], strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
+
+
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 

@@ -22,7 +22,14 @@ from jaxscl.linalg.design import Design
 from jaxscl.linalg.loops import anywhere, maxima
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
-from jaxscl.linalg.trees import LinearParams, cast_floats, flat_dtype, ravel, static
+from jaxscl.linalg.trees import (
+    LinearParams,
+    cast_floats,
+    flat_dtype,
+    ravel,
+    register_variant,
+    static,
+)
 from jaxscl.losses.base import Loss
 from jaxscl.oracles.coordinates import Centring, Coordinates, centred
 from jaxscl.oracles.hessian import Curvature
@@ -47,7 +54,7 @@ class Family:
     is_of_residual: ClassVar[bool] = False  # whether the loss depends on z − y alone
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+        register_variant(dataclasses.dataclass(frozen=True)(cls))
 
     @property
     def outputs(self) -> tuple[int, ...]:

@@ -19,6 +19,7 @@ from jaxscl.linalg.trees import (
     flat_dtype,
     is_floating,
     ravel,
+    register_variant,
     size_of,
     static,
     unraveller,
@@ -50,7 +51,7 @@ class Penalty:
     _is_exact: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+        register_variant(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
     def __call__(self, x: Any) -> jax.Array:
         """g(x), which is infinite outside a constraint set."""

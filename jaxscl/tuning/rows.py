@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl.linalg.trees import flat_dtype
+from jaxscl.linalg.trees import flat_dtype, register_variant
 from jaxscl.losses.base import Fitted, Loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import structure_of, with_structure
 from jaxscl.structure.weighting import weighted
 
 
-@jax.tree_util.register_dataclass
+@register_variant
 @dataclasses.dataclass(frozen=True)
 class Rows:
     loss: Any
@@ -46,7 +46,7 @@ class Rows:
         return self.to_train(weights)
 
 
-@jax.tree_util.register_dataclass
+@register_variant
 @dataclasses.dataclass(frozen=True)
 class _ReadRows(Rows):
     """The first two arrays of its loss are the weights of the rows and of the term in x alone."""

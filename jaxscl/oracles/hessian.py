@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxscl.linalg.cg import Product
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.diagonal import Diagonal, checked_diagonal, estimate_diagonal
-from jaxscl.linalg.trees import register_variant, static
+from jaxscl.linalg.trees import static
 from jaxscl.oracles.predictor import LinearMap, Predictor
 from jaxscl.structure.matrix import Direct
 
@@ -20,7 +20,7 @@ def add_present(*terms: Any) -> Any:
     return functools.reduce(jnp.add, [term for term in terms if term is not None])
 
 
-@register_variant
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Curvature:
     """The Hessian of h. A row's block of B is diag(weights) − weights·couplingᵀ, where known."""
@@ -47,7 +47,7 @@ class Curvature:
         return Curvature(weights=weights, coupling=coupling / total)
 
 
-@register_variant
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Hessian:
     predictor: LinearMap | Predictor
@@ -66,7 +66,7 @@ class Hessian:
         return estimate_diagonal(self, previous, is_first, is_convex)
 
 
-@register_variant
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ColumnHessian(Hessian):
     """Of a matrix: it has an exact diagonal, a Gram matrix, and a part on chosen columns."""

@@ -55,6 +55,18 @@ def off_zero(x: jax.Array, is_uneven: bool = False) -> jax.Array:
     return x + jnp.where(x < 0, -move, move)
 
 
+def _with_consts_as_leaves(bend: Callable[..., Any], *like: Any) -> Partial:
+    """An older `linearize` hides a zero tangent in its closure, where it would leak from `jit`."""
+    closed, shapes = jax.make_jaxpr(bend, return_shape=True)(*like)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def evaluate(consts: list[Any], *changes: Any) -> Any:
+        leaves = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(changes))
+        return jax.tree.unflatten(structure, leaves)
+
+    return Partial(evaluate, list(closed.consts))
+
+
 def _on_any_direction(bend: Callable[..., Any], x: jax.Array, *changes: Any) -> Any:
     return bend(*varying(changes, x))
 
@@ -81,6 +93,8 @@ class Autodiff(Outer):
         z = jax.tree.map(lambda a: off_zero(a, not self.is_entrywise), z)
         read = None if self.direct is Direct.NONE else off_zero(x, self.direct is Direct.GENERAL)
         (slopes, direct), bend, value = jax.linearize(gradients, z, read, has_aux=True)
+        if jax.__version_info__ < (0, 12):
+            bend = _with_consts_as_leaves(bend, z, read)
         if is_in_shard_map():
             bend = Partial(_on_any_direction, bend, x)
         weights = ridge = None

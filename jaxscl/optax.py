@@ -81,7 +81,7 @@ def _step(loss: Oracle, penalty: Any, x: jax.Array, state: _State) -> tuple[jax.
 
     def measure() -> jax.Array:
         entries = loss.diagonal(hessian, state.diagonal, True).entries
-        return penalty.tie(residual.preconditioner(point, entries))
+        return penalty.tie(residual.preconditioner(penalty, point, entries))
 
     is_due = (state.num_steps & (state.num_steps - 1) == 0) & (
         (state.num_steps == 0) | (state.num_steps >= 16)

@@ -93,7 +93,7 @@ def test_a_failed_solve_warns():
         solution = jaxscl.prox_gradient(LOSS, prox.l1(0.1), X0, max_steps=2)
     assert caught[0].filename == __file__
     assert solution.num_steps == 2
-    assert not solution.converged
+    assert (solution.status, solution.converged) == (jaxscl.Status.MAX_STEPS, False)
 
 
 def test_a_solution_is_immutable_and_pickles():

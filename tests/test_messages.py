@@ -45,7 +45,9 @@ def test_log_det_of_any_matrix_is_blamed_on_symmetry():
     def loss(precision):
         return jnp.sum(np.cov(X.T) * precision) - jnp.linalg.slogdet(precision)[1]
 
-    assert "symmetric" in said(jaxscl.minimize, loss, prox.l1(0.05), jnp.eye(8))
+    # From a symmetric start, only rounding errors would lead a solver off the symmetric matrices.
+    start = np.eye(8) + np.triu(np.full((8, 8), 0.01))
+    assert "symmetric" in said(jaxscl.minimize, loss, prox.l1(0.05), start)
 
 
 def test_an_intercept_that_runs_off_is_not_blamed_on_the_strength():

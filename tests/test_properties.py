@@ -48,6 +48,7 @@ def test_each_step_keeps_its_guarantee(solver, step, seed, strength, size):
     options = {"step": step, "history": True, "max_steps": 400}
     solution = quietly(solver, user_logistic(X, y), prox.l1(strength), size * X[0], **options)
     values, _, _, guarantees, _ = (np.asarray(a)[: solution.num_steps] for a in solution.history)
+    assert solution.status in (jaxscl.Status.CONVERGED, jaxscl.Status.MAX_STEPS)
     assert (-np.diff(values) >= guarantees[:-1] - 1e-14 * values[:-1]).all()
 
 

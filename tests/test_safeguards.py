@@ -9,6 +9,7 @@ import pytest
 import jaxscl
 from benchmarks import promise
 from jaxscl import Loss, losses, prox
+from jaxscl.oracles.outer import off_zero
 from tests.problems import cancer, l1_logistic_optimum, quietly, random_classes, user_logistic
 from tests.test_stopping import squares, stable_log_loss
 
@@ -45,8 +46,11 @@ def test_a_falling_error_is_progress_after_F_has_stopped_falling():
 
 def test_an_error_at_the_rounding_of_F_is_no_progress():
     loss, x0 = user_logistic(X.astype("f4"), y.astype("f4")), jnp.zeros(8, "f4")
+    best = l1_logistic_optimum(X, y, 0.02)[1]
     for strength in 0.02 + 2e-8 * np.arange(12):
-        assert quietly(jaxscl.prox_gradient, loss, prox.l1(strength), x0, tol=1e-12).num_steps < 160
+        solution = quietly(jaxscl.prox_gradient, loss, prox.l1(strength), x0, tol=1e-12)
+        np.testing.assert_allclose(solution.x, best, atol=1e-4)
+        assert solution.num_steps < 160
 
 
 def test_the_certificate_drops_the_predictions_carried_from_a_wild_start():
@@ -67,6 +71,29 @@ def test_damping_brings_newton_down_from_a_huge_value_and_no_ray_is_seen():
     start = jnp.zeros(100).at[:3].set(200)
     solution = jaxscl.prox_newton(lambda x: jnp.sum(jnp.exp(x) - 2 * x), None, start)
     np.testing.assert_allclose(solution.x, np.log(2), atol=1e-5)
+
+
+@pytest.mark.has_nan
+def test_runs_stay_short_while_D_falls():
+    pull = np.array([1.0, 30, 0.6, 10, 3, 100, 2, 5])
+    start = jnp.array([1e-150, 0.5] * 4)
+    solution = jaxscl.prox_gradient(
+        lambda x: jnp.sum(pull * x - jnp.sqrt(x)), prox.box(1e-150, 1.0), start, max_steps=1_000
+    )
+    np.testing.assert_allclose(solution.x, 0.25 / pull**2, rtol=1e-4)
+
+
+def test_only_what_is_next_to_zero_is_moved_off_it():
+    x = np.array([1e-17, -1e-17, 0, -1e-30], "f4")
+    np.testing.assert_array_equal(off_zero(x)[:2], x[:2])
+    assert (np.array([1, -1]) * off_zero(x)[2:] > 1e-18).all()
+
+
+def test_the_rounding_in_a_users_own_spelling_is_no_misreading():
+    fit = jax.jit(lambda X: jaxscl.minimize(Loss(squares, 0.0, (X, y)), None, jnp.zeros(9)))
+    near, far = fit(X), fit(X + 1e10)
+    assert far.converged
+    np.testing.assert_allclose(far.x[:-1], near.x[:-1], atol=1e-5)
 
 
 @pytest.mark.has_nan

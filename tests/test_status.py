@@ -82,7 +82,7 @@ def test_two_rules_for_one_function_are_not_confused():
         return lambda x: square(x)
 
     assert jaxscl.prox_gradient(with_slope(1), None, X0).converged
-    assert not failed(jaxscl.prox_gradient, with_slope(3), None, X0).converged
+    assert failed(jaxscl.prox_gradient, with_slope(3), None, X0).status == Status.NOT_CONVEX
 
 
 @every_solver

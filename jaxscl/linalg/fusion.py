@@ -138,8 +138,6 @@ def _in_one_kernel(eqns: list[Any], results: list[Any], values: dict[Any, Any]) 
         known: dict[Any, Any] = {
             var: a | b if a.dtype == bool else lax.max(a, b) for var, a, b in triples
         }
-        literals = {_name(a): a for eqn in eqns for a in eqn.invars if isinstance(a, core.Literal)}
-        known |= {name: constant(literal.val) for name, literal in literals.items()}
         _evaluate(eqns, known)
         return tuple(known[var] for var in (*inputs, *results))
 
@@ -185,8 +183,23 @@ def _evaluate(eqns: Sequence[Any], values: dict[Any, Any]) -> None:
             key = eqn.primitive, eqn.outvars[0].aval, *operands, *eqn.params.values()
         if key not in values:
             with eqn.ctx.manager:
-                values[key] = bind(eqn, *_read(eqn.invars, values))
+                values[key] = bind(eqn, *(_operand(eqn, atom, values) for atom in eqn.invars))
         values.update(zip(eqn.outvars, values[key], strict=True))
+
+
+def _operand(eqn: Any, atom: Any, values: dict[Any, Any]) -> Any:
+    """A constant is written out once, and a number is spread over an array's shape once."""
+    if isinstance(atom, core.Literal):
+        if _name(atom) not in values:
+            values[_name(atom)] = constant(atom.val)
+        return values[_name(atom)]
+    value = values[atom]
+    if eqn.primitive.name not in _ARITHMETIC - {"jit"} or atom.aval.shape or _is_scalar(eqn):
+        return value
+    key = id(value), eqn.outvars[0].aval.shape
+    if key not in values:
+        values[key] = lax.broadcast(value, key[1])
+    return values[key]
 
 
 def _name(literal: Any) -> Hashable:

@@ -24,6 +24,7 @@ _GAP_SHARE = 10  # the default `tol` is for a scale of up to this many times |F|
 _LEAST_GOAL, _LOWEST_AIM = 30, 1e-5  # times eps, and `tol`: any lower asks for digits that F lacks
 _ORIGIN_ROUNDING = 100  # times eps: how near to a solution at the origin `tol` asks x to be
 _STALL_ROUNDING = 4  # units in the last place of x, to which a solve that has stalled may be off
+_LAST_GAIN = 4  # times the rounding: the most that a search may still find there
 _NOISE_ROUNDING = 10  # and those by which rounding errors inside f may seem to move it
 _LEAST_POWER = 0.75  # of the smallest float: the least D, so that a slope over it stays finite
 
@@ -76,17 +77,17 @@ class Sizes(NamedTuple):
         return (_NOISE_ROUNDING * self.eps) ** 2 * self.scale
 
 
-def preconditioner(point: Point, entries: jax.Array) -> jax.Array:
+def preconditioner(penalty: FlatPenalty, point: Point, entries: jax.Array) -> jax.Array:
     """D, from the Hessian's diagonal `entries`, which may hold zeros or NaN."""
     # A coordinate with no curvature takes the least that any has. If none has any, a step may
     # be as long as x is, or 1.
     is_sound = (entries > 0) & jnp.isfinite(entries)
-    slopes = jnp.abs(point.grad)
-    sizes = jnp.abs(point.x)
-    least, pull, size = maxima(jnp.where(is_sound, -entries, -jnp.inf), slopes, sizes)
+    slopes, sizes, terms = jnp.abs(point.grad), jnp.abs(point.x), _terms(penalty, point.x)
+    least, pull, size, term = maxima(jnp.where(is_sound, -entries, -jnp.inf), slopes, sizes, terms)
     fallback = jnp.where(pull > 0, pull / jnp.clip(size, 1), 1)
     fallback = jnp.where(jnp.isfinite(least), -least, fallback)
     # Nor may that make its step shorter than the coordinate itself, and so lose it in rounding.
+    slopes += term / sizes
     fallback = jnp.fmin(fallback, jnp.where(slopes > 0, slopes / sizes, jnp.inf))
     return jnp.clip(
         jnp.where(is_sound, entries, fallback), jnp.finfo(entries.dtype).tiny ** _LEAST_POWER
@@ -143,7 +144,7 @@ def measure(penalty: FlatPenalty, point: Point, diagonal: jax.Array) -> Sizes:
     scale = jnp.where(size <= rounding, jnp.maximum(scale, rounding * tol**-2), scale)
     # Each z is off by the rounding of x, which moves f by about √(|f| · rounding).
     summed = jnp.abs(point.value) + span + scale
-    noise = _NOISE_ROUNDING * (eps * (summed + jnp.sqrt(summed) * jnp.sqrt(length)) + rounding)
+    noise = _NOISE_ROUNDING * eps * (summed + jnp.sqrt(summed) * jnp.sqrt(length))
     return Sizes(objective, length, noise, span, scale, None)
 
 
@@ -160,5 +161,7 @@ def last_scale(sizes: Sizes, gain: jax.Array) -> jax.Array:
     floor = _STALL_ROUNDING**2 * sizes.rounding
     scale = jnp.maximum(sizes.scale, jnp.minimum(jnp.abs(sizes.objective), sizes.length))
     return jnp.where(
-        gain <= floor, jnp.maximum(scale, floor * default_tol(floor.dtype) ** -2), scale
+        gain <= _LAST_GAIN * sizes.rounding,
+        jnp.maximum(scale, floor * default_tol(floor.dtype) ** -2),
+        scale,
     )

@@ -1,6 +1,6 @@
 """Barzilai and Borwein's estimates L of the curvature, in units of the preconditioner D."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,10 +21,10 @@ class Secant(NamedTuple):
         bend, length, change = totals(s * y, diagonal * s * s, y * (y / diagonal))
         return cls(bend / length, change / bend)
 
-    def next_level(self, level: jax.Array, wanted: jax.Array) -> jax.Array:
+    def next_level(self, level: jax.Array, wanted: jax.Array, kept: Any = 1e-6) -> jax.Array:
         """`wanted`, if the pair shows curvature. Where the loss is flat, go further next time."""
         flat = jnp.where(jnp.isnan(self.low), level, 0.1 * level)
-        floor = jnp.clip(1e-6 * level, jnp.finfo(level.dtype).eps ** 2)
+        floor = jnp.clip(kept * level, jnp.finfo(level.dtype).eps ** 2)
         return jnp.maximum(jnp.where((self.low > 0) & jnp.isfinite(wanted), wanted, flat), floor)
 
 

@@ -120,7 +120,6 @@ def judge(
             )
             # A step onto a barrier may gain, but the way back from its huge curvature is long.
             is_sound &= bend <= _WALL * pull
-            excess = jnp.minimum(excess, bend)
     if floor is not None:  # the analytic step is the floor, unless it is the one that failed
         retry = jnp.where(floor < step_size, jnp.maximum(floor, retry), retry)
     gain, promised = pull - excess, 0.25 * pull

@@ -56,7 +56,8 @@ def certify(
     gain, budget, aim_of_run = jnp.zeros_like(goal), jnp.int32(0), _AIM * goal
     separable, may_be_collinear = as_separable(site.problem.penalty), problem.loss.may_be_collinear
     if separable is not None and may_be_collinear is not False:
-        budget = search_budget(site, sizes.meets(tol.value), is_stuck & is_level | is_last)
+        may_be_final = is_stuck & is_level | is_last
+        budget = search_budget(site, run.num_steps, sizes.meets(tol.value), may_be_final)
         budget = jnp.where(
             is_wanted if may_be_collinear is True else is_wanted & may_be_collinear, budget, 0
         )
@@ -69,7 +70,7 @@ def certify(
     has_stalled = is_stuck & is_in_vain | (sizes.error < sizes.least_error)
     is_final = has_stalled | is_last
     sizes = sizes._replace(scale=jnp.where(is_final, residual.last_scale(sizes, gain), sizes.scale))
-    is_small, site = sizes.meets(jnp.where(is_final, tol.value, goal)), site._replace(sizes=sizes)
+    is_small = sizes.meets(jnp.where(is_final, tol.value, goal))
 
     is_blurred = ~run.is_prox_output | site.has_stray_zero & (streaks.num_moves == 0)
     has_fallen = _FAR_FALL * fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
@@ -81,7 +82,7 @@ def certify(
     evidence = Evidence(
         is_small=is_small,
         is_blurred=is_blurred,
-        is_nonfinite=~jnp.isfinite(sizes.objective + sizes.error),
+        is_nonfinite=~jnp.isfinite(sizes.objective + sizes.error + sizes.scale),
         curves_down=curves_down,
         values_disagree=either(values_disagree, found.pop("values_disagree", False)),
         is_stuck=is_stuck,
@@ -95,6 +96,7 @@ def certify(
     if site.estimate.num_products is not None:
         budget += jnp.where(is_wanted, site.estimate.num_products, jnp.int32(0))
     work = num_points, num_points, budget
+    site = site._replace(sizes=sizes)
     return Certificate(site, evidence, exceeds_M_f, aim_of_run, moved, alarms, work)
 
 

@@ -29,6 +29,7 @@ class Evidence(NamedTuple):
     falls_away: Any = False  # the curvature at x is gone a short way downhill
     left_domain: Any = False  # the loss is not finite there
     met_kink: Any = False  # its slope jumps on the way
+    is_coarse: Any = False  # D is huge, and f is no parabola even over the rounding of x
     recedes: Any = False  # F is lower very far along the last run's path, and not rising
     is_unpenalised: Any = False  # the penalty is hardly larger there
     is_stuck: Any = False  # the method gave up
@@ -48,7 +49,7 @@ def decide(found: Evidence, default_cause: Cause = Cause.NONE) -> Decision:
     # Beside a singularity a solve may also be stuck, for want of a gain that it can see.
     escapes = found.falls_away is not False and found.falls_away & (found.is_small | found.is_stuck)
     would_move = either(escapes, found.is_small & found.is_blurred)
-    is_converged = found.is_small & jnp.logical_not(would_move)
+    is_converged = found.is_small & jnp.logical_not(either(would_move, found.is_coarse))
     # Rounding makes a loss a staircase, which looks like one with kinks or wrong derivatives.
     is_staircase = found.rounds_itself and ~is_converged & either(
         found.values_disagree,

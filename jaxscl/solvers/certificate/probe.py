@@ -16,6 +16,8 @@ from jaxscl.solvers.problem import Target, prox_step
 _TURN = 10  # times the pull: a slope that the Hessian drops by this much must have turned
 _OWN_SHARE = 0.01  # of D: with less, a coordinate's drop is an accident of the others' moves
 _JUMP = 2  # times the curvatures at both ends: a larger change of slope suggests a kink
+_SHARP = 16  # and a change this much smaller shows a curvature that holds at one end only
+_STIFF = 2e5  # xᵀDx over |F|, beyond which a small residual may owe all to a huge D
 _KEPT = 1e-3  # of the way to a far point, which a constraint must leave for it to count
 _LONG_STEP = 1e6  # times the shortest that D asks for
 
@@ -33,7 +35,8 @@ def probe(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
     loss = site.problem.loss
     names = ["recedes", "is_unpenalised"] + ["is_misread"] * bool(loss.as_written)
     if not _is_smooth(loss):
-        names += ["falls_away", "left_domain", "met_kink"] + ["curves_down"] * loss.is_convex
+        names += ["falls_away", "left_domain", "met_kink", "is_coarse"]
+        names += ["curves_down"] * loss.is_convex
         names += ["values_disagree"] * (loss.may_be_wrong and loss.is_convex)
 
     def examine(point: Point, aim: Aim) -> tuple[Findings, jax.Array]:
@@ -53,7 +56,8 @@ def _trial_point(site: Site, aim: Aim) -> Target:
     penalty, (x, _, grad, _), sizes, path = site.problem.penalty, site.point, site.sizes, site.path
     far = path.step * (path.far / path.stride)
     # Long enough to stand clear of rounding errors, and short enough to keep the curvature.
-    near = jnp.sqrt((sizes.eps**0.5 * sizes.scale + sizes.eps**-0.2 * sizes.noise) * site.steps)
+    change = sizes.eps**0.5 * sizes.scale + sizes.eps**0.75 * jnp.abs(sizes.objective)
+    near = jnp.sqrt(change * site.steps)
     near = jnp.where(site.slope > 0, -near, near)
     # The trace of D⁻¹∇²f is its size, which bounds its norm. So such a step cannot overshoot.
     # With next to no step, the prox only brings the point back into the constraint set.
@@ -90,6 +94,7 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
         recedes &= penalty.contains(there.x)
     margin = sizes.eps**-0.4 * sizes.noise + sizes.eps**0.5 * jnp.abs(slope)
     curvature += loss.along(there, hessian, d).curvature
+    is_stiff = (sizes.length > _STIFF * jnp.abs(sizes.objective)) & (chord.bend != 0)
     found = {
         "recedes": recedes,
         "is_unpenalised": recedes & (value <= jnp.abs(sizes.objective) + sizes.scale),
@@ -97,6 +102,7 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
         "falls_away": falls_away,
         "left_domain": aim.is_near & ~is_finite,
         "met_kink": aim.is_near & (chord.bend > _JUMP * curvature + sizes.noise),
+        "is_coarse": aim.is_near & is_stiff & ~(_SHARP * jnp.abs(chord.bend) >= curvature),
         "values_disagree": aim.is_near & chord.strays(0.5, margin),
         "is_misread": aim.is_near & _is_misread(site, there, margin),
     }
@@ -113,7 +119,7 @@ def _falls(site: Site, there: Point, image: jax.Array) -> jax.Array:
     units, distance, pull = site.steps * jnp.sign(d), jnp.abs(d), site.steps * jnp.abs(site.slope)
     drop, left = units * image, pull - units * turn
     should_turn = drop > jnp.maximum(_TURN * pull, _OWN_SHARE * distance)
-    return should_turn & (left * distance > pull * pull) & (left < pull + pull)
+    return should_turn & (left > 0)
 
 
 def _is_misread(site: Site, there: Point, margin: jax.Array) -> Any:

@@ -14,7 +14,7 @@ from jaxscl.solvers import inexact, residual
 from jaxscl.solvers.problem import Problem, Target, prox_step
 from jaxscl.solvers.residual import Sizes
 
-_FAR = 1e9
+_FAR, _STEEP = 1e9, 100
 _FIRST_ALLOWANCE = 1e6  # times |f|, in place of the scale, which at the start may be far too small
 
 
@@ -54,6 +54,7 @@ class Path(NamedTuple):
     fall: jax.Array  # of F
     length: jax.Array  # stepᵀ·D·step
     stride: jax.Array  # the largest entry of the step
+    has_softened: jax.Array  # whether D fell steeply in some coordinate
     far: jax.Array  # a distance far beyond that, x's entries, and 1
     chord: Chord
 
@@ -80,7 +81,7 @@ def measure_site(problem: Problem, x: jax.Array, duals: Any, last: Previous, is_
     loss, penalty = problem.loss, inexact.holding(problem.penalty, duals)
     point, hessian = loss.at(x)
     estimate = loss.diagonal(hessian, last.diagonal, is_first)
-    diagonal = residual.preconditioner(point, estimate.entries)
+    diagonal = residual.preconditioner(penalty, point, estimate.entries)
     sizes = residual.measure(penalty, point, diagonal)
     # On a flat loss, a tiny slope must not look like a huge error.
     allowance = jnp.where(is_first, _FIRST_ALLOWANCE * jnp.abs(point.value), sizes.scale)
@@ -96,19 +97,30 @@ def measure_site(problem: Problem, x: jax.Array, duals: Any, last: Previous, is_
         mapping = jnp.abs(mapping) + sizes.eps / 4 * jnp.abs(x) * (1 / steps - diagonal)
 
     step, before = x - last.point.x, last.point.grad
-    error, length, along, bend, stride, largest, has_stray_zero = survey(
+    error, length, along, bend, stride, largest, has_stray_zero, has_softened = survey(
         (
             mapping * (mapping / diagonal),
             diagonal * step * step,
             before * step,
             (point.grad - before) * step,
         ),
-        (jnp.abs(step), jnp.abs(x), (target.x == 0) & (x != target.x)),
+        (
+            jnp.abs(step),
+            jnp.abs(x),
+            (target.x == 0) & (x != target.x),
+            _STEEP * diagonal < last.diagonal,
+        ),
     )
     sizes = sizes._replace(error=inexact.with_error(error, penalty, x, sizes.scale))
     chord, size = Chord(point.value - last.point.value - along, bend), jnp.maximum(stride, largest)
     path = Path(
-        step, last.objective - sizes.objective, length, stride, _FAR * jnp.clip(size, 1), chord
+        step,
+        last.objective - sizes.objective,
+        length,
+        stride,
+        has_softened,
+        _FAR * jnp.clip(size, 1),
+        chord,
     )
     found = estimate, diagonal, steps, target, slope, has_stray_zero, sizes, path
     return Site(Problem(loss, penalty), point, hessian, *found)

@@ -13,20 +13,19 @@ from jaxscl.solvers.residual import default_tol
 
 SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
 _CANCELS = 1e6  # xᵀDx over the scale, beyond which large terms must be cancelling in f
-# Steps of the search: as a rule, if there are signs of a gain, and where a solve can go no further,
-# since then no margin is left.
-_SHORT_SEARCH, _LONG_SEARCH, _LAST_SEARCH = 3, 24, 120
+_SHORT_SEARCH, _LONG_SEARCH = 3, 120  # steps
 
 
-def search_budget(site: Site, looks_converged: jax.Array, may_be_final: jax.Array) -> jax.Array:
+def search_budget(
+    site: Site, num_steps: jax.Array, looks_converged: jax.Array, may_be_final: jax.Array
+) -> jax.Array:
+    """A long search follows signs of a gain, or ends a solve that has no margin left."""
     sizes, path = site.sizes, site.path
     # F changed far less along the path than D would have it.
     is_soft = jnp.abs(path.fall) + sizes.noise < SOFT_SHARE * path.length
-    usual = jnp.where(
-        is_soft | (sizes.length > _CANCELS * sizes.scale), _LONG_SEARCH, _SHORT_SEARCH
-    )
-    budget = jnp.where(may_be_final, _LAST_SEARCH, jnp.where(looks_converged, usual, 0))
-    return budget.astype(jnp.int32)
+    has_signs = is_soft | (sizes.length > _CANCELS * sizes.scale)
+    usual = jnp.where(has_signs, _LONG_SEARCH, _SHORT_SEARCH + (num_steps >> 5))
+    return jnp.where(may_be_final, _LONG_SEARCH, jnp.where(looks_converged, usual, 0))
 
 
 def soft_gain(site: Site, penalty: Separable, budget: jax.Array) -> jax.Array:

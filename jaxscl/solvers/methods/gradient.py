@@ -26,6 +26,7 @@ from jaxscl.solvers.secants import Secant
 from jaxscl.solvers.solution import History
 
 PATIENCE = 48  # steps in which the error must halve, and as many again as came before the run
+_LONG_SOLVE, _SLOW_FALL = 1_000, 0.95  # steps, and the least share of L that a step then keeps
 
 
 class _Iterate(NamedTuple):
@@ -85,7 +86,9 @@ def _turn(
 
     s, y = point.x - old.point.x, point.grad - old.point.grad
     seen = Secant.of(s - step_size * old.push, y - step_size * old.pull, shape)
-    level = seen.next_level(old.level, seen.high)
+    # A damped step loses momentum, which a long solve needs more than it needs a low L.
+    kept = jnp.where(task.first_step > _LONG_SOLVE, _SLOW_FALL, 1e-6)
+    level = seen.next_level(old.level, seen.high, kept)
     # b = k / (k + 1), where k counts the steps and is halved after a damped one.
     weight = jnp.where(is_full, 1, old.weight) / (2 - old.weight)
     push, pull = weight * s, weight * y

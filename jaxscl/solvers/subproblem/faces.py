@@ -18,7 +18,6 @@ from jaxscl.solvers.subproblem.query import Inner, Query
 
 _OVERSHOOT = 1.3  # of the likely step: a coordinate that is this near to a kink is sent to it
 _FLAT_STEP = 1e3  # times the likely step, where the model has no curvature and no kink is near
-_STEEPEST_FALL = 100  # of the level in one step, lest one flat direction make the next step wild
 
 
 class _State(NamedTuple):
@@ -40,12 +39,7 @@ def solve_on_faces(
     diagonal = diagonal + ridge
     inverse = 1 / diagonal
 
-    def least_slope(z: jax.Array, grad: jax.Array) -> jax.Array:
-        """A slope that cannot move its coordinate, which is too large, must not hide the others."""
-        slope = penalty.least_slope(z, grad)
-        return jnp.where(z - slope * inverse == z, 0, slope)
-
-    slope = least_slope(x, grad)
+    slope = penalty.least_slope(x, grad)
     goal = query.accuracy**2 * totals(slope * inverse * slope)[0]
 
     def advance(state: _State) -> _State:
@@ -74,7 +68,7 @@ def solve_on_faces(
         arrives = jnp.abs(edge - z) <= (1 + 2 * eps) * size * jnp.abs(step)
         z = jnp.where(moves & (step != 0), jnp.where(arrives, edge, z + size * step), z)
         grad = jnp.where(moves, state.grad + size * image, state.grad)
-        slope = least_slope(z, grad)
+        slope = penalty.least_slope(z, grad)
         error, overlap = totals(slope * inverse * slope, slope * inverse * curved)
         num_steps = state.num_steps + state.is_live.astype(jnp.int32)
         return _State(
@@ -83,7 +77,7 @@ def solve_on_faces(
             slope=slope,
             step=step,
             momentum=jnp.where(moves, jnp.maximum(overlap / bend, 0), 0),
-            level=jnp.maximum(bend / length, state.level / _STEEPEST_FALL),
+            level=bend / length,
             num_steps=num_steps,
             is_live=state.is_live & (error > goal) & (bend > 0) & (num_steps < max_steps),
         )

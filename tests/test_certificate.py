@@ -10,9 +10,10 @@ import pytest
 
 from jaxscl import prox
 from jaxscl.linalg.trees import cast_floats
-from jaxscl.oracles.oracle import Oracle
+from jaxscl.oracles.oracle import Oracle, Point
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.certificate.certify import Streaks, certify
+from jaxscl.solvers.certificate.probe import _falls
 from jaxscl.solvers.certificate.site import Previous, measure_site
 from jaxscl.solvers.certificate.soft_gain import search_budget
 from jaxscl.solvers.inexact import first_duals
@@ -148,6 +149,19 @@ def test_an_ordinary_slope_is_no_singularity():
 
     assert not certifier(parabola)(3, is_stuck=True).falls_away
     assert not certifier(coupled)([1, 1]).falls_away
+
+
+@pytest.mark.parametrize(
+    ("slope", "turn", "falls"),
+    [
+        pytest.param(-1e-3, 1e-4, True, id="most of the pull is left"),
+        pytest.param(-1e-3, 1e-3 - 1e-7, False, id="too little of it is"),
+        pytest.param(0.0, -1e-4, False, id="the others' moves made a pull"),
+    ],
+)
+def test_a_coordinate_falls_away_if_its_own_pull_outlasts_the_hessian(slope, turn, falls):
+    site = SimpleNamespace(point=Point(0.0, None, slope), slope=slope, steps=1.0)
+    assert _falls(site, Point(1.0, None, slope + turn), image=1.0) == falls
 
 
 def test_a_curvature_that_grows_is_no_kink():

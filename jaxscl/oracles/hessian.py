@@ -55,7 +55,11 @@ class Hessian:
 
     def __call__(self, d: jax.Array) -> jax.Array:
         rows, direct = self.parts(self.predictor(d), d)
-        return add_present(self.predictor.transposed(rows), direct)
+        product = add_present(self.predictor.transposed(rows), direct)
+        if isinstance(self.predictor, Predictor):
+            return product
+        # XLA would work out a stencil again, entry by entry, in each sum that reads it.
+        return jax.lax.optimization_barrier(product)
 
     def parts(self, image: Any, d: jax.Array) -> tuple[Any, jax.Array | None]:
         """The Hessian of h times (Ad, d)."""

@@ -119,7 +119,7 @@ def _falls(site: Site, there: Point, image: jax.Array) -> jax.Array:
     units, distance, pull = site.steps * jnp.sign(d), jnp.abs(d), site.steps * jnp.abs(site.slope)
     drop, left = units * image, pull - units * turn
     should_turn = drop > jnp.maximum(_TURN * pull, _OWN_SHARE * distance)
-    return should_turn & (left > 0)
+    return should_turn & (left * distance > pull * pull) & (left < pull + pull)
 
 
 def _is_misread(site: Site, there: Point, margin: jax.Array) -> Any:

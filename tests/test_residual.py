@@ -87,5 +87,5 @@ def test_the_default_goal_falls_with_F_but_not_beyond_its_digits(
 def test_the_last_scale_allows_for_rounding_only_if_no_more_can_be_gained():
     far = sizes(length=1e30)
     assert residual.last_scale(sizes(), 0.0) == 1
-    assert residual.last_scale(far, 3 * far.rounding) * 1e-14 >= far.rounding
-    assert residual.last_scale(far, 6 * far.rounding) == 1
+    assert residual.last_scale(far, 1.5 * far.rounding) * 1e-14 >= far.rounding
+    assert residual.last_scale(far, 3 * far.rounding) == 1

@@ -101,6 +101,7 @@ def test_the_rounding_in_a_users_own_spelling_is_no_misreading():
     "case",
     [
         pytest.param(("minimize", "squared", "float64", 3), id="a soft path: the long search"),
+        pytest.param(("minimize", "squared", "float64", 5063, "none"), id="a search that grows"),
         pytest.param(("prox_gradient", "root", "float64", 92), id="a pole within rounding of x"),
         pytest.param(("prox_gradient", "root", "float32", 47), id="one coordinate next to zero"),
     ],

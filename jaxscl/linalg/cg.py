@@ -32,7 +32,7 @@ class Search(NamedTuple):
         direction = steepest + error / self.error * self.direction
         image = product(direction)
         (bend,) = totals(direction * image)
-        step_size = jnp.where(bend > 0, error / bend, 0)
+        step_size = jnp.where(bend > 0, error / bend, 0.0)
         return Search(self.residual - step_size * image, direction, error), step_size
 
 

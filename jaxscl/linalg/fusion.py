@@ -147,7 +147,7 @@ def _in_one_kernel(eqns: list[Any], results: list[Any], values: dict[Any, Any]) 
     spare |= {
         dtype: copies[0].astype(dtype) for dtype in dict.fromkeys(dtypes) if dtype not in spare
     }
-    identities = {dtype: constant(least(dtype)) for dtype in spare}
+    identities = {dtype: _once(values, dtype, constant, least(dtype)) for dtype in spare}
     operands = (*copies, *(spare[dtype] for dtype in dtypes[len(inputs) :]))
     reduced = lax.reduce(operands, tuple(identities[t] for t in dtypes), combine, (0,))
     # StableHLO prunes unused results, and may then take the results' places for the inputs'.
@@ -190,15 +190,17 @@ def _evaluate(eqns: Sequence[Any], values: dict[Any, Any]) -> None:
 def _operand(eqn: Any, atom: Any, values: dict[Any, Any]) -> Any:
     """A constant is written out once, and a number is spread over an array's shape once."""
     if isinstance(atom, core.Literal):
-        if _name(atom) not in values:
-            values[_name(atom)] = constant(atom.val)
-        return values[_name(atom)]
+        return _once(values, _name(atom), constant, atom.val)
     value = values[atom]
     if eqn.primitive.name not in _ARITHMETIC - {"jit"} or atom.aval.shape or _is_scalar(eqn):
         return value
-    key = id(value), eqn.outvars[0].aval.shape
+    shape = eqn.outvars[0].aval.shape
+    return _once(values, (id(value), shape), lax.broadcast, value, shape)
+
+
+def _once(values: dict[Any, Any], key: Hashable, make: Callable[..., Any], *args: Any) -> Any:
     if key not in values:
-        values[key] = lax.broadcast(value, key[1])
+        values[key] = make(*args)
     return values[key]
 
 

@@ -52,7 +52,7 @@ def off_zero(x: jax.Array, is_uneven: bool = False) -> jax.Array:
         return x
     least = resolution(x.dtype)
     move: Any = scattered(x, least, least) if is_uneven else x.dtype.type(least)
-    return x + jnp.where(jnp.abs(x) < least, jnp.where(x < 0, -move, move), 0)
+    return x + jnp.where(jnp.abs(x) < least, jnp.where(x < 0, -move, move), 0.0)
 
 
 def _with_consts_as_leaves(bend: Callable[..., Any], *like: Any) -> Partial:

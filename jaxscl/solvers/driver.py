@@ -86,8 +86,8 @@ def _phase(
     ending = select(is_running, _Ending(status, cause, site.sizes.residual), old.ending)
     moves &= is_running
     streaks = Streaks(found.num_false_alarms, jnp.where(moves, old.streaks.num_moves + 1, 0))
-    growth = jnp.where(site.path.has_softened, jnp.int32(1), _GROWTH)
-    budget = jnp.clip(growth * run.num_steps + _FIRST_RUN, max=plan.max_steps)
+    grown = jnp.where(site.path.has_softened, run.num_steps, _GROWTH * run.num_steps)
+    budget = jnp.minimum(grown + _FIRST_RUN, plan.max_steps)
     last_step = jnp.where((ending.status == RUNNING) & ~moves, budget, run.num_steps)
     is_polished = moves & jnp.logical_not(evidence.falls_away)
     stats = _counted(old.stats, found.work, found.exceeds_M_f)

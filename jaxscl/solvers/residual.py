@@ -24,7 +24,7 @@ _GAP_SHARE = 10  # the default `tol` is for a scale of up to this many times |F|
 _LEAST_GOAL, _LOWEST_AIM = 30, 1e-5  # times eps, and `tol`: any lower asks for digits that F lacks
 _ORIGIN_ROUNDING = 100  # times eps: how near to a solution at the origin `tol` asks x to be
 _STALL_ROUNDING = 4  # units in the last place of x, to which a solve that has stalled may be off
-_LAST_GAIN = 4  # times the rounding: the most that a search may still find there
+_LAST_GAIN = 2  # times the rounding: the most that a search may still find there
 _NOISE_ROUNDING = 10  # and those by which rounding errors inside f may seem to move it
 _LEAST_POWER = 0.75  # of the smallest float: the least D, so that a slope over it stays finite
 
@@ -65,7 +65,7 @@ class Sizes(NamedTuple):
 
     @property
     def residual(self) -> jax.Array:
-        return jnp.sqrt(self.error / jnp.where(self.error == 0, 1, self.error + self.scale))
+        return jnp.sqrt(self.error / jnp.where(self.error == 0, 1.0, self.error + self.scale))
 
     def meets(self, goal: jax.Array) -> jax.Array:
         """Whether the residual is at most `goal`."""
@@ -84,12 +84,12 @@ def preconditioner(penalty: FlatPenalty, point: Point, entries: jax.Array) -> ja
     is_sound = (entries > 0) & jnp.isfinite(entries)
     slopes, sizes, terms = jnp.abs(point.grad), jnp.abs(point.x), _terms(penalty, point.x)
     least, pull, size, term = maxima(jnp.where(is_sound, -entries, -jnp.inf), slopes, sizes, terms)
-    fallback = jnp.where(pull > 0, pull / jnp.clip(size, 1), 1)
+    fallback = jnp.where(pull > 0, pull / jnp.maximum(size, 1), 1.0)
     fallback = jnp.where(jnp.isfinite(least), -least, fallback)
     # Nor may that make its step shorter than the coordinate itself, and so lose it in rounding.
     slopes += term / sizes
     fallback = jnp.fmin(fallback, jnp.where(slopes > 0, slopes / sizes, jnp.inf))
-    return jnp.clip(
+    return jnp.maximum(
         jnp.where(is_sound, entries, fallback), jnp.finfo(entries.dtype).tiny ** _LEAST_POWER
     )
 
@@ -151,7 +151,7 @@ def measure(penalty: FlatPenalty, point: Point, diagonal: jax.Array) -> Sizes:
 def goal(sizes: Sizes, tol: Tolerance) -> jax.Array:
     """The residual to reach. The default stands for a relative gap, so it is lower if F is."""
     size = jnp.abs(sizes.objective)
-    factor = jnp.clip(jnp.sqrt(_GAP_SHARE * size / sizes.scale), _LOWEST_AIM, 1)
+    factor = jnp.clip(jnp.sqrt(_GAP_SHARE * size / sizes.scale), _LOWEST_AIM, 1.0)
     lowered = jnp.maximum(tol.value * factor, _LEAST_GOAL * sizes.eps)
     return jnp.where(tol.is_default & (size > sizes.rounding), lowered, tol.value)
 

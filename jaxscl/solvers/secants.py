@@ -17,7 +17,7 @@ class Secant(NamedTuple):
 
     @classmethod
     def of(cls, s: jax.Array, y: jax.Array, diagonal: jax.Array) -> "Secant":
-        y = jnp.where(s != 0, y, 0)  # a coordinate that the penalty holds still has no say
+        y = jnp.where(s != 0, y, 0.0)  # a coordinate that the penalty holds still has no say
         bend, length, change = totals(s * y, diagonal * s * s, y * (y / diagonal))
         return cls(bend / length, change / bend)
 

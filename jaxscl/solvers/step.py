@@ -70,9 +70,9 @@ def long_trial(
     known: Line,
 ) -> Trial:
     """The first trial of `step="auto"`: the analytic step as if r were zero."""
-    line, decrease = loss.along(point, hessian, target - point.x, known), jnp.clip(decrease, 0)
+    line, decrease = loss.along(point, hessian, target - point.x, known), jnp.clip(decrease, 0.0)
     is_full = decrease >= NEARLY_FULL * line.curvature
-    trial = Trial.of(target, jnp.where(is_full, 1, decrease / line.curvature), decrease, line)
+    trial = Trial.of(target, jnp.where(is_full, 1.0, decrease / line.curvature), decrease, line)
     return trial if loss.is_quadratic else trial._replace(line=Line(image=line.image))
 
 

@@ -63,7 +63,7 @@ def certify(
         )
         gain = soft_gain(site, separable, budget)
         sizes = sizes._replace(error=jnp.maximum(sizes.error, SOFT_SHARE * (gain - sizes.rounding)))
-        aim_of_run *= jnp.sqrt(jnp.where(site.sizes.error > 0, site.sizes.error / sizes.error, 1))
+        aim_of_run *= jnp.sqrt(jnp.where(site.sizes.error > 0, site.sizes.error / sizes.error, 1.0))
 
     # A solve that can go no further is held to the promise alone, with no margin.
     is_in_vain = is_level & (_HEADWAY * sizes.error > last.error)

@@ -88,8 +88,8 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
     is_finite = jnp.isfinite(objective)
     # From a huge value, F is lower far out even if it has long been rising again.
     is_level = end_slope + value - (sizes.objective - point.value) <= 0.5 * jnp.abs(objective)
-    is_lower = is_finite & (objective < sizes.objective - sizes.noise)
-    recedes = aim.is_far & is_lower & is_level & (reached > _KEPT * site.path.far)
+    is_lower, is_far_out = objective < sizes.objective - sizes.noise, aim.is_far & is_finite
+    recedes = is_far_out & is_lower & is_level & (reached > _KEPT * site.path.far)
     if not penalty.is_exact:  # held multipliers do not enforce their constraints
         recedes &= penalty.contains(there.x)
     margin = sizes.eps**-0.4 * sizes.noise + sizes.eps**0.5 * jnp.abs(slope)
@@ -98,7 +98,7 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
     found = {
         "recedes": recedes,
         "is_unpenalised": recedes & (value <= jnp.abs(sizes.objective) + sizes.scale),
-        "curves_down": aim.is_far & is_finite & (chord.bend < -margin),
+        "curves_down": is_far_out & (chord.bend < -margin),
         "falls_away": falls_away,
         "left_domain": aim.is_near & ~is_finite,
         "met_kink": aim.is_near & (chord.bend > _JUMP * curvature + sizes.noise),

@@ -119,7 +119,7 @@ def measure_site(problem: Problem, x: jax.Array, duals: Any, last: Previous, is_
         length,
         stride,
         has_softened,
-        _FAR * jnp.clip(size, 1),
+        _FAR * jnp.clip(size, 1.0),
         chord,
     )
     found = estimate, diagonal, steps, target, slope, has_stray_zero, sizes, path

@@ -13,6 +13,7 @@ from jaxscl.solvers.residual import default_tol
 
 SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
 _CANCELS = 1e6  # xᵀDx over the scale, beyond which large terms must be cancelling in f
+_TELLING = 200  # times the error: a short search that gains so much becomes a long one
 _SHORT_SEARCH, _LONG_SEARCH = 3, 120  # steps
 
 
@@ -36,15 +37,19 @@ def soft_gain(site: Site, penalty: Separable, budget: jax.Array) -> jax.Array:
     ridge = 0.1 * (site.sizes.eps / default_tol(x.dtype)) ** 2 / steps
     ridge = ridge if penalty.l2 is None else ridge + penalty.curvature()
 
+    telling = _TELLING * site.sizes.error
+
     def product(d: jax.Array) -> jax.Array:
-        return jnp.where(is_free, site.hessian(d) + ridge * d, 0)
+        return jnp.where(is_free, site.hessian(d) + ridge * d, 0.0)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        search, gain, num_left = carry
+        search, old_gain, num_left = carry
         search, step_size = search.advanced(product, lambda r: steps * r)
         is_gain = (num_left > 0) & (step_size > 0)
-        gain = jnp.where(is_gain, gain + step_size * search.error, gain)
-        return search, gain, jnp.where(is_gain, num_left - 1, 0)
+        gain = jnp.where(is_gain, old_gain + step_size * search.error, old_gain)
+        has_found = (old_gain <= telling) & (gain > telling)
+        num_left = jnp.where(has_found, _LONG_SEARCH, num_left - 1)
+        return search, gain, jnp.where(is_gain, num_left, 0)
 
     first = Search.of(site.slope), jnp.zeros((), x.dtype), budget
     return repeat_while(lambda carry: carry[2] > 0, advance, first)[1]

@@ -90,7 +90,7 @@ def _turn(
     kept = jnp.where(task.first_step > _LONG_SOLVE, _SLOW_FALL, 1e-6)
     level = seen.next_level(old.level, seen.high, kept)
     # b = k / (k + 1), where k counts the steps and is halved after a damped one.
-    weight = jnp.where(is_full, 1, old.weight) / (2 - old.weight)
+    weight = jnp.where(is_full, 1.0, old.weight) / (2 - old.weight)
     push, pull = weight * s, weight * y
     ahead = point._replace(x=point.x + push, grad=point.grad + pull)
     steps = (1 / level) * unit_steps  # a division for each coordinate would be a kernel of its own

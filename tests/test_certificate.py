@@ -98,9 +98,7 @@ def test_a_start_near_the_origin_keeps_its_curvature():
 
 
 def test_zeros_are_made_exact_once():
-    at = certifier(
-        lambda x: parabola(x * jnp.array([1, 0.1])), prox.l1(0.5), may_be_collinear=False
-    )
+    at = certifier(lambda x: parabola(x * jnp.array([1, 0.1])), prox.l1(0.5))
     assert not at([0.5, 0]).is_blurred
     assert at([0.5, 0], is_prox_output=False).is_blurred
     assert at([0.5, 1e-12]).is_blurred

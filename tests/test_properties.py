@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -43,6 +43,8 @@ def test_each_prox_is_firmly_nonexpansive(name, u, v, step):
 @pytest.mark.parametrize("step", ["auto", "paper"])
 @quick
 @given(seed=seeds, strength=strengths, size=st.floats(0, 5))
+@example(seed=0, strength=1.0, size=1e-93)
+@example(seed=0, strength=1.0, size=1.0)
 def test_each_step_keeps_its_guarantee(solver, step, seed, strength, size):
     X, y = random_classes(seed=seed)
     options = {"step": step, "history": True, "max_steps": 400}

@@ -15,7 +15,7 @@ from jaxscl.solvers.problem import Problem, Target, prox_step
 from jaxscl.solvers.residual import Sizes
 
 _FAR, _STEEP = 1e9, 100
-_FIRST_ALLOWANCE = 1e6  # times |f|, in place of the scale, which at the start may be far too small
+_FIRST_ALLOWANCE = 1e6  # times |f|, which at the start may be far too small
 
 
 class Previous(NamedTuple):
@@ -84,7 +84,8 @@ def measure_site(problem: Problem, x: jax.Array, duals: Any, last: Previous, is_
     diagonal = residual.preconditioner(penalty, point, estimate.entries)
     sizes = residual.measure(penalty, point, diagonal)
     # On a flat loss, a tiny slope must not look like a huge error.
-    allowance = jnp.where(is_first, _FIRST_ALLOWANCE * jnp.abs(point.value), sizes.scale)
+    size = jnp.abs(point.value)
+    allowance = jnp.where(is_first, _FIRST_ALLOWANCE * size, sizes.scale + size)
     diagonal = jnp.maximum(diagonal, residual.flat_curvature(point.grad, sizes.span, allowance))
 
     steps = 1 / penalty.tie(diagonal)

@@ -31,8 +31,9 @@ def search_budget(
 
 def soft_gain(site: Site, penalty: Separable, budget: jax.Array) -> jax.Array:
     """What `budget` steps of conjugate gradients gain on the free coordinates."""
-    x, steps = site.point.x, site.steps
-    is_free = penalty.is_free(x, site.slope)
+    x, steps = site.target.x, site.steps
+    slope = jnp.where(x == 0, 0.0, site.slope)  # a kink that is one step away ends the gain
+    is_free = penalty.is_free(x, slope)
     # This much curvature is added, lest rounding errors in a singular direction pass for a gain.
     ridge = 0.1 * (site.sizes.eps / default_tol(x.dtype)) ** 2 / steps
     ridge = ridge if penalty.l2 is None else ridge + penalty.curvature()
@@ -51,5 +52,5 @@ def soft_gain(site: Site, penalty: Separable, budget: jax.Array) -> jax.Array:
         num_left = jnp.where(has_found, _LONG_SEARCH, num_left - 1)
         return search, gain, jnp.where(is_gain, num_left, 0)
 
-    first = Search.of(site.slope), jnp.zeros((), x.dtype), budget
+    first = Search.of(slope), jnp.zeros((), x.dtype), budget
     return repeat_while(lambda carry: carry[2] > 0, advance, first)[1]

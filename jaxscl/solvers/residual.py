@@ -24,8 +24,8 @@ _GAP_SHARE = 10  # the default `tol` is for a scale of up to this many times |F|
 _LEAST_GOAL, _LOWEST_AIM = 30, 1e-5  # times eps, and `tol`: any lower asks for digits that F lacks
 _ORIGIN_ROUNDING = 100  # times eps: how near to a solution at the origin `tol` asks x to be
 _STALL_ROUNDING = 4  # units in the last place of x, to which a solve that has stalled may be off
-_LAST_GAIN = 2  # times the rounding: the most that a search may still find there
 _NOISE_ROUNDING = 10  # and those by which rounding errors inside f may seem to move it
+_LAST_GAIN = 2  # times the rounding: the most that a search may find after a stall
 _LEAST_POWER = 0.75  # of the smallest float: the least D, so that a slope over it stays finite
 
 

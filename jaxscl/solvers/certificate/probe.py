@@ -94,6 +94,7 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
         recedes &= penalty.contains(there.x)
     margin = sizes.eps**-0.4 * sizes.noise + sizes.eps**0.5 * jnp.abs(slope)
     curvature += loss.along(there, hessian, d).curvature
+    # Tiny slopes may round to zero at both ends, which says nothing of the curvature.
     is_stiff = (sizes.length > _STIFF * jnp.abs(sizes.objective)) & (chord.bend != 0)
     found = {
         "recedes": recedes,

@@ -14,7 +14,8 @@ from jaxscl.solvers import inexact, residual
 from jaxscl.solvers.problem import Problem, Target, prox_step
 from jaxscl.solvers.residual import Sizes
 
-_FAR, _STEEP = 1e9, 100
+_FAR = 1e9
+_STEEP = 100  # a fall in D by this factor keeps the next run short
 _FIRST_ALLOWANCE = 1e6  # times |f|, which at the start may be far too small
 
 

@@ -26,6 +26,9 @@ TABLE = {
     "falls_away": (RUNNING, Cause.NONE),
     "is_small is_blurred": (MOVES, Cause.NONE),
     "is_small is_blurred is_out_of_steps": (MOVES, Cause.NONE),
+    "is_glance": (RUNNING, Cause.NONE),
+    "is_small is_glance": (MOVES, Cause.NONE),
+    "is_stuck has_stalled is_glance": (MOVES, Cause.NONE),
     "is_small falls_away": (MOVES, Cause.NONE),
     "is_stuck has_stalled falls_away": (MOVES, Cause.NONE),
     "is_small falls_away no_moves_left": (Status.STALLED, Cause.NONE),
@@ -69,7 +72,7 @@ def test_no_fault_ends_converged_and_a_spent_solve_takes_no_step(rounds_itself):
     found = Evidence(**dict(zip(names, columns, strict=True)))._replace(rounds_itself=None)
     decided = jax.jit(lambda found: decide(found._replace(rounds_itself=rounds_itself)))(found)
     faults = "is_blurred is_nonfinite has_nan_input is_invalid has_no_point is_misread"
-    faults = f"{faults} curves_down values_disagree falls_away is_coarse".split()
+    faults = f"{faults} curves_down values_disagree falls_away is_coarse is_glance".split()
     is_sound = found.is_small & ~np.any([getattr(found, name) for name in faults], axis=0)
     np.testing.assert_array_equal(decided.status == Status.CONVERGED, is_sound)
     assert not np.any((decided.status == RUNNING) & ~decided.moves & found.is_out_of_steps)

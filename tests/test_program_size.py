@@ -16,11 +16,11 @@ from tests.problems import as_users_compile, random_classes, user_logistic
 # `benchmarks.first_call`. Lower one when you can. To stay within one, take something else out.
 BOUNDS = {
     "prox_gradient": (1400, 125),
-    "unread": (2150, 185),
+    "unread": (2100, 180),
     "gradient": (1800, 170),
-    "minimize": (3200, 315),
-    "dense": (2850, 300),
-    "sparse": (3280, 315),
+    "minimize": (2050, 180),
+    "dense": (1900, 160),
+    "sparse": (2650, 180),
 }
 
 
@@ -47,10 +47,12 @@ def test_the_compiler_works_out_no_constant_of_an_images_size(power):
     def loss(x, transfer, y):
         return jnp.sum((jnp.fft.irfft2(jnp.fft.rfft2(x) * transfer) - y) ** power)
 
-    def solve(*data):
-        return jaxscl.prox_gradient(Loss(loss, args=data), prox.l1(0.1), jnp.zeros((256, 256))).x
+    shape = 1024, 1024
 
-    text = jax.jit(solve).lower(np.ones((256, 129)), np.ones((256, 256))).compile().as_text()
+    def solve(*data):
+        return jaxscl.prox_gradient(Loss(loss, args=data), prox.l1(0.1), jnp.zeros(shape)).x
+
+    text = jax.jit(solve).lower(np.ones((1024, 513)), np.ones(shape)).compile().as_text()
     shapes = re.findall(r"\[([\d,]+)\]\S* constant\(", text)
     assert "constant(" in text
-    assert all(np.prod([int(n) for n in shape.split(",")]) < 256 for shape in shapes)
+    assert all(np.prod([int(n) for n in found.split(",")]) < 1024 for found in shapes)

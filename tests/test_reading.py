@@ -7,6 +7,7 @@ import pytest
 
 import jaxscl
 from jaxscl import diagnostics, prox
+from jaxscl.linalg.stacked import Stacked
 from jaxscl.linalg.trees import ravel, shapes_of, unraveller
 from jaxscl.losses import structured
 from jaxscl.losses.base import as_loss
@@ -100,6 +101,22 @@ def test_the_rest_is_declined(fun, like):
 def test_sums_and_multiples_of_built_in_losses_are_sums_over_rows(index):
     loss = spellings.built_in_sums()[index]
     assert read_and_check(loss, loss._zeros()).matrix.has_rows
+
+
+def test_a_matrix_that_is_used_with_both_signs_is_one_predictor():
+    matrix = read_and_check(*spellings.PLAIN["both signs"]).matrix
+    assert (matrix.num_rows, matrix.direct) == (len(X), Direct.NONE)
+
+
+@pytest.mark.parametrize("name", ["batches", "sparse batches"])
+def test_many_batches_are_one_matrix(name):
+    design = with_structure(as_loss(spellings.PLAIN[name][0])._fit(w), w).design
+    assert design.shape == X.shape and not isinstance(design, Stacked)
+
+
+def test_many_built_in_losses_get_no_loops_of_their_own():
+    parts = [jaxscl.losses.logistic(X[i::4], spellings.y[i::4]) for i in range(4)]
+    assert read_and_check(sum(parts[1:], parts[0]), w).matrix is None
 
 
 def random_loss(seed):

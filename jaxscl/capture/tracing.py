@@ -30,6 +30,7 @@ class _Program:
     outputs: Any
     as_traced: Any = dataclasses.field(compare=False)
     takes_numbers: bool = False  # whether the function's Python numbers are among its inputs
+    twins: tuple[tuple[int, int], ...] = ()  # pairs of captured arrays that are one in memory
 
     @functools.cached_property
     def jaxpr(self) -> Any:
@@ -90,8 +91,21 @@ def hoist(
     literals = find_numbers(jaxpr) if with_numbers else {}
     numbers = [np.asarray(literal.val, literal.aval.dtype) for literal in literals.values()]
     key = fingerprint(jaxpr, {place: i for i, place in enumerate(literals)}), tuple(freezer.keys)
-    program = _Program(key, jax.tree.structure(shape), jaxpr, bool(literals))
-    return Hoisted([*numbers, *closed.consts], program), shape
+    captured = [*numbers, *closed.consts]
+    program = _Program(key, jax.tree.structure(shape), jaxpr, bool(literals), _twins(captured))
+    return Hoisted(captured, program), shape
+
+
+def _twins(arrays: list[Any]) -> tuple[tuple[int, int], ...]:
+    """Each `X.T` of a NumPy matrix is a new object, which JAX takes for another constant."""
+    firsts: dict[Hashable, int] = {}
+    views = {
+        i: a.__array_interface__
+        for i, a in enumerate(arrays)
+        if isinstance(a, np.ndarray) and a.ndim > 1
+    }
+    keys = {i: (a["data"], a["shape"], a["strides"], a["typestr"]) for i, a in views.items()}
+    return tuple((i, firsts[key]) for i, key in keys.items() if firsts.setdefault(key, i) != i)
 
 
 class _ContainerError(TypeError):

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.meshes import on_mesh, varying
 from jaxscl.linalg.trees import select
 
@@ -68,10 +67,12 @@ def if_any(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
 
 
 def in_turns(fun: Callable[..., T]) -> Callable[..., T]:
-    """`fun`, run for one member of a batch after another, so that they share its temporaries."""
+    """`fun`, run for one member of a batch after another. Each pays only for its own work."""
 
-    def precisely(*args: Any) -> T:
-        with full_precision():  # `vmap` traces it again, outside the caller's context
-            return fun(*args)
+    def run(*args: Any) -> T:
+        # What `fun` closes over may be in the batch too, so all of it becomes an argument.
+        closed, shapes = jax.make_jaxpr(lambda: fun(*args), return_shape=True)()
+        results = sequential_vmap(lambda consts: jax.core.eval_jaxpr(closed.jaxpr, consts))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results(list(closed.consts)))
 
-    return sequential_vmap(precisely)
+    return run

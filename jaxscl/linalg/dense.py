@@ -10,7 +10,10 @@ import jax.numpy as jnp
 from jaxscl.linalg.batching import batch_first
 from jaxscl.linalg.design import Design, fold, sketch_length
 from jaxscl.linalg.devices import by_device
+from jaxscl.linalg.listed import ListedDense, skipping_zeros, where_wanted
+from jaxscl.linalg.loops import totals
 from jaxscl.linalg.meshes import mesh_of, varying
+from jaxscl.linalg.scalars import read
 from jaxscl.linalg.trees import register_variant
 
 _CACHED = 2**16  # entries that stay in a core's cache
@@ -40,6 +43,12 @@ class Dense(Design):
     def _transposed_times(self, rows: jax.Array) -> jax.Array:
         return (self.columns @ rows.T).T  # XLA is many times slower with the operands swapped
 
+    def times_few(self, coef: jax.Array) -> jax.Array:
+        return skipping_zeros(self._with_column, self, coef)
+
+    def _with_column(self, z: jax.Array, j: Any, factor: jax.Array) -> jax.Array:
+        return jax.lax.cond(factor != 0, lambda: z + factor * read(self.columns, j), lambda: z)
+
     def _entries(self) -> jax.Array:
         return jax.lax.stop_gradient(self.columns + self.shift[:, None])
 
@@ -50,6 +59,16 @@ class Dense(Design):
         if self.columns.size <= _SQUARED_AT_ONCE:
             return at_once(weights)
         return by_device(weights, cpu=self._squares_in_blocks, accelerator=at_once)
+
+    def some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
+        def total(j: Any) -> jax.Array:
+            return totals((read(self.columns, j) + read(self.shift, j)) ** 2 * weights)[0]
+
+        return (
+            self.weighted_squares(weights)
+            if weights.ndim > 1
+            else where_wanted(total, wanted, self.dtype)
+        )
 
     def _squares_in_blocks(self, weights: jax.Array) -> jax.Array:
         num_rows, size = self.shape
@@ -81,46 +100,24 @@ class Dense(Design):
     def norm(self) -> jax.Array:
         return jnp.linalg.norm(self._entries(), 2)
 
-    def take(self, features: jax.Array, count: jax.Array) -> Design:
-        is_used = jnp.arange(len(features), dtype=jnp.int32) < count
-        shift, sums, squares = (
-            jnp.where(is_used, a[features], 0) for a in (self.shift, self.sums, self.squares)
-        )
-        return Chosen(shift, sums, squares, self.columns, features, is_used)
+    def take(self, features: jax.Array, count: Any) -> Design:
+        columns = self.columns.at[features].get(mode="promise_in_bounds")
+        is_used = jax.lax.iota(jnp.uint32, len(features)) < count
+        return Dense(*self._statistics_of(features, count), jnp.where(is_used[:, None], columns, 0))
+
+    def listed(self, features: jax.Array, count: jax.Array) -> Design:
+        if len(features) * self.shape[0] <= _CACHED:  # then loops cost more than spare columns
+            return self.take(features, count)
+        return ListedDense(*self._statistics_of(features, count), self.columns, features, count)
 
     def has_cheap_gram(self, size: int) -> bool:
         return size <= min(512, self.shape[0] / 2)
 
-    def _stretch(self, start: int, stop: int) -> jax.Array:
-        return self.columns[:, start:stop]
-
     def _sketch(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
         num_rows, length = self.shape[0], sketch_length(*self.shape)
-        sketch = fold(lambda a, b: self._stretch(a, b) * by_row[None, a:b], num_rows, length)
+        sketch = fold(lambda a, b: self.columns[:, a:b] * by_row[None, a:b], num_rows, length)
         ones = fold(lambda a, b: by_row[a:b], num_rows, length)
         return jnp.vstack([sketch * by_column[:, None], ones]).astype(jnp.float32)
-
-
-@register_variant
-@dataclasses.dataclass(frozen=True, eq=False)
-class Chosen(Dense):
-    """Some columns of a dense matrix. They are copied out only if many products will follow."""
-
-    features: jax.Array
-    is_used: jax.Array
-
-    def _stretch(self, start: int, stop: int) -> jax.Array:
-        entries = self.columns[:, start:stop].at[self.features].get(mode="promise_in_bounds")
-        return jnp.where(self.is_used[:, None], entries, 0)
-
-    def gathered(self) -> Dense:
-        return Dense(self.shift, self.sums, self.squares, self._stretch(0, self.shape[0]))
-
-    def _times(self, coef: jax.Array) -> jax.Array:
-        if len(self.columns) > 4 * len(coef):
-            return self.gathered()._times(coef)
-        spread = jnp.zeros(len(self.columns), coef.dtype)
-        return spread.at[self.features].set(jnp.where(self.is_used, coef, 0)) @ self.columns
 
 
 @register_variant

@@ -9,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import is_visible
+from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.diagonal import fixed_signs
+from jaxscl.linalg.loops import inner, sum_of_rows
 from jaxscl.linalg.rounding import require_sharp
+
+_SMALL_GRAM = 65  # rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,17 +41,43 @@ class Design:
     def is_dense(self) -> bool:
         return False
 
+    @property
+    def has_sparse_columns(self) -> bool:
+        """Whether it has `columns` for coordinate descent."""
+        return False
+
     def times(self, coef: jax.Array) -> jax.Array:
         """X·coef."""
         return design_product(self, coef)
 
+    def times_few(self, coef: jax.Array) -> jax.Array:
+        """As `times`, on a CPU, for a `coef` that is mostly zeros. It has no derivative."""
+        return self.times(coef)
+
+    def level(self, coef: jax.Array) -> jax.Array:
+        """What the shift adds to every row of X·coef."""
+        return inner(self.shift, coef)[..., None]
+
     def transposed_times(self, rows: jax.Array) -> jax.Array:
         """Xᵀ·rows."""
-        return self._transposed_times(rows) + jnp.tensordot(rows.sum(axis=-1), self.shift, 0)
+        return self._transposed_times(rows) + jnp.tensordot(sum_of_rows(rows), self.shift, 0)
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         """The diagonal of Xᵀ·diag(weights)·X."""
         raise NotImplementedError
+
+    def some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
+        """`weighted_squares` of the `wanted` columns, on a CPU. Other entries mean nothing."""
+        return self.weighted_squares(weights)
+
+    def _with_shifted_zeros(self, stored: jax.Array, weights: jax.Array) -> jax.Array:
+        """`weighted_squares`, from the sums of `square_beyond_shift` over the stored entries."""
+        shifted = jnp.tensordot(sum_of_rows(weights), self.shift**2, 0)
+        return jnp.maximum(stored + shifted, 4 * jnp.finfo(self.dtype).eps * shifted)
+
+    def num_used(self) -> Any:
+        """The number of columns, but for a list's spare slots."""
+        return np.uint32(self.shape[1])
 
     def squared_column_norms(self) -> jax.Array:
         return self.squares + self.shift * (2 * self.sums + self.shape[0] * self.shift)
@@ -79,38 +109,56 @@ class Design:
             if np.count_nonzero(size > 256 * span) > 1:
                 require_sharp(name, np.spacing(size) / 2, span, self.dtype, remedy)
 
-    def take(self, features: jax.Array, count: jax.Array) -> "Design":
-        """The columns `features`. All but the first `count` come back as zero."""
+    def take(self, features: jax.Array, count: Any) -> "Design":
+        """As `listed`, but a copy, of a dense matrix."""
         raise NotImplementedError
 
-    def gathered(self) -> "Design":
-        """The same matrix, laid out for many products."""
-        return self
+    def listed(self, features: jax.Array, count: jax.Array) -> "Design":
+        """The columns `features`, in place. All but the first `count` come back as zero."""
+        raise NotImplementedError
+
+    def _statistics_of(self, features: jax.Array, count: Any) -> tuple[Any, Any, Any]:
+        is_used = jax.lax.iota(jnp.uint32, len(features)) < count
+
+        def of(field: jax.Array) -> jax.Array:
+            return jnp.where(is_used, field.at[features].get(mode="promise_in_bounds"), 0)
+
+        return of(self.shift), of(self.sums), of(self.squares)
 
     def has_cheap_gram(self, size: int) -> bool:
         """Whether `gram` on this many columns beats the dozen products that it would save."""
         raise NotImplementedError
 
-    def gram(self, weights: jax.Array) -> jax.Array:
+    def gram(self, weights: jax.Array, total: Any) -> jax.Array:
         """Roughly [X 1]ᵀ·diag(weights)·[X 1]. The step rule needs no more than that of a metric.
 
         It is formed in float32 from S, whose columns have no large means to cancel. Many rows are
         first folded into fewer with random signs (a count sketch), which unlike sampling misses
-        no rare feature.
+        no rare feature. `total` is about the sum of the weights.
         """
         num_rows, size = self.shape
-        total = jnp.maximum(weights.sum(), jnp.finfo(self.dtype).tiny)
+        total = jnp.maximum(total, jnp.finfo(self.dtype).tiny)
         units = jnp.sqrt(jnp.where(self.squares > 0, self.squares / num_rows, 1))
         roots = jnp.sqrt(jnp.maximum(weights, 0) / total)
         if sketch_length(num_rows, size) < num_rows:
             roots = roots * fixed_signs(1, roots)[0]
-        sketch = self._sketch(roots, 1 / units)
-        gram = jnp.inner(sketch, sketch).astype(self.dtype)
-        gram += 1e-6 * jnp.diag(jnp.diag(gram))  # which outweighs its rounding errors
+        gram = self._sketched_gram(roots, 1 / units).astype(self.dtype)
         units, shift = jnp.append(units, 1), jnp.append(self.shift, 0)
-        gram = total * gram * jnp.outer(units, units)
-        gram += jnp.outer(shift, gram[-1])
-        return gram + jnp.outer(gram[:, -1], shift)
+        ridge = 1 + 1e-6 * jnp.eye(size + 1, dtype=self.dtype)  # outweighs its rounding errors
+        by_ones = units * (ridge * gram)[-1]
+        shifted = jnp.outer(shift, by_ones) + jnp.outer(by_ones + by_ones[-1] * shift, shift)
+        return total * (ridge * gram * jnp.outer(units, units) + shifted)
+
+    def _sketched_gram(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
+        sketch = self._sketch(by_row, by_column)
+        if len(sketch) > _SMALL_GRAM:
+            return jnp.inner(sketch, sketch)
+        # Products with one vector are as fast as a library's, and leave a whole solve native code.
+        return by_device(
+            sketch,
+            cpu=lambda a: jax.lax.map(lambda row: a @ jax.lax.optimization_barrier(row), a),
+            accelerator=lambda a: jnp.inner(a, a),
+        )
 
     def _sketch(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
         """[S 1]ᵀ in float32, with its rows and columns scaled, folded to `sketch_length`."""
@@ -126,7 +174,17 @@ class Design:
 @jax.jit
 def design_product(design: Design, coef: jax.Array) -> jax.Array:
     """A call of its own, by which the reading of a loss knows a built-in one inside it."""
-    return design._times(coef) + (coef @ design.shift)[..., None]
+    return design._times(coef) + design.level(coef)
+
+
+def square_beyond_shift(value: jax.Array, shift: jax.Array) -> jax.Array:
+    return value * (value + 2 * shift)  # (value + shift)² − shift²
+
+
+def each(product: Callable[[jax.Array], jax.Array], vectors: jax.Array) -> jax.Array:
+    if vectors.ndim == 1:
+        return product(vectors)
+    return jax.vmap(product, in_axes=1)(vectors.T)  # so that each index moves a contiguous row
 
 
 def sketch_length(num_rows: int, size: int) -> int:

@@ -34,6 +34,11 @@ def as_matrix(product: Product, like: jax.Array) -> jax.Array:
     return rows.reshape(-1, like.size)[: like.size]
 
 
+def diagonal_entries(matrix: jax.Array) -> jax.Array:
+    """As `jnp.diag`, by a slice, which needs no kernel of its own."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def diagonal_of(matrix: jax.Array) -> Diagonal:
     entries = jnp.diag(matrix)
     root = jnp.sqrt(jnp.where(entries > 0, entries, 1))

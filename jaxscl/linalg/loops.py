@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 _LONGEST_JOINT_SUM = 2048  # terms: it runs in order, which is slow and loses digits
 _FOLDS = (8, 10, 12, 9, 14, 7, 6, 5, 11, 13, 4)  # so a longer one is first cut into such parts
+_LONGEST_PLAIN_SUM = 32  # terms. XLA sums more by a tree of kernels, or on other threads.
 BURST = 4  # turns of a cheap loop that an accelerator takes before the host tests its bound
 
 
@@ -52,18 +53,29 @@ def _survey(summed: tuple[jax.Array, ...], maximised: tuple[jax.Array, ...]) -> 
         _LONGEST_JOINT_SUM if len(terms[0]) <= 16 * _LONGEST_JOINT_SUM else _LONGEST_JOINT_SUM // 8
     )
     while len(terms[0]) > longest:
-        folds = [_folded(term, index < len(summed)) for index, term in enumerate(terms)]
-        terms = list(_reduce(folds, len(summed)))
+        # A few long rows. XLA combines those in vector registers, unless it has to pad them.
+        size = len(terms[0])
+        count = next((count for count in _FOLDS if size % count == 0), _FOLDS[0])
+        even = size - size % count
+        rows = _reduce([a[:even].reshape(count, -1, *a.shape[1:]) for a in terms], len(summed))
+        pairs = zip(rows, terms, strict=True)
+        terms = [row if even == size else lax.concatenate([row, a[even:]], 0) for row, a in pairs]
     return _reduce(terms, len(summed))
 
 
-def _folded(term: jax.Array, is_summed: bool) -> jax.Array:
-    """A few long rows. XLA combines those in vector registers, unless it has to pad them."""
-    count = next((count for count in _FOLDS if len(term) % count == 0), _FOLDS[0])
-    padding = [(0, -len(term) % count, 0)] + [(0, 0, 0)] * (term.ndim - 1)
-    return lax.pad(term, _identity(term.dtype, is_summed), padding).reshape(
-        count, -1, *term.shape[1:]
-    )
+def inner(vector: jax.Array | None, values: jax.Array) -> jax.Array:
+    """The sum of vector · values along the last axis. Unlike `totals` it is differentiable."""
+    size = values.shape[-1]
+    loses_digits = values.dtype.itemsize < 8 and size > _LONGEST_JOINT_SUM
+    if size <= _LONGEST_PLAIN_SUM or loses_digits or has_explicit_axes() or mesh_of(values):
+        return values.sum(axis=-1) if vector is None else values @ vector
+    # A product with one row would be turned into a sum.
+    rows = jnp.broadcast_to(np.ones((), values.dtype) if vector is None else vector, (2, size))
+    return jnp.inner(lax.optimization_barrier(rows), values, precision="highest")[0]
+
+
+def sum_of_rows(values: jax.Array) -> jax.Array:
+    return inner(None, values)
 
 
 def _identity(dtype: Any, is_summed: bool) -> np.ndarray:

@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.design import Design
+from jaxscl.linalg.design import Design, each, square_beyond_shift
 from jaxscl.linalg.meshes import with_automatic_axes
-from jaxscl.linalg.sparse import each, square_beyond_shift
 from jaxscl.linalg.trees import register_variant
 
 
@@ -41,9 +40,8 @@ class PaddedRows(Design):
         return self._by_column(self.values, rows)
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
-        shifted = jnp.tensordot(weights.sum(axis=-1), self.shift**2, 0)
-        total = self._by_column(self._squares_beyond_shift(), weights) + shifted
-        return jnp.maximum(total, 4 * jnp.finfo(self.dtype).eps * shifted)
+        stored = self._by_column(self._squares_beyond_shift(), weights)
+        return self._with_shifted_zeros(stored, weights)
 
     def squared_row_norms(self) -> jax.Array:
         norms = self._squares_beyond_shift().sum(axis=1) + jnp.sum(self.shift**2)

@@ -1,7 +1,9 @@
 """Loops over single numbers, which XLA runs as native code on a CPU while they stay small."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +11,29 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-T = TypeVar("T")
+from jaxscl.linalg.batching import any_member
+from jaxscl.linalg.meshes import varying
+from jaxscl.linalg.trees import static
 
-_ONE = np.uint32(1)
+T = TypeVar("T")
 
 
 def natively(loop: Callable[[T], T], start: T) -> T:
     """Asks for native code for a loop of scalars that XLA would think too large. It is a hint."""
-    leaves, structure = jax.tree.flatten(jax.jit(loop)(start))
-    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(structure, leaves)
+    closed, shapes = jax.make_jaxpr(loop, return_shape=True)(start)
+
+    @jax.jit
+    def native(consts: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
+        firsts = (a.ravel()[0].real.astype(jnp.float32) for a in consts if a.size)
+        return sum(firsts, jnp.float32(0)), jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+
+    # XLA aborts on a native call with an operand that it does not read. So the witness reads all
+    # that the loop closes over, and the barrier keeps constants from being folded into the call.
+    operands = lax.optimization_barrier((list(closed.consts), jax.tree.leaves(start)))
+    witness, results = native(*operands)
+    witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+    results = lax.optimization_barrier((witness, results))[1]
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def read(array: Any, index: Any) -> jax.Array:
@@ -29,44 +44,65 @@ def write(array: jax.Array, index: Any, value: Any) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
-def listed(mask: jax.Array) -> tuple[jax.Array, Any]:
-    """Where `mask` holds, and how often. `jnp.nonzero` takes many times as long."""
+def for_range(start: Any, stop: Any, advance: Callable[[Any, T], T], state: T, step: int = 1) -> T:
+    """As `lax.fori_loop`, with an unsigned index, which needs no test of its sign."""
 
-    def append(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        index, places, count = carry
-        return index + _ONE, write(places, count, index), count + read(mask, index).astype("u4")
+    def turn(carry: tuple[Any, T]) -> tuple[Any, T]:
+        return carry[0] + np.uint32(step), advance(*carry)
 
-    first = np.uint32(0), jnp.zeros(len(mask), jnp.uint32), np.uint32(0)
-    return lax.while_loop(lambda carry: carry[0] < len(mask), append, first)[1:]
+    first = np.uint32(start) if isinstance(start, int) else start, state
+    return lax.while_loop(lambda carry: carry[0] < stop, turn, varying(first, stop))[1]
 
 
-class Columns(NamedTuple):
-    """Sparse columns, one at a time."""
+def chosen_first(mask: jax.Array) -> tuple[jax.Array, Any]:
+    """All places, with those where `mask` holds first, and their number. A sort is far slower."""
 
-    rows: jax.Array
+    def place(index: Any, state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        (places, count), holds = state, read(mask, index)
+        slot = lax.select(holds, count, np.uint32(len(mask) - 1) - (index - count))
+        return write(places, slot, index), count + holds.astype("u4")
+
+    first = varying((jnp.zeros(len(mask), jnp.uint32), np.uint32(0)), mask)
+    return natively(functools.partial(for_range, 0, len(mask), place), first)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """Sparse columns, one at a time. Each is a range of chunks. One beyond the last is empty."""
+
+    rows: jax.Array  # (chunks, width)
     values: jax.Array
-    starts: jax.Array
+    bounds: jax.Array  # column j has the chunks from bounds[j] up to bounds[j + gap]
+    gap: int = static()
+    num_rows: int = static()
 
-    def weighted_sums(self, j: jax.Array, weights: jax.Array, vector: jax.Array) -> tuple[Any, ...]:
-        """Σ weights·column times each of: `vector`, the column, and one."""
-        stop = read(self.starts, j + _ONE)
+    def _range(self, j: Any) -> tuple[Any, Any]:
+        start, stop = (read(self.bounds, i).astype(jnp.uint32) for i in (j, j + self.gap))
+        return lax.select(j < len(self.bounds) - self.gap, start, stop), stop
 
-        def add(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            entry, dot, squares, mass = carry
-            row, value = read(self.rows, entry), read(self.values, entry)
-            term = read(weights, row) * value
-            return entry + _ONE, dot + term * read(vector, row), squares + term * value, mass + term
+    def total(self, j: Any, term: Callable[[Any, jax.Array], jax.Array]) -> jax.Array:
+        """The sum of term(row, value) over column j."""
+        term = jax.jit(term)
 
-        first = read(self.starts, j), *[jnp.zeros((), vector.dtype)] * 3
-        return lax.while_loop(lambda carry: carry[0] < stop, add, first)[1:]
+        def add(chunk: Any, total: jax.Array) -> jax.Array:
+            terms = list(map(term, read(self.rows, chunk), read(self.values, chunk)))
+            while len(terms) > 1:  # in pairs, so that the additions need not wait for each other
+                terms = list(map(lax.add, terms[::2], terms[1::2]))
+            return total + terms[0]
 
-    def added_to(self, vector: jax.Array, j: jax.Array, factor: jax.Array) -> jax.Array:
-        start, stop = read(self.starts, j), read(self.starts, j + _ONE)
+        like = term.eval_shape(np.uint32(0), np.zeros((), self.values.dtype))
+        zero: Any = np.zeros(like.shape, like.dtype)
+        return for_range(*self._range(j), add, zero)
 
-        def add(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            entry, vector = carry
-            row, change = read(self.rows, entry), factor * read(self.values, entry)
-            return entry + _ONE, write(vector, row, read(vector, row) + change)
+    def added_to(self, vector: jax.Array, j: Any, factor: jax.Array, weights: Any = None) -> Any:
+        """vector + factor · weights · column j."""
+        rows, values, width = self.rows.ravel(), self.values.ravel(), self.rows.shape[1]
 
-        first = lax.select(factor != 0, start, stop), vector
-        return lax.while_loop(lambda carry: carry[0] < stop, add, first)[1]
+        def add(entry: Any, vector: jax.Array) -> jax.Array:
+            row, change = read(rows, entry), factor * read(values, entry)
+            change = change if weights is None else change * read(weights, row)
+            return write(vector, row, read(vector, row) + change)
+
+        start, stop = (width * end for end in self._range(j))
+        return for_range(lax.select(any_member(factor != 0), start, stop), stop, add, vector)

@@ -2,7 +2,7 @@
 
 Each column is cut into chunks of a few entries, and its last chunk is padded with zeros. So a long
 column costs no more padding than a short one. On a CPU, products go through the chunks a block at a
-time, which keeps their temporaries small and lets a working set skip the other columns' chunks.
+time, which keeps their temporaries small.
 """
 
 import dataclasses
@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl.linalg.design import Design, fold, sketch_length
+from jaxscl.linalg.design import Design, each, fold, sketch_length, square_beyond_shift
 from jaxscl.linalg.devices import by_device
+from jaxscl.linalg.listed import ListedSparse, skipping_zeros, where_wanted
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.rounding import is_narrowed, round_about_origin
-from jaxscl.linalg.scalars import Columns
+from jaxscl.linalg.scalars import Columns, read
 from jaxscl.linalg.trees import register_variant, static
 
 _BLOCK = 1024  # chunks
@@ -32,9 +33,6 @@ class Sparse(Design):
     owners: jax.Array  # the column of each chunk
     starts: jax.Array  # the first chunk of each column, and the end of the last
     num_rows: int = static()
-    # For a working set: the chunks to visit and their number. `owners` then follows this list.
-    chosen: jax.Array | None = None
-    num_chosen: jax.Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -46,27 +44,21 @@ class Sparse(Design):
         """Calls `add(total, rows, values, owners)`, which reads `operand`, on each block."""
         block = min(_BLOCK, len(self.owners))
 
-        def visit(index: Any, total: jax.Array) -> jax.Array:
-            def piece(array: jax.Array) -> jax.Array:
-                return jax.lax.dynamic_slice_in_dim(array, index * block, block)
+        def visit(total: jax.Array, arrays: list[jax.Array]) -> tuple[jax.Array, None]:
+            return add(total, *arrays), None
 
-            if self.chosen is None:
-                return add(total, piece(self.rows), piece(self.values), piece(self.owners))
-            chunks = piece(self.chosen)
-            rows, values = (a.at[chunks].get(**_IN_BOUNDS) for a in (self.rows, self.values))
-            is_real = index * block + jnp.arange(block, dtype=jnp.int32) < self.num_chosen
-            return add(total, rows, jnp.where(is_real[:, None], values, 0), piece(self.owners))
+        def in_blocks(total: jax.Array) -> jax.Array:
+            arrays = self.rows, self.values, self.owners
+            return jax.lax.scan(visit, total, [a.reshape(-1, block, *a.shape[1:]) for a in arrays])[
+                0
+            ]
+
+        def at_once(total: jax.Array) -> jax.Array:
+            return add(total, self.rows, self.values, self.owners)
 
         if len(self.owners) == block:
-            return visit(0, total)
-        total = varying(total, (self, operand))
-        if self.num_chosen is not None:
-            return jax.lax.fori_loop(0, -(-self.num_chosen // block), visit, total)
-        return by_device(
-            total,
-            cpu=lambda total: jax.lax.fori_loop(0, len(self.owners) // block, visit, total),
-            accelerator=lambda total: add(total, self.rows, self.values, self.owners),
-        )
+            return at_once(total)
+        return by_device(varying(total, (self, operand)), cpu=in_blocks, accelerator=at_once)
 
     def _scatter(self, coef: jax.Array, entry: Callable[..., jax.Array]) -> jax.Array:
         """The sum over each row of entry(value, coef)."""
@@ -99,12 +91,19 @@ class Sparse(Design):
         return each(lambda rows: self._gather(rows, lambda value, _: value), rows)
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
-        def diagonal(weights: jax.Array) -> jax.Array:
-            shifted = self.shift**2 * weights.sum()
-            total = self._gather(weights, square_beyond_shift) + shifted
-            return jnp.maximum(total, 4 * jnp.finfo(self.dtype).eps * shifted)
+        stored = each(lambda weights: self._gather(weights, square_beyond_shift), weights)
+        return self._with_shifted_zeros(stored, weights)
 
-        return each(diagonal, weights)
+    def some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
+        def total(j: Any) -> jax.Array:
+            shift = read(self.shift, j)
+            return self.columns.total(
+                j, lambda i, a: square_beyond_shift(a, shift) * read(weights, i)
+            )
+
+        if weights.ndim > 1:
+            return self.weighted_squares(weights)
+        return self._with_shifted_zeros(where_wanted(total, wanted, self.dtype), weights)
 
     def squared_row_norms(self) -> jax.Array:
         norms = self._scatter(self.shift, square_beyond_shift) + self.shift @ self.shift
@@ -117,43 +116,21 @@ class Sparse(Design):
         stored = jnp.sqrt(jnp.minimum(by_row.max() * by_column.max(), self.squares.sum()))
         return jax.lax.stop_gradient(stored + jnp.sqrt(self.num_rows * self.shift @ self.shift))
 
-    def take(self, features: jax.Array, count: jax.Array) -> Design:
-        is_used = jnp.arange(len(features), dtype=jnp.int32) < count
-        starts = self.starts[features]
-        lengths = jnp.where(is_used, self.starts[features + 1] - starts, 0)
-        ends, block = jnp.cumsum(lengths), min(_BLOCK, len(self.owners))
+    @property
+    def has_sparse_columns(self) -> bool:
+        return True
 
-        def list_block(index: jax.Array, lists: jax.Array) -> jax.Array:
-            places = index * block + jnp.arange(block, dtype=jnp.int32)
-            slots = jnp.searchsorted(ends, places, side="right", method="scan_unrolled")
-            slots = jnp.minimum(slots, len(features) - 1)
-            chunks = jnp.minimum(places + (starts + lengths - ends)[slots], len(self.owners) - 1)
-            listed = jnp.stack([chunks, slots]).astype(jnp.uint32)
-            return jax.lax.dynamic_update_slice_in_dim(lists, listed, index * block, axis=1)
+    @property
+    def columns(self) -> Columns:
+        return Columns(self.rows, self.values, self.starts, 1, self.num_rows)
 
-        lists = jnp.zeros((2, len(self.owners)), jnp.uint32)
-        chosen, owners = jax.lax.fori_loop(0, -(-ends[-1] // block), list_block, lists)
-        shift, sums, squares = (
-            jnp.where(is_used, a[features], 0) for a in (self.shift, self.sums, self.squares)
-        )
-        return Sparse(
-            shift,
-            sums,
-            squares,
-            self.rows,
-            self.values,
-            owners,
-            starts,
-            self.num_rows,
-            chosen,
-            ends[-1],
-        )
+    def times_few(self, coef: jax.Array) -> jax.Array:
+        return skipping_zeros(self.columns.added_to, self, coef)
 
-    def scalar_columns(self, count: int) -> Columns:
-        """The columns of S, and then empty ones up to `count`."""
-        width = self.rows.shape[1]
-        starts = jnp.pad(self.starts.astype(jnp.uint32) * width, (0, count - self.shape[1]), "edge")
-        return Columns(self.rows.ravel(), self.values.ravel(), starts)
+    def listed(self, features: jax.Array, count: jax.Array) -> Design:
+        bounds = self.starts.at[jnp.append(features, features + 1)].get(**_IN_BOUNDS)
+        columns = Columns(self.rows, self.values, bounds, len(features), self.num_rows)
+        return ListedSparse(*self._statistics_of(features, count), columns, count)
 
     def has_cheap_gram(self, size: int) -> bool:
         return (
@@ -172,16 +149,6 @@ class Sparse(Design):
         ones = fold(lambda a, b: by_row[a:b], self.num_rows, length).astype(jnp.float32)
         empty = jnp.zeros((self.shape[1] + 1) * length, jnp.float32)
         return self._accumulate(add, empty, by_row).reshape(-1, length).at[-1].set(ones)
-
-
-def square_beyond_shift(value: jax.Array, shift: jax.Array) -> jax.Array:
-    return value * (value + 2 * shift)  # (value + shift)² − shift²
-
-
-def each(product: Callable[[jax.Array], jax.Array], vectors: jax.Array) -> jax.Array:
-    if vectors.ndim == 1:
-        return product(vectors)
-    return jax.vmap(product, in_axes=1)(vectors.T)  # so that each index moves a contiguous row
 
 
 def _padded_length(num_chunks: int) -> int:
@@ -211,17 +178,30 @@ def from_scipy(matrix: Any, dtype: Any, used: Any = None) -> Sparse:
     width = next(w for w in (8, 4, 2, 1) if (-counts % w).sum() <= 0.4 * matrix.nnz)
     chunks = -(-counts // width)
     length = _padded_length(chunks.sum())
+    starts = np.append(0, np.cumsum(chunks)).astype(np.int32)
+    # A mask places the entries in one pass, where a list of their places would take three.
+    gaps = chunks * width - counts
+    is_entry = np.repeat(np.tile([True, False], size), np.column_stack([counts, gaps]).ravel())
     rows, values = np.zeros(length * width, np.uint32), np.zeros(length * width, dtype)
-    padding = np.cumsum(chunks * width - counts) - (chunks * width - counts)
-    places = np.repeat(padding, counts) + np.arange(matrix.nnz)
-    rows[places], values[places] = matrix.indices, data
+    rows[: len(is_entry)][is_entry], values[: len(is_entry)][is_entry] = matrix.indices, data
     owners = np.full(length, size - 1, np.uint32)
     owners[: chunks.sum()] = np.repeat(np.arange(size, dtype=np.uint32), chunks)
-    starts = np.append(0, np.cumsum(chunks)).astype(np.int32)
-    arrays = shift, rows.reshape(-1, width), values.reshape(-1, width), owners, starts
-    on_device = jax.device_put(arrays)
-    stored = Sparse(on_device[0], on_device[0], *on_device, num_rows=num_rows)  # type: ignore[misc]
-    return dataclasses.replace(stored, **_statistics(stored))
+    sums, squares = np.zeros((2, size), dtype)
+    firsts = matrix.indptr[:-1][counts > 0]
+    with np.errstate(over="ignore", invalid="ignore"):  # the caller checks that they are finite
+        sums[counts > 0], squares[counts > 0] = (
+            np.add.reduceat(a, firsts) for a in (data, data**2)
+        )
+    arrays = (
+        shift,
+        sums,
+        squares,
+        rows.reshape(-1, width),
+        values.reshape(-1, width),
+        owners,
+        starts,
+    )
+    return Sparse(*jax.device_put(arrays), num_rows=num_rows)  # type: ignore[misc]
 
 
 def from_traced(matrix: Any, dtype: Any) -> Sparse:

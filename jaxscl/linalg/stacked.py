@@ -39,9 +39,9 @@ class Stacked(Design):
     def _shares(self, rows: jax.Array) -> list[jax.Array]:
         return jnp.split(rows, np.cumsum([part.shape[0] for part in self.parts[:-1]]), axis=-1)
 
-    def _total(self, method: str, rows: jax.Array) -> Any:
+    def _total(self, method: str, rows: jax.Array, *others: Any) -> Any:
         pairs = zip(self.parts, self._shares(rows), strict=True)
-        return sum(getattr(part, method)(share) for part, share in pairs)
+        return sum(getattr(part, method)(share, *others) for part, share in pairs)
 
     def times(self, coef: jax.Array) -> jax.Array:
         return jnp.concatenate([part.times(coef) for part in self.parts], axis=-1)
@@ -52,8 +52,14 @@ class Stacked(Design):
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         return self._total("weighted_squares", weights)
 
-    def gram(self, weights: jax.Array) -> jax.Array:
-        return self._total("gram", weights)
+    def squared_column_norms(self) -> jax.Array:
+        return sum(part.squared_column_norms() for part in self.parts)  # type: ignore[return-value]
+
+    def num_used(self) -> Any:
+        return self.parts[0].num_used()
+
+    def gram(self, weights: jax.Array, total: Any) -> jax.Array:
+        return self._total("gram", weights, total)
 
     def has_cheap_gram(self, size: int) -> bool:
         return self.parts[0].has_cheap_gram(size)
@@ -67,8 +73,8 @@ class Stacked(Design):
         others = (dataclasses.replace(part, shift=part.shift - mean) for part in self.parts[1:])
         return self.of([first, *others]), mean
 
-    def take(self, features: jax.Array, count: jax.Array) -> Design:
+    def take(self, features: jax.Array, count: Any) -> Design:
         return self.of([part.take(features, count) for part in self.parts])
 
-    def gathered(self) -> Design:
-        return self.of([part.gathered() for part in self.parts])
+    def listed(self, features: jax.Array, count: jax.Array) -> Design:
+        return self.of([part.listed(features, count) for part in self.parts])

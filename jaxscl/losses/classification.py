@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import as_numbers, is_traced, is_visible, require_finite
+from jaxscl.linalg.loops import anywhere, totals
 from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import Family, LinearModel
@@ -36,6 +37,10 @@ softplus.defjvps(lambda dz, _, z: _sigmoid(z) * dz)
 _sigmoid.defjvps(lambda dz, value, z: value * _complement(z) * dz)
 
 
+def _has_signs(y: Any) -> Any:
+    return anywhere(y == -1) if is_traced(y) else (y == -1).any()
+
+
 class Logistic(Family):
     has_classes = True
     targets = "labels 0/1 or ±1, or proportions from 0 to 1"
@@ -45,10 +50,12 @@ class Logistic(Family):
         return softplus(jnp.where(y > 0, -z, z))
 
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
-        return jnp.log(weights.sum(where=y > 0) / weights.sum(where=y <= 0))
+        return jnp.log(
+            jnp.divide(*totals(jnp.where(y > 0, weights, 0), jnp.where(y > 0, 0, weights)))
+        )
 
     def in_range(self, y: Any) -> Any:
-        return (y == 1) | (y == -1) | ((y == 0) & ~(y == -1).any())
+        return (y == 1) | (y == -1) | ((y == 0) & ~_has_signs(y))
 
 
 class Binomial(Logistic):
@@ -63,10 +70,10 @@ class Binomial(Logistic):
 
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
         share = jnp.where(y >= 0, y, 0)
-        return jnp.log((weights @ share) / (weights @ (1 - share)))
+        return jnp.log(jnp.divide(*totals(weights * share, weights * (1 - share))))
 
     def in_range(self, y: Any) -> Any:
-        return (y == 1) | (y == -1) | ((y >= 0) & (y <= 1) & ~(y == -1).any())
+        return (y == 1) | (y == -1) | ((y >= 0) & (y <= 1) & ~_has_signs(y))
 
 
 def logistic(

@@ -19,7 +19,7 @@ from jaxscl._checks import (
 from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.design import Design
-from jaxscl.linalg.loops import anywhere, maxima
+from jaxscl.linalg.loops import anywhere, maxima, sum_of_rows
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
 from jaxscl.linalg.trees import (
@@ -338,9 +338,13 @@ class RowLosses(Outer):
 
     def expand(self, z: jax.Array, x: jax.Array) -> Expansion:
         model, given = self.model, self.model._shares()
-        value, slopes = jax.value_and_grad(self)(z, x)
-        inputs = model.inputs(z)
-        shares = 1 / len(model.y) if given is None else jnp.broadcast_to(given, z.shape)
+        losses, pull_back = jax.vjp(lambda z: model.family.losses(model.inputs(z), model.y), z)
+        share = jnp.full_like(losses, 1 / len(model.y)) if given is None else given
+        (slopes,), value, inputs = pull_back(share), sum_of_rows(share * losses), model.inputs(z)
+        value, shares = (
+            value if self.tilt is None else value + self.tilt @ x,
+            jnp.broadcast_to(share, z.shape),
+        )
         weights, coupling = model.family.curvature(inputs, model.y)
         chords = jax.tree.map(lambda a: shares * a, model.family.chords(inputs, model.y))
         return Expansion(

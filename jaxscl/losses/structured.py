@@ -1,12 +1,15 @@
 """A user's loss, together with the structure that was read from it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.batching import any_member
+from jaxscl.linalg.dense import Plain
+from jaxscl.linalg.loops import sum_of_rows
 from jaxscl.linalg.meshes import has_explicit_axes, mesh_of
 from jaxscl.linalg.trees import cast_floats, flat_dtype, size_of, unraveller
 from jaxscl.losses.base import Fitted, Loss
@@ -16,6 +19,7 @@ from jaxscl.oracles.outer import Autodiff, off_zero
 from jaxscl.oracles.predictor import LinearMap, Predictor
 from jaxscl.structure.layout import lay_out
 from jaxscl.structure.matrix import Direct, Matrix
+from jaxscl.structure.program import Op, apply
 from jaxscl.structure.reading import Structure, read
 
 
@@ -60,7 +64,8 @@ class Structured(Fitted):
         }
 
     def _of_matrix(self, matrix: Matrix, like: Any, centres: Any) -> dict[str, Any]:
-        dtype, unravel, rest = flat_dtype(like), unraveller(like), matrix.rest(self.data)
+        dtype, unravel = flat_dtype(like), unraveller(like)
+        rest = matrix.rest(self.data, apply if isinstance(self.design, Plain) else _with_short_sums)
         coordinates, scales = Coordinates(matrix.order), matrix.scales(self.data, dtype)
 
         def h(z: jax.Array, x: jax.Array) -> jax.Array:
@@ -77,6 +82,18 @@ class Structured(Fitted):
             coordinates = Coordinates(matrix.order, Centring(predictor, mean))
         outer = Autodiff(h, matrix.direct, matrix.has_rows, matrix.is_entrywise)
         return {"h": outer, "predictor": predictor, "coordinates": coordinates}
+
+
+def _with_short_sums(op: Op, inputs: list[Any]) -> Sequence[Any]:
+    """Does an operation, and a sum over all rows in one kernel."""
+    is_total = (
+        op.name == "reduce_sum" and op.outputs[0].dtype.kind == "f" and not op.outputs[0].shape
+    )
+    return [_total(inputs[0].ravel())] if is_total else apply(op, inputs)
+
+
+_total = jax.custom_jvp(sum_of_rows)
+_total.defjvps(lambda change, *_: change.sum())  # whose transpose is no product
 
 
 def _shares(h: Any, matrix: Matrix, dtype: Any) -> jax.Array:

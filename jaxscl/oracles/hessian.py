@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.design import Design
-from jaxscl.linalg.diagonal import Diagonal, checked_diagonal, estimate_diagonal
+from jaxscl.linalg.diagonal import Diagonal, checked_diagonal, diagonal_entries, estimate_diagonal
+from jaxscl.linalg.listed import times_listed
 from jaxscl.linalg.trees import static
 from jaxscl.oracles.predictor import LinearMap, Predictor
 from jaxscl.structure.matrix import Direct
@@ -73,21 +73,17 @@ class Hessian:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class ColumnHessian(Hessian):
-    """Of a matrix: it has an exact diagonal, a Gram matrix, and a part on chosen columns."""
+    """Of a matrix: it has an exact diagonal and a Gram matrix."""
 
     predictor: Predictor
     size: int = static()  # of all of x
-    index: jax.Array | None = None  # of the chosen coordinates
+    wanted: jax.Array | None = None  # the coordinates at which `diagonal` must be exact, or all
 
     def parts(self, image: jax.Array, d: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         if self.curvature.direct is not Direct.GENERAL:
             ridge = self.curvature.ridge
             return self.by_row(image), None if ridge is None else ridge * d
-        if self.index is None:
-            return self.curvature.bend(image, d)
-        whole = jnp.zeros(self.size, d.dtype).at[self.index].set(d)
-        rows, direct = self.curvature.bend(image, whole)
-        return rows, direct[self.index]
+        return self.curvature.bend(image, d)
 
     def by_row(self, image: jax.Array) -> jax.Array:
         """B times a change in z."""
@@ -139,20 +135,18 @@ class ColumnHessian(Hessian):
         rows, direct = self._row_diagonal(), h.ridge
         if h.direct is Direct.GENERAL:  # it may be concave where the whole is not
             direct = estimate_diagonal(self._of_direct_term, previous, is_first, True).entries
-        entries = add_present(self.predictor.squares(rows), direct)
+        entries = add_present(self.predictor.squares(rows, self.wanted), direct)
         return checked_diagonal(entries, *jax.tree.leaves((rows, h.ridge)))
 
-    def formed(self) -> tuple[Product, jax.Array | None]:
-        """The product by way of a Gram matrix, and its diagonal where that is known."""
+    def by_way_of(self, matrix: jax.Array) -> tuple[Product, jax.Array | None]:
+        """The product with this Gram matrix for the rows, and its diagonal where that is known."""
         h = self.curvature
-        matrix = self.predictor.gram(h.weights)
-        diagonal = None if h.direct is Direct.GENERAL else add_present(jnp.diag(matrix), h.ridge)
-        if h.direct is Direct.NONE:
-            return matrix.__matmul__, diagonal
-        return lambda d: matrix @ d + self._of_direct_term(d), diagonal
+        diagonal = (
+            None if h.direct is Direct.GENERAL else add_present(diagonal_entries(matrix), h.ridge)
+        )
 
-    def restricted(self, design: Design, index: jax.Array) -> Self:
-        """The Hessian on the coordinates `index`, whose columns are `design`."""
-        h = self.curvature
-        h = h if h.ridge is None else dataclasses.replace(h, ridge=h.ridge[index])
-        return type(self)(self.predictor.restricted(design, index), h, self.size, index)
+        def product(d: jax.Array) -> jax.Array:
+            by_rows = times_listed(matrix, d, self.predictor.design)
+            return by_rows if h.direct is Direct.NONE else by_rows + self._of_direct_term(d)
+
+        return product, diagonal

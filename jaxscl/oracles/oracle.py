@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.diagonal import Diagonal
 from jaxscl.linalg.fusion import without_repeats
-from jaxscl.linalg.loops import survey, totals
+from jaxscl.linalg.loops import sum_of_rows, survey, totals
 from jaxscl.oracles.coordinates import Coordinates
 from jaxscl.oracles.hessian import ColumnHessian, Curvature, Hessian, add_present
 from jaxscl.oracles.outer import Autodiff, Expansion, Outer
@@ -73,6 +73,11 @@ class Oracle:
         """The loss at x, measured afresh. Both results can be differentiated."""
         return self._with_image(x, self.image(x))
 
+    def at_sparse(self, x: jax.Array) -> tuple[Point, Hessian]:
+        """As `at` for a matrix, and quicker if x is mostly zeros. It has no derivative."""
+        assert isinstance(self.predictor, Predictor)
+        return self._with_image(x, self.predictor(x, is_sparse=True))
+
     def moved(
         self, point: Point, line: Line, step_size: jax.Array, x: jax.Array
     ) -> tuple[Point, Hessian]:
@@ -83,8 +88,19 @@ class Oracle:
 
         return self._with_image(x, jax.tree.map(advance, point.image, line.image))
 
+    def slope_from(self, start: Point, end: Point) -> jax.Array:
+        """A vector whose sum is ∇f(end)·(end − start). With a matrix it needs no gradient."""
+        d = end.x - start.x
+        if not isinstance(self.predictor, Predictor) or end.image is None or not self.is_convex:
+            return end.grad * d
+        _, slopes, direct, _ = self.expand(end.image, end.x)
+        by_rows = sum_of_rows((slopes * (end.image - start.image)).ravel())
+        return add_present(
+            jnp.full_like(d, by_rows / d.size), None if direct is None else direct * d
+        )
+
     def hessian(self, point: Point) -> Hessian:
-        return self._hessian(self._expand(point.image, point.x).curvature, point.x)
+        return self._hessian(self.expand(point.image, point.x).curvature, point.x)
 
     def diagonal(self, hessian: Hessian, previous: jax.Array, is_first: Any) -> Diagonal:
         diagonal = hessian.diagonal(previous, is_first, not self.may_curve_down)
@@ -124,11 +140,11 @@ class Oracle:
         return None if by_row is None else survey((), [by_row])[0]
 
     @functools.cached_property
-    def _expand(self) -> Callable[[Any, jax.Array], Expansion]:
+    def expand(self) -> Callable[[Any, jax.Array], Expansion]:
         return jax.jit(without_repeats(self.h.expand))  # so h is traced once for a whole solve
 
     def _with_image(self, x: jax.Array, z: Any) -> tuple[Point, Hessian]:
-        value, slopes, direct, curvature = self._expand(z, x)
+        value, slopes, direct, curvature = self.expand(z, x)
         grad = add_present(self.predictor.transposed(slopes), direct)
         if (concave := self.concave_part) is not None:
             value, grad = value + concave.terms(x).sum(), grad + concave.slope(x)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.design import Design
+from jaxscl.linalg.loops import anywhere, sum_of_rows
 from jaxscl.linalg.trees import static
 
 
@@ -50,32 +51,38 @@ class Predictor:
     def join(self, by_feature: jax.Array, by_row: jax.Array) -> jax.Array:
         """A flat vector from a figure for each feature, and for the intercept a sum over rows."""
         flat = by_feature.T.ravel()
-        flat = jnp.append(flat, by_row.sum(axis=-1)) if self.has_intercept else flat
+        flat = jnp.append(flat, sum_of_rows(by_row)) if self.has_intercept else flat
         return jnp.pad(flat, (0, self.num_others)) if self.num_others else flat
 
     def scaled(self, x: jax.Array) -> jax.Array:
         return x if self.scales is None else self.scales * x
 
-    def __call__(self, x: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array, is_sparse: bool = False) -> jax.Array:
         coef, intercept = self.split(self.scaled(x))
-        z = self.design.times(coef.T)
+        z = (self.design.times_few if is_sparse else self.design.times)(coef.T)
         return z + intercept[..., None] if self.has_intercept else z
 
     def transposed(self, rows: jax.Array) -> jax.Array:
         return self.scaled(self.join(self.design.transposed_times(rows), rows))
 
-    def squares(self, weights: jax.Array) -> jax.Array:
-        """The diagonal of Aᵀ·diag(weights)·A."""
-        return self.scaled(self.scaled(self.join(self.design.weighted_squares(weights), weights)))
+    def squares(self, weights: jax.Array, wanted: jax.Array | None = None) -> jax.Array:
+        """The diagonal of Aᵀ·diag(weights)·A. An entry that is not `wanted` is only a guess."""
+        if wanted is None:
+            return self.scaled(
+                self.scaled(self.join(self.design.weighted_squares(weights), weights))
+            )
+        wanted = self.split(wanted)[0].reshape(self.design.shape[1], -1).any(axis=1)
+        mean = jnp.maximum(sum_of_rows(weights), 0) / weights.shape[-1]
+        guess = mean[..., None] * self.design.squared_column_norms().reshape(*[1] * mean.ndim, -1)
+        found = jax.lax.cond(
+            anywhere(wanted), lambda: self.design.some_squares(weights, wanted), lambda: guess
+        )
+        by_feature = jnp.where(jnp.broadcast_to(wanted, guess.shape), found, guess)
+        return self.scaled(self.scaled(self.join(by_feature, weights)))
 
-    def gram(self, weights: jax.Array) -> jax.Array:
-        """Roughly Aᵀ·diag(weights)·A, for one output."""
+    def gram(self, weights: jax.Array, total: jax.Array) -> jax.Array:
+        """Roughly Aᵀ·diag(weights)·A, for one output. `total` is the sum of the weights."""
         size = self.design.shape[1] + self.has_intercept
-        gram = self.design.gram(weights)[:size, :size]
+        gram = self.design.gram(weights, total)[:size, :size]
         gram = jnp.pad(gram, (0, self.num_others)) if self.num_others else gram
         return gram if self.scales is None else gram * jnp.outer(self.scales, self.scales)
-
-    def restricted(self, design: Design, index: jax.Array) -> Self:
-        """The map from the coordinates `index`, whose columns are `design`."""
-        scales = None if self.scales is None else self.scales[index]
-        return dataclasses.replace(self, design=design, scales=scales)

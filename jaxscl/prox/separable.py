@@ -68,6 +68,11 @@ class Separable(Addend):
     def curvature(self) -> Any:
         return 0.0 if self.l2 is None else split_infinite(self.l2)[1]
 
+    def slope(self, x: jax.Array) -> jax.Array:
+        """The gradient, where there is no kink."""
+        slope = self.curvature() * x
+        return slope if self.l1 is None else slope + split_infinite(self.l1)[1] * jnp.sign(x)
+
     def least_slope(self, x: jax.Array, grad: jax.Array) -> jax.Array:
         """The element of grad + ∂g(x) that is nearest to zero."""
         left = right = grad if self.l2 is None else grad + self.curvature() * x

@@ -4,6 +4,7 @@ Only a certificate can end a solve. Under `vmap` the members wait for each other
 run, so a batch pays for few of them.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -11,6 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl._progress import Bar
+from jaxscl.linalg.batching import in_turns
+from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.diagonal import scattered
 from jaxscl.linalg.loops import either, repeat_while
 from jaxscl.linalg.trees import select
@@ -18,7 +21,7 @@ from jaxscl.solvers import inexact
 from jaxscl.solvers.certificate.certify import Streaks, certify
 from jaxscl.solvers.certificate.decision import RUNNING, Findings, decide
 from jaxscl.solvers.certificate.site import Previous
-from jaxscl.solvers.methods.base import Run, Task
+from jaxscl.solvers.methods.base import Run, Screening, Task
 from jaxscl.solvers.plan import Plan
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.residual import Tolerance
@@ -58,6 +61,18 @@ def drive(
 ) -> tuple[Solution, Anchor]:
     """Minimises from x0. `faults` are those of the inputs."""
     bar = Bar("solve", "step", "residual") if plan.shows_progress else None
+    run = functools.partial(_alternate, problem, x0, tol, faults, bar)
+    if (other := plan.method.on_accelerator()) is None:
+        return run(plan)
+    return by_device(
+        cpu=lambda: in_turns(run)(plan),
+        accelerator=lambda: run(dataclasses.replace(plan, method=other)),
+    )
+
+
+def _alternate(
+    problem: Problem, x0: jax.Array, tol: Tolerance, faults: Findings, bar: Bar | None, plan: Plan
+) -> tuple[Solution, Anchor]:
     phase = functools.partial(_phase, plan, problem, tol, faults, bar)
     first = _start(plan, problem, x0)
     end = repeat_while(lambda state: state.ending.status == RUNNING, phase, first)
@@ -85,11 +100,12 @@ def _phase(
 
     ending = select(is_running, _Ending(status, cause, site.sizes.residual), old.ending)
     moves &= is_running
-    streaks = Streaks(found.num_false_alarms, jnp.where(moves, old.streaks.num_moves + 1, 0))
+    has_moved = moves if run.screening is None else moves & ~evidence.is_glance
+    streaks = Streaks(found.num_false_alarms, jnp.where(has_moved, old.streaks.num_moves + 1, 0))
     grown = jnp.where(site.path.has_softened, run.num_steps, _GROWTH * run.num_steps)
     budget = jnp.minimum(grown + _FIRST_RUN, plan.max_steps)
     last_step = jnp.where((ending.status == RUNNING) & ~moves, budget, run.num_steps)
-    is_polished = moves & jnp.logical_not(evidence.falls_away)
+    is_polished = has_moved & jnp.logical_not(evidence.falls_away)
     stats = _counted(old.stats, found.work, found.exceeds_M_f)
     # These are settled before the run, so that the evidence for them is not kept through it.
     ending, stats, streaks, is_polished, goal, last_step = jax.lax.optimization_barrier(
@@ -119,11 +135,12 @@ def _start(plan: Plan, problem: Problem, x0: jax.Array) -> _State:
     rows = [jnp.full(plan.max_steps, jnp.nan, dtype)] * len(History._fields)
     history = History(*rows) if plan.keeps_history else None
     last, none, no = Previous.none(x), jnp.int32(0), jnp.array(False)
+    screening = Screening(no, ~no) if plan.method.screens(problem) else None
     return _State(
         _Ending(jnp.int32(RUNNING), none, last.error),
         Stats(jnp.int32(1), none, none, no),
         last,
         Streaks(none, none),
-        Run(x, none, jnp.array(True), no, (), history, duals),
+        Run(x, none, jnp.array(True), no, (), history, duals, screening),
         plan.method.init(x),
     )

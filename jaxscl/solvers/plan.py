@@ -13,13 +13,14 @@ from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.reordered import reordered
 from jaxscl.solvers.methods.base import Method
 from jaxscl.solvers.methods.bfgs import LimitedBFGS
+from jaxscl.solvers.methods.columns import ColumnNewton
 from jaxscl.solvers.methods.direct import DirectNewton
 from jaxscl.solvers.methods.gradient import Gradient
 from jaxscl.solvers.methods.kronecker import Kronecker
 from jaxscl.solvers.methods.newton import Newton
 from jaxscl.solvers.methods.paper import PaperGradient, PaperNewton
 from jaxscl.solvers.methods.quasi_newton import QuasiNewton
-from jaxscl.solvers.methods.working_set import WorkingSet, can_shrink
+from jaxscl.solvers.methods.working_set import WorkingSet, shrinks
 from jaxscl.structure.matrix import Matrix
 
 DEFAULT_MEMORY = 10
@@ -85,7 +86,8 @@ def published(loss: Loss, penalty: FlatPenalty) -> Method:
 def newton(loss: Loss, penalty: FlatPenalty) -> Method:
     if _design_of(loss) is None or not penalty.is_exact:
         return Newton()
-    return WorkingSet(is_sharded=mesh_of((loss, penalty)) is not None)
+    # On a mesh, listing columns or taking turns would move data between devices.
+    return WorkingSet() if mesh_of((loss, penalty)) is None else ColumnNewton()
 
 
 def limited_bfgs(loss: Loss, penalty: FlatPenalty, memory: int) -> Method:
@@ -118,10 +120,9 @@ def in_matrix_order(penalty: FlatPenalty, matrix: Matrix) -> FlatPenalty:
 
 def _shrinks(loss: Loss, penalty: FlatPenalty) -> bool:
     if matrix := matrix_of(loss):
-        return can_shrink(
-            in_matrix_order(penalty.convex(), matrix), matrix.num_features * matrix.width
-        )
-    return can_shrink(penalty.convex(), penalty.sizes[0])
+        return shrinks(in_matrix_order(penalty.convex(), matrix), matrix.num_features, matrix.width)
+    assert isinstance(loss, LinearModel)
+    return shrinks(penalty.convex(), loss.design.shape[1], math.prod(loss.family.outputs))
 
 
 def _design_of(loss: Loss) -> Design | None:

@@ -77,7 +77,7 @@ def _checked(
     has_nan = anywhere(
         loss._has_nan(),
         jnp.isnan(tol.value),
-        ~jnp.isfinite(start).all(),
+        ~jnp.isfinite(start),
         jax.tree.map(jnp.isnan, penalty),
     )
     start, has_no_point = inexact.feasible(penalty.convex(), start)

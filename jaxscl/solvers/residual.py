@@ -125,11 +125,12 @@ def measure_roughly(
     return old._replace(objective=objective, scale=scale, error=error)
 
 
-def measure(penalty: FlatPenalty, point: Point, diagonal: jax.Array) -> Sizes:
-    """The sizes at a point, with no error yet."""
+def measure(penalty: FlatPenalty, point: Point, diagonal: jax.Array, mapping: Any = None) -> Sizes:
+    """The sizes at a point. They have no error without the gradient `mapping`."""
     x, eps, tol = point.x, float(jnp.finfo(diagonal.dtype).eps), default_tol(diagonal.dtype)
-    length, trace, value, span = totals(
-        diagonal * x * x, diagonal, _terms(penalty, x), jnp.abs(x * point.grad)
+    errors = [] if mapping is None else [mapping * (mapping / diagonal)]
+    length, trace, value, span, *error = totals(
+        diagonal * x * x, diagonal, _terms(penalty, x), jnp.abs(x * point.grad), *errors
     )
     objective = point.value + value
     size = jnp.abs(objective)
@@ -145,7 +146,7 @@ def measure(penalty: FlatPenalty, point: Point, diagonal: jax.Array) -> Sizes:
     # Each z is off by the rounding of x, which moves f by about √(|f| · rounding).
     summed = jnp.abs(point.value) + span + scale
     noise = _NOISE_ROUNDING * eps * (summed + jnp.sqrt(summed) * jnp.sqrt(length))
-    return Sizes(objective, length, noise, span, scale, None)
+    return Sizes(objective, length, noise, span, scale, error[0] if error else None)
 
 
 def goal(sizes: Sizes, tol: Tolerance) -> jax.Array:

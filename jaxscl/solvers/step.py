@@ -132,18 +132,25 @@ def search(
 ) -> tuple[Point, jax.Array, Verdict]:
     """Shortens a trial until it is kept. The new point, its step size, and the verdict on it."""
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        result, step_size, num_left = carry
-        tried = trial._replace(step_size=step_size)
-        end = take(loss, start, tried)[0]
-        verdict, shorter = judge(loss, start, end, tried, noise)
-        is_kept = verdict.is_kept & (num_left > 0)
-        result = select(is_kept, (end, step_size, verdict), result)
-        return result, shorter.step_size, jnp.where(is_kept, 0, num_left - 1)
-
     zero, no = jnp.zeros_like(trial.step_size), jnp.array(False)
     stay = start, zero, Verdict(no, zero, zero, no)
-    first = stay, trial.step_size, jnp.where(is_wanted, jnp.int32(_MAX_TRIALS), 0)
     if loss.is_quadratic:
-        return attempt(first)[0]
-    return repeat_while(lambda carry: carry[2] > 0, attempt, first)[0]
+        end = take(loss, start, trial)[0]
+        verdict = judge(loss, start, end, trial, noise)[0]
+        return select(verdict.is_kept & is_wanted, (end, trial.step_size, verdict), stay)
+
+    # The last resort is a step of size zero. A member of a batch that is done repeats its step.
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, step_size, num_left = carry
+        moves, line = step_size != 0, trial.line
+        image = jax.tree.map(lambda change: jnp.where(moves, change, 0), line.image)
+        target = jnp.where(moves, trial.target, start.x)
+        tried = trial._replace(target=target, step_size=step_size, line=line._replace(image=image))
+        end = take(loss, start, tried)[0]
+        verdict, shorter = judge(loss, start, end, tried, noise)
+        is_done, retry = verdict.is_kept | ~moves, jnp.where(num_left > 1, shorter.step_size, 0)
+        result = end, step_size, select(moves, verdict, stay[2])
+        return result, jnp.where(is_done, step_size, retry), jnp.where(is_done, -1, num_left - 1)
+
+    first = select(is_wanted, (trial.step_size, jnp.int32(_MAX_TRIALS)), (zero, jnp.int32(-1)))
+    return repeat_while(lambda carry: carry[2] >= 0, attempt, (stay, *first))[0]

@@ -20,12 +20,17 @@ from jaxscl.structure.program import Op, Program, Value
 _CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat2")
 
 
-def flatten(jaxpr: Any, varies: Sequence[bool]) -> Program:
-    """`varies` tells, for each constant and input of the jaxpr, whether it is a part of x."""
+def flatten(jaxpr: Any, varies: Sequence[bool], twins: Sequence[tuple[int, int]] = ()) -> Program:
+    """`varies` tells, for each constant and input of the jaxpr, whether it is a part of x.
+
+    The first of each pair of `twins` is known to equal the second.
+    """
     pairs = zip([*jaxpr.constvars, *jaxpr.invars], varies, strict=True)
     inputs = [Value(var.aval, int(flag)) for var, flag in pairs]
     flattener = _Flattener()
-    results = tuple(flattener.open(jaxpr, inputs, None))
+    same = dict(twins)
+    read = [inputs[same.get(index, index)] for index in range(len(inputs))]
+    results = tuple(flattener.open(jaxpr, read, None))
     variables, data = (tuple(v for v in inputs if v.degree == degree) for degree in (1, 0))
     ops = Program(variables, data, tuple(flattener.ops.values()), results).schedule(results)
     return Program(variables, data, tuple(ops), results)
@@ -71,6 +76,9 @@ class _Flattener:
             result, base = eqn.outvars[0].aval, inputs[0]
             if name != "mul" and (result.shape, result.dtype) == (base.shape, base.dtype):
                 return self._trace(lambda v: v * v, base, origin)
+        if name in primitives.PRODUCTS and (unsigned := self._without_sign(inputs)):
+            # So X @ w and X @ -w are one product.
+            return self._trace(jax.lax.neg, self._add(eqn, unsigned, origin, outer)[0], origin)
         key = eqn.primitive, inputs, object() if _hides_a_rule(eqn) else parameters_of(eqn)
         if key not in self.ops:
             outputs = tuple(
@@ -79,6 +87,18 @@ class _Flattener:
             self.ops[key] = Op(name, inputs, outputs, eqn, origin)
             self.producers.update(dict.fromkeys(outputs, self.ops[key]))
         return self.ops[key].outputs
+
+    def _without_sign(self, inputs: tuple[Value, ...]) -> tuple[Value, ...] | None:
+        """The operands of a product that is linear in x, if one of them was negated."""
+        if sum(value.degree for value in inputs) == 1:
+            for index, value in enumerate(inputs):
+                if (
+                    (op := self.producers.get(value))
+                    and op.name == "neg"
+                    and value.dtype.kind == "f"
+                ):
+                    return (*inputs[:index], *op.inputs, *inputs[index + 1 :])
+        return None
 
     def _square(self, base: Value, origin: Any) -> Sequence[Value] | None:
         """The square of a norm or of a modulus, with no root that would hide its form."""

@@ -17,7 +17,7 @@ from jaxscl.linalg.sparse import from_scipy, from_traced
 from jaxscl.linalg.stacked import Stacked
 from jaxscl.structure import primitives
 from jaxscl.structure.flattening import design_of
-from jaxscl.structure.matrix import Matrix
+from jaxscl.structure.matrix import MOST_PARTS, Matrix
 from jaxscl.structure.predictors import Block, Sum
 from jaxscl.structure.program import Key, value_of
 
@@ -25,53 +25,66 @@ from jaxscl.structure.program import Key, value_of
 def lay_out(matrix: Matrix, data: Sequence[Any], dtype: Any, needs_columns: bool) -> Design:
     """It reads only the data that the matrix is made of, so a batch that shares those shares it."""
     is_plain = not (needs_columns or matrix.can_centre)
-    designs = [_lay_out_sum(matrix, total, data, dtype, is_plain) for total in matrix.sums]
+    is_laid_out = any(total.lead.op.name == primitives.DESIGN_PRODUCT for total in matrix.sums)
+    is_one = len(matrix.sums) > MOST_PARTS and not is_laid_out
+    stacks = [matrix.sums] if is_one else [(total,) for total in matrix.sums]
+    designs = [_lay_out_sums(matrix, sums, data, dtype, is_plain) for sums in stacks]
     return designs[0] if len(designs) == 1 else Stacked.of(designs)
 
 
-def _lay_out_sum(
-    matrix: Matrix, total: Sum, data: Sequence[Any], dtype: Any, is_plain: bool
+def _lay_out_sums(
+    matrix: Matrix, sums: tuple[Sum, ...], data: Sequence[Any], dtype: Any, is_plain: bool
 ) -> Any:
-    program, terms = matrix.program, [block.term for block in total.blocks]
+    """One design, with the rows of each sum in turn."""
+    program, terms = matrix.program, [block.term for total in sums for block in total.blocks]
     sources = [v for t in terms for v in (t.product.matrix if t.product else [value_of(t.key)])]
     needed = program.needs(sources)
     data = [a if value in needed else None for value, a in zip(program.data, data, strict=True)]
     known: dict[Key, Any] = dict(zip(program.data, data, strict=True))
-    if total.lead.op.name == primitives.DESIGN_PRODUCT:
-        return design_of(program.evaluate(sources, known), total.lead.num_rows)
+    if sums[0].lead.op.name == primitives.DESIGN_PRODUCT:
+        return design_of(program.evaluate(sources, known), sums[0].lead.num_rows)
     is_sparse = any(term.product and not term.product.is_dense for term in terms)
     if not is_sparse or not all(map(is_visible, data)):
         return run_compiled(
-            _lay_out, data, matrix=matrix, total=total, dtype=dtype, is_plain=is_plain
+            _lay_out, data, matrix=matrix, sums=sums, dtype=dtype, is_plain=is_plain
         )
 
     import scipy.sparse
 
-    # On the host, entries can be counted, which makes for faster products.
-    with jax.ensure_compile_time_eval(), full_precision():
+    def joined(total: Sum) -> Any:
         blocks = [_entries(matrix, block, known) for block in total.blocks]
         blocks = [
             b if scipy.sparse.issparse(b) else scipy.sparse.coo_array(np.asarray(b)) for b in blocks
         ]
-        return from_scipy(scipy.sparse.hstack(blocks) if blocks[1:] else blocks[0], dtype)
+        return scipy.sparse.hstack(blocks) if blocks[1:] else blocks[0]
+
+    # On the host, entries can be counted, which makes for faster products.
+    with jax.ensure_compile_time_eval(), full_precision():
+        rows = list(map(joined, sums))
+        return from_scipy(scipy.sparse.vstack(rows) if rows[1:] else rows[0], dtype)
 
 
-def _lay_out(data: Sequence[Any], matrix: Matrix, total: Sum, dtype: Any, is_plain: bool) -> Design:
+def _lay_out(
+    data: Sequence[Any], matrix: Matrix, sums: tuple[Sum, ...], dtype: Any, is_plain: bool
+) -> Design:
     # Data that are constants of the user's program would be laid out by the compiler, slowly.
     data = jax.lax.optimization_barrier(jax.lax.stop_gradient(data))
     known: dict[Key, Any] = dict(zip(matrix.program.data, data, strict=True))
     with full_precision():
-        blocks = [_entries(matrix, block, known).astype(dtype) for block in total.blocks]
-    if all(isinstance(block, jax.Array) for block in blocks):
-        rows = jnp.hstack(blocks)
+        grid = [[_entries(matrix, b, known).astype(dtype) for b in total.blocks] for total in sums]
+    if all(isinstance(block, jax.Array) for blocks in grid for block in blocks):
+        rows = jnp.vstack([jnp.hstack(blocks) for blocks in grid])
         return Plain.of(rows) if is_plain else as_dense(rows, dtype, False)
 
     from jax.experimental import sparse
 
-    blocks = [
-        sparse.bcoo_fromdense(b, nse=b.size) if isinstance(b, jax.Array) else b for b in blocks
-    ]
-    return from_traced(sparse.bcoo_concatenate(blocks, dimension=1), dtype)
+    def joined(blocks: list[Any], axis: int) -> Any:
+        blocks = [
+            sparse.bcoo_fromdense(b, nse=b.size) if isinstance(b, jax.Array) else b for b in blocks
+        ]
+        return sparse.bcoo_concatenate(blocks, dimension=axis) if blocks[1:] else blocks[0]
+
+    return from_traced(joined([joined(blocks, 1) for blocks in grid], 0), dtype)
 
 
 def _entries(matrix: Matrix, block: Block, known: dict[Key, Any]) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxscl.capture.origins import equations, inner_programs
 from jaxscl.structure import primitives
 from jaxscl.structure.flattening import flatten
-from jaxscl.structure.matrix import Matrix
+from jaxscl.structure.matrix import MOST_PARTS, Matrix
 from jaxscl.structure.predictors import Sum, find_sums
 from jaxscl.structure.products import find_products
 from jaxscl.structure.program import Op, Program, Value
@@ -74,7 +74,8 @@ def read(traced: Any, num_captured: int, num_args: int) -> Structure:
     """The structure of a hoisted function. The leaves of x come between its two kinds of data."""
     jaxpr = traced.jaxpr
     count = len(jaxpr.constvars) + len(jaxpr.invars)
-    program = flatten(jaxpr, [num_captured <= index < count - num_args for index in range(count)])
+    varies = [num_captured <= index < count - num_args for index in range(count)]
+    program = flatten(jaxpr, varies, traced.twins)
     if jaxpr.effects:  # a part that is evaluated alone would drop or repeat them
         return Structure(program, (), None, has_effects=True)
     return Structure(program, _find_images(program), _find_matrix(program))
@@ -106,6 +107,8 @@ def _find_matrix(program: Program) -> Matrix | None:
         return None
     main = max(sums, key=lambda total: total.lead.num_rows * total.coordinates.size)
     stack = (main, *(total for total in sums if total is not main and _can_stack(main, total)))
+    if sum(total.lead.op.name == primitives.DESIGN_PRODUCT for total in stack) > MOST_PARTS:
+        return None  # built-in losses keep their own matrices, and each would get its own loops
     return None if _is_mapped_again(program, stack) else Matrix(program, selections, stack)
 
 

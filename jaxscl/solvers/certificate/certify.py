@@ -48,18 +48,20 @@ def certify(
     is_wanted: jax.Array,
 ) -> Certificate:
     """At the end of `run`. `is_last` says that no more steps will be taken."""
-    site = measure_site(problem, run.x, run.duals, last, run.num_steps == 0)
+    is_glance = None if run.screening is None else run.screening.is_rough & ~is_last
+    site = measure_site(problem, run.x, run.duals, last, run.num_steps == 0, is_glance)
     sizes, fall, goal = site.sizes, site.path.fall, residual.goal(site.sizes, tol)
     is_stuck = run.is_stuck | (streaks.num_false_alarms >= _MAX_FALSE_ALARMS)
     is_level = jnp.abs(fall) <= sizes.noise
 
     gain, budget, aim_of_run = jnp.zeros_like(goal), jnp.int32(0), _AIM * goal
     separable, may_be_collinear = as_separable(site.problem.penalty), problem.loss.may_be_collinear
+    looks = is_wanted if is_glance is None else is_wanted & ~is_glance
     if separable is not None and may_be_collinear is not False:
         may_be_final = is_stuck & is_level | is_last
         budget = search_budget(site, run.num_steps, sizes.meets(tol.value), may_be_final)
         budget = jnp.where(
-            is_wanted if may_be_collinear is True else is_wanted & may_be_collinear, budget, 0
+            looks if may_be_collinear is True else looks & may_be_collinear, budget, 0
         )
         gain = soft_gain(site, separable, budget)
         sizes = sizes._replace(error=jnp.maximum(sizes.error, SOFT_SHARE * (gain - sizes.rounding)))
@@ -75,13 +77,16 @@ def certify(
     is_blurred = ~run.is_prox_output | site.has_stray_zero & (streaks.num_moves == 0)
     has_fallen = _FAR_FALL * fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
     is_near = jnp.where(is_small, ~is_blurred, (is_stuck | is_last) & ~has_fallen)
-    aim = Aim(*(is_wanted & a for a in (is_small & is_blurred, is_near, has_fallen & ~is_small)))
+    is_far = has_fallen & ~is_small
+    is_far = is_far if run.screening is None else is_far & ~run.screening.is_solved
+    aim = Aim(*(looks & a for a in (is_small & is_blurred, is_near, is_far)))
     found, moved = probe(site, aim)
     curves_down, values_disagree, exceeds_M_f = _along_path(site, last)
     curves_down = either(curves_down, found.pop("curves_down", False), site.estimate.is_indefinite)
     evidence = Evidence(
         is_small=is_small,
         is_blurred=is_blurred,
+        is_glance=is_glance is not None and is_glance,
         is_nonfinite=~jnp.isfinite(sizes.objective + sizes.error + sizes.scale),
         curves_down=curves_down,
         values_disagree=either(values_disagree, found.pop("values_disagree", False)),

@@ -79,8 +79,9 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
     falls = (
         not _is_smooth(loss) and penalty.is_separable and _falls(site, there, image) & aim.is_near
     )
+    end_slopes = loss.slope_from(point, there) if _is_smooth(loss) else there.grad * d
     value, slope, end_slope, curvature, reached, falls_away = survey(
-        (terms, point.grad * d, there.grad * d, image * d),
+        (terms, point.grad * d, end_slopes, image * d),
         (jnp.abs(d), jnp.broadcast_to(falls, d.shape)),
     )
     objective = there.value + value

@@ -1,5 +1,6 @@
 """A point measured afresh, with a D and a step of its own that no method's state can bias."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxscl.linalg.diagonal import Diagonal
 from jaxscl.linalg.loops import survey
 from jaxscl.oracles.hessian import Hessian
 from jaxscl.oracles.oracle import Point
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers import inexact, residual
 from jaxscl.solvers.problem import Problem, Target, prox_step
@@ -78,9 +80,23 @@ class Site(NamedTuple):
         return Previous(point, sizes.objective, sizes.noise, sizes.error, self.diagonal)
 
 
-def measure_site(problem: Problem, x: jax.Array, duals: Any, last: Previous, is_first: Any) -> Site:
+def _where_it_counts(
+    hessian: Any, penalty: FlatPenalty, point: Point, last: Previous, is_glance: Any
+) -> Hessian:
+    """A zero that the prox holds adds nothing to the residual, so its D may be a guess."""
+    steps = 1 / penalty.tie(last.diagonal)
+    moves = penalty.prox(point.x - steps * point.grad, steps) != 0
+    return dataclasses.replace(hessian, wanted=(moves | (point.x != 0)) & ~is_glance)
+
+
+def measure_site(
+    problem: Problem, x: jax.Array, duals: Any, last: Previous, is_first: Any, is_glance: Any = None
+) -> Site:
+    """`is_glance` is None unless x is that of a working set. If it holds, D is only a guess."""
     loss, penalty = problem.loss, inexact.holding(problem.penalty, duals)
-    point, hessian = loss.at(x)
+    point, hessian = loss.at(x) if is_glance is None else loss.at_sparse(x)
+    if is_glance is not None:
+        hessian = _where_it_counts(hessian, penalty, point, last, is_glance)
     estimate = loss.diagonal(hessian, last.diagonal, is_first)
     diagonal = residual.preconditioner(penalty, point, estimate.entries)
     sizes = residual.measure(penalty, point, diagonal)

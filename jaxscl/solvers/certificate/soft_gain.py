@@ -35,9 +35,8 @@ def soft_gain(site: Site, penalty: Separable, budget: jax.Array) -> jax.Array:
     slope = jnp.where(x == 0, 0.0, site.slope)  # a kink that is one step away ends the gain
     is_free = penalty.is_free(x, slope)
     # This much curvature is added, lest rounding errors in a singular direction pass for a gain.
-    ridge = 0.1 * (site.sizes.eps / default_tol(x.dtype)) ** 2 / steps
-    ridge = ridge if penalty.l2 is None else ridge + penalty.curvature()
-
+    softest = 0.1 * (site.sizes.eps / default_tol(x.dtype)) ** 2
+    ridge = softest / steps if penalty.l2 is None else softest / steps + penalty.curvature()
     telling = _TELLING * site.sizes.error
 
     def product(d: jax.Array) -> jax.Array:
@@ -50,7 +49,8 @@ def soft_gain(site: Site, penalty: Separable, budget: jax.Array) -> jax.Array:
         gain = jnp.where(is_gain, old_gain + step_size * search.error, old_gain)
         has_found = (old_gain <= telling) & (gain > telling)
         num_left = jnp.where(has_found, _LONG_SEARCH, num_left - 1)
-        return search, gain, jnp.where(is_gain, num_left, 0)
+        # No more than the residual over the least curvature is left to gain.
+        return search, gain, jnp.where(is_gain & (search.error > softest * telling), num_left, 0)
 
     first = Search.of(slope), jnp.zeros((), x.dtype), budget
     return repeat_while(lambda carry: carry[2] > 0, advance, first)[1]

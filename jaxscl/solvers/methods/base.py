@@ -30,11 +30,19 @@ class Task(NamedTuple):
     bar: Bar | None
 
     def gradient_step(
-        self, point: Point, origin: Point, steps: jax.Array, duals: Any, last: Any, is_wanted: Any
+        self,
+        point: Point,
+        origin: Point,
+        steps: jax.Array,
+        duals: Any,
+        last: Any,
+        is_wanted: Any,
+        is_rough: bool = False,
     ) -> tuple[Target, Sizes]:
         """The proximal gradient step from `origin`, and the sizes that it shows at `point`.
 
-        An inexact prox goes on from its `duals`, with an aim that rests on the `last` sizes.
+        An inexact prox goes on from its `duals`, with an aim that rests on the `last` sizes. If it
+        `is_rough`, only the objective, the scale and the error are measured.
         """
         penalty = self.problem.penalty
         if duals is not None:
@@ -42,8 +50,11 @@ class Task(NamedTuple):
             duals = inexact.refined(penalty, duals, origin.x, origin.grad, steps, aim, is_wanted)
         penalty = inexact.holding(penalty, duals)
         target = prox_step(penalty, origin.x, origin.grad, steps)._replace(duals=duals)
-        sizes = residual.measure_roughly(
-            penalty, point, self.diagonal, (origin.x - target.x) / steps, self.sizes
+        measured = penalty, point, self.diagonal, (origin.x - target.x) / steps
+        sizes = (
+            residual.measure_roughly(*measured, self.sizes)
+            if is_rough
+            else residual.measure(*measured)
         )
         error = inexact.with_error(sizes.error, penalty, point.x, sizes.scale)
         return target, sizes._replace(error=error)
@@ -76,6 +87,13 @@ class Task(NamedTuple):
         return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), history, row)
 
 
+class Screening(NamedTuple):
+    """How a run on a working set ended."""
+
+    is_solved: jax.Array  # it met its goal there, so a large fall of F is no sign of a ray
+    is_rough: jax.Array  # that was a loose goal, so all that it needs next is a gradient
+
+
 class Run(NamedTuple):
     """How a run ended."""
 
@@ -86,6 +104,7 @@ class Run(NamedTuple):
     work: tuple[Any, ...]  # its proxes, gradients and Hessian-vector products
     history: History | None
     duals: Any
+    screening: Screening | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,6 +117,14 @@ class Method:
 
     def describe(self) -> str:
         raise NotImplementedError
+
+    def on_accelerator(self) -> "Method | None":
+        """What runs there, if this method is for a CPU and one member of a batch at a time."""
+        return None
+
+    def screens(self, problem: Problem) -> bool:
+        """Whether its runs are on working sets, and so have a `Screening`."""
+        return False
 
     def init(self, x: jax.Array) -> Any:
         """The memory that it keeps from run to run, before it has learnt anything."""

@@ -94,7 +94,9 @@ def _turn(
     push, pull = weight * s, weight * y
     ahead = point._replace(x=point.x + push, grad=point.grad + pull)
     steps = (1 / level) * unit_steps  # a division for each coordinate would be a kernel of its own
-    target, sizes = task.gradient_step(point, ahead, steps, old.duals, old.sizes, is_kept)
+    target, sizes = task.gradient_step(
+        point, ahead, steps, old.duals, old.sizes, is_kept, is_rough=True
+    )
     decrease = least_decrease(point.x, point.grad, target)
     trial = step.long_trial(loss, point, hessian, target.x, decrease, Line())
     new = _Iterate(

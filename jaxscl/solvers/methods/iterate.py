@@ -14,7 +14,7 @@ from jaxscl.solvers import inexact, step
 from jaxscl.solvers.methods.base import Run, Task
 from jaxscl.solvers.methods.progress import Progress
 from jaxscl.solvers.problem import Target, model_decrease
-from jaxscl.solvers.residual import Sizes, flat_curvature, measure
+from jaxscl.solvers.residual import Sizes, flat_curvature
 from jaxscl.solvers.solution import History
 from jaxscl.solvers.subproblem.query import Query
 
@@ -94,7 +94,6 @@ class Iterate(NamedTuple):
         verdict = taken.verdict
         num_prox = proposal.num_prox + 1
         target, sizes = task.gradient_step(point, point, steps, duals, self.sizes, is_live)
-        sizes = measure(task.problem.penalty, point, task.diagonal)._replace(error=sizes.error)
         counts = tuple(map(jnp.add, self.counts, (1, num_prox, proposal.num_hvp)))
         counts, duals = select(is_live, (counts, target.duals), (self.counts, self.target.duals))
         is_done = either(sizes.meets(task.goal), inexact.is_hopeless(duals))

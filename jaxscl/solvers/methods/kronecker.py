@@ -72,7 +72,7 @@ def _factorise(hessian: ColumnHessian) -> tuple[jax.Array, jax.Array]:
     size = predictor.design.shape[1] + predictor.has_intercept
     shares = variances.sum(axis=0) / jnp.maximum(variances.sum(), jnp.finfo(variances.dtype).tiny)
     classes = jnp.fill_diagonal(classes, 1.001 * variances.sum(axis=1), inplace=False)
-    return _without_zeros(predictor.design.gram(shares)[:size, :size]), _without_zeros(classes)
+    return _without_zeros(predictor.design.gram(shares, 1.0)[:size, :size]), _without_zeros(classes)
 
 
 def _without_zeros(matrix: jax.Array) -> jax.Array:

@@ -1,7 +1,11 @@
 """The subproblem for sparse columns and L1, ridge or a box: coordinate descent, on a CPU.
 
-XLA compiles a small loop of scalar operations into one native function. So all here reads and
-writes single numbers. A write comes before the reads of its turn, or XLA would copy the array.
+XLA compiles a small loop of scalar operations into one native function. So a pass reads and writes
+single numbers. A write comes before the reads of its turn, or XLA would copy the array.
+
+Where columns are nearly dependent, passes gain little. Later ones therefore run forwards and back,
+and each is extended to the best point in the plane of its own step and the one before. On one face
+of the penalty, that is conjugate gradients with the pass as the preconditioner.
 """
 
 import functools
@@ -12,32 +16,50 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxscl.linalg.loops import maxima, totals
-from jaxscl.linalg.scalars import listed, natively, read, write
+from jaxscl.linalg.fusion import fused
+from jaxscl.linalg.loops import maxima, repeat_while, sum_of_rows, totals
+from jaxscl.linalg.scalars import Columns, for_range, natively, read, write
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.problem import Target
 from jaxscl.solvers.subproblem.query import Query
 
-_BARS = (0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.0)  # of the strongest pull, for joining
-_FIRST_JOINERS, _GROWTH = 100, 2  # a step admits these, and so many for each of the support
 _SLACK = 1.5  # of the accuracy: a pass gains more than its moves show
-# Each pass strides through the list by a prime. In one order, like columns undo each other.
+_PLAIN_PASSES = 12
+# Each plain pass strides through the list by a prime. In one order, like columns undo each other.
 _STRIDES = np.array(
-    [2654435761, 2246822519, 3266489917, 668265263, 374761393, 998244353, 2**31 - 1], np.uint32
+    [2654435761, 2246822519, 3266489917, 668265263, 374761393, 998244353, 1000000007, 2**31 - 1],
+    np.uint32,
 )
-_ZERO, _ONE = np.uint32(0), np.uint32(1)
 
 
-class _Pass(NamedTuple):
-    num_visits: Any
-    place: Any  # in the list of coordinates
+class _Terms(NamedTuple):
+    """Of the model, for each coordinate. Its column is scale · (S's column + shift)."""
+
+    origin: jax.Array  # x
+    slope: jax.Array
+    added: jax.Array  # the curvature that the rows do not give
+    rough: jax.Array  # D
+    shift: jax.Array
+    scale: Any
+    moments: jax.Array  # the weighted sum of S's column, and as the imaginary part of its squares
+    penalty: Separable
+
+    def curvatures(self, query: Query, total_weight: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The diagonal of the rows' Hessian, and what is added to it."""
+        stored, squares, shift = self.moments.real, self.moments.imag, self.shift
+        bend = self.scale**2 * (squares + shift * (2 * stored + shift * total_weight))
+        bend, damping = query.regularised(bend, self.rough)
+        added = self.added if query.concavity is None else jnp.maximum(self.added, -0.9 * bend)
+        return bend, added + damping
+
+
+class _Point(NamedTuple):
+    """A point z, or a step between two. A(z − x) is weighted / weights + level."""
+
     z: jax.Array
-    last: Any  # the coordinate that was just moved
-    value: jax.Array  # and where to, which z does not yet hold
-    image: jax.Array  # S(z − x)
-    level: jax.Array  # what the shifts and the intercept add to each row of that
-    mass: jax.Array  # the weighted sum over the rows of both
-    error: jax.Array
+    weighted: jax.Array
+    level: jax.Array  # what the shifts and the intercept add to each row
+    mass: jax.Array  # the weighted sum over the rows of A(z − x)
 
 
 def solve_by_coordinates(
@@ -46,68 +68,137 @@ def solve_by_coordinates(
     """The target s, A(s − x) and the number of passes."""
     hessian: Any = query.hessian
     x, grad, predictor = query.point.x, query.point.grad, hessian.predictor
-    weights = hessian.curvature.weights
-    columns, (total_weight,) = predictor.design.scalar_columns(len(x)), totals(weights)
+    columns, num_features = predictor.design.columns, predictor.design.shape[1]
+    weights, least = hessian.curvature.weights, jnp.finfo(x.dtype).tiny ** 0.5
+    weights = jnp.where(jnp.abs(weights) < least, least, weights)  # they will be divided by
+    total_weight, zero = sum_of_rows(weights), jnp.zeros((), x.dtype)
     # The intercept is a column with no entries and a shift of one.
-    is_intercept = np.arange(len(x) - predictor.design.shape[1]) < predictor.has_intercept
-    shifts = jnp.append(predictor.design.shift, is_intercept.astype(x.dtype))
-    added = sum(jax.tree.leaves((hessian.curvature.ridge, query.concavity)), query.damping)
-    terms = x, grad, shifts, added, query.diagonal, predictor.scales, penalty
-    (coordinates, count), zero = listed(_is_worth_a_visit(query)), jnp.zeros((), x.dtype)
-
-    def visit(old: _Pass, stride: jax.Array) -> _Pass:
-        z, j = write(old.z, old.last, old.value), read(coordinates, old.place)
-        origin, slope, shift, extra, rough, scale, own = jax.tree.map(
-            lambda term: read(term, j) if np.ndim(term) else term, terms
-        )
-        dot, squares, stored = columns.weighted_sums(j, weights, old.image)
-        now, mass, scale = read(z, j), stored + shift * total_weight, 1 if scale is None else scale
-        bend, damping = query.regularised(scale**2 * (squares + shift * (stored + mass)), rough)
-        extra = (extra if query.concavity is None else jnp.maximum(extra, -0.9 * bend)) + damping
-        slope += scale * (dot + old.level * stored + shift * old.mass) + extra * (now - origin)
-        step = 1 / (bend + extra)
-        value = own._prox(now - step * slope, step)
-        change = scale * (value - now)
-        return _Pass(
-            num_visits=old.num_visits + _ONE,
-            place=lax.rem(old.place + stride, count),
-            z=z,
-            last=j,
-            value=value,
-            image=columns.added_to(old.image, j, change),
-            level=old.level + change * shift,
-            mass=old.mass + change * mass,
-            error=old.error + (value - now) ** 2 / step,
-        )
-
-    def sweep(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, goal, num_passes = carry
-        stride = lax.rem(read(_STRIDES, lax.rem(num_passes, np.int32(len(_STRIDES)))), count)
-        state = lax.while_loop(
-            lambda state: state.num_visits < count,
-            lambda state: visit(state, stride),
-            state._replace(num_visits=_ZERO, error=zero),
-        )
-        goal = jnp.where(num_passes == 0, (_SLACK * query.accuracy) ** 2 * state.error, goal)
-        return state, goal, num_passes + 1
-
-    first = _Pass(_ZERO, _ZERO, x, _ZERO, x[0], jnp.zeros_like(weights), zero, zero, zero + 1)
-    loop = functools.partial(
-        lax.while_loop, lambda c: (c[0].error > c[1]) & (c[2] < max_passes), sweep
+    is_intercept = np.arange(len(x) - num_features) < predictor.has_intercept
+    terms = _Terms(
+        origin=x,
+        slope=grad,
+        added=sum(jax.tree.leaves((hessian.curvature.ridge, query.concavity)), query.damping),
+        rough=query.diagonal,
+        shift=jnp.append(predictor.design.shift, is_intercept.astype(x.dtype)),
+        scale=1 if predictor.scales is None else predictor.scales,
+        moments=_moments(columns, predictor.design.num_used(), weights, len(x)),
+        penalty=penalty,
     )
-    end, _, num_passes = natively(loop, (first, zero, jnp.int32(0)))
-    z = write(end.z, end.last, end.value)
-    return Target(z, penalty.least_slope(z, grad) - grad), end.image + end.level, num_passes
+    num_listed = predictor.design.num_used()
+    count = num_listed + np.uint32(len(is_intercept))
+
+    def visit(place: Any, state: list[Any]) -> tuple[Any, ...]:
+        (z, weighted, level, mass), last, value, error = state
+        z = write(z, last, value)
+        j = lax.select(place < num_listed, place, place + (np.uint32(len(x)) - count))
+        own = jax.tree.map(lambda term: read(term, j) if np.ndim(term) else term, terms)
+        dot = columns.total(j, lambda row, entry: entry * read(weighted, row))
+        now, stored, (bend, added) = (
+            read(z, j),
+            own.moments.real,
+            own.curvatures(query, total_weight),
+        )
+        slope = own.scale * (dot + level * stored + own.shift * mass)
+        step = 1 / (bend + added)
+        value = own.penalty._prox(
+            now - step * (own.slope + slope + added * (now - own.origin)), step
+        )
+        change = own.scale * (value - now)
+        point = _Point(
+            z,
+            columns.added_to(weighted, j, change, weights),
+            level + change * own.shift,
+            mass + change * (stored + own.shift * total_weight),
+        )
+        return point, j, value, error + (value - now) ** 2 / step
+
+    def swept(
+        point: _Point, is_plain: Any, stride: Any, num_visits: Any
+    ) -> tuple[_Point, jax.Array]:
+        def turn(index: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+            place, *rest = state
+            there_and_back = jnp.minimum(index + 1, 2 * count - 2 - index)
+            # An unsigned difference that would be negative is huge instead.
+            return lax.select(
+                is_plain, jnp.minimum(place + stride, place + stride - count), there_and_back
+            ), *visit(place, rest)
+
+        first = np.uint32(0), point, np.uint32(0), point.z[0], zero
+        _, end, last, value, error = for_range(0, num_visits, fused(turn), first)
+        return end._replace(z=write(end.z, last, value)), error
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        start, before, _, goal, num_passes = state
+        is_plain = num_passes < _PLAIN_PASSES
+        stride = lax.rem(read(_STRIDES, num_passes & np.uint32(7)), count)
+        num_visits = lax.select(is_plain, count, 2 * count - 1)
+        end, error = natively(lambda point: swept(point, is_plain, stride, num_visits), start)
+        extend = fused(functools.partial(_extended, terms, query, weights, total_weight))
+        end, before = lax.cond(is_plain, lambda _, *kept: kept, extend, start, end, before)
+        goal = jnp.where(num_passes == 0, (_SLACK * query.accuracy) ** 2 * error, goal)
+        return end, before, error, goal, num_passes + 1
+
+    start = _Point(x, jnp.zeros_like(weights), zero, zero)
+    first = start, start._replace(z=jnp.zeros_like(x)), zero + 1, zero, np.uint32(0)
+    end, *_, num_passes = repeat_while(
+        lambda state: (state[2] > state[3]) & (state[4] < max_passes.astype("u4")), advance, first
+    )
+    target = Target(end.z, penalty.least_slope(end.z, grad) - grad)
+    return target, (end.weighted + end.level * weights) / weights, num_passes.astype(jnp.int32)
 
 
-def _is_worth_a_visit(query: Query) -> jax.Array:
-    """The support, and the coordinates that are most eager to join it."""
-    x = query.point.x
-    pull = jnp.where(x == 0, jnp.abs(query.gradient_target.x) * jnp.sqrt(query.diagonal), 0)
-    (most,) = maxima(pull)
-    masks = x != 0, *(pull > share * most for share in _BARS[1:])
-    support, *counts = totals(*(mask.astype(jnp.int32) for mask in masks))
-    bar = _BARS[0] * most
-    for share, count in zip(_BARS[1:], counts, strict=True):
-        bar = jnp.where(count <= _FIRST_JOINERS + _GROWTH * support, share * most, bar)
-    return (x != 0) | (pull > bar)
+def _moments(columns: Columns, count: Any, weights: jax.Array, size: int) -> jax.Array:
+    """A complex number holds two sums, which then share a kernel."""
+
+    def term(row: Any, entry: jax.Array) -> jax.Array:
+        weighted = read(weights, row) * entry
+        return lax.complex(weighted, weighted * entry)
+
+    def visit(j: Any, moments: jax.Array) -> jax.Array:
+        return write(moments, j, columns.total(j, term))
+
+    zeros = jnp.zeros(size, jnp.result_type(weights, 1j))
+    return natively(lambda zeros: for_range(0, count, visit, zeros), zeros)
+
+
+def _extended(
+    terms: _Terms,
+    query: Query,
+    weights: jax.Array,
+    total_weight: jax.Array,
+    start: _Point,
+    end: _Point,
+    before: _Point,
+) -> tuple[_Point, _Point]:
+    """The best point end + a·(end − start) + b·before on the face of `end`, and the step there."""
+    step, penalty = jax.tree.map(jnp.subtract, end, start), terms.penalty
+    added = terms.curvatures(query, total_weight)[1]
+    image, u, v = (point.weighted / weights + point.level for point in (end, step, before))
+    by_rows = totals(
+        *(weights * p * q for p, q in ((image, u), (image, v), (u, u), (u, v), (v, v)))
+    )
+    slope = terms.slope + added * (end.z - terms.origin) + penalty.slope(end.z)
+    added, d, e = added + penalty.curvature(), step.z, before.z
+    direct = totals(slope * d, slope * e, added * d * d, added * d * e, added * e * e)
+    along, across, first, mixed, second = map(jnp.add, by_rows, direct)
+
+    # The part of `before` that is conjugate to the step, unless it is lost in rounding.
+    overlap = mixed / jnp.where(first > 0, first, jnp.inf)
+    rest = second - overlap * mixed
+    is_plane = rest > 100 * jnp.finfo(rest.dtype).eps * second
+    b = (overlap * along - across) / jnp.where(is_plane, rest, jnp.inf)
+    a = -along / jnp.where(first > 0, first, jnp.inf) - b * overlap
+
+    lower, upper = penalty.face(end.z, jnp.zeros_like(end.z))
+    move = a * d + b * e
+    edge = jnp.where(move > 0, upper, lower)
+    (negated_room,) = maxima(
+        jnp.where(move != 0, (end.z - edge) / jnp.where(move != 0, move, 1), -1)
+    )
+    size = jnp.minimum(-negated_room, 1)
+    new = jax.tree.map(lambda p, q, r: p + size * (a * q + b * r), end, step, before)
+    new = new._replace(z=jnp.clip(new.z, lower, upper))
+    # At a kink the directions start again.
+    return new, jax.tree.map(
+        lambda p, q, r: jnp.where(size < 1, 0, (1 + a) * q + b * r), new, step, before
+    )

@@ -1,0 +1,81 @@
+"""Ranks the features of a linear model for a working set, and poses the problem on one."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxscl.linalg.design import Design
+from jaxscl.linalg.loops import survey
+from jaxscl.oracles.restricted import Chosen, restricted
+from jaxscl.prox.flat import FlatPenalty
+from jaxscl.solvers.methods.base import Method, Run, Task
+from jaxscl.solvers.problem import Problem
+
+_EAGERNESS = 1.1  # a feature is eager if this many times its gradient would move it
+
+
+def can_shrink(penalty: FlatPenalty, num_coef: int) -> bool:
+    """Whether the first block is the coefficients, and can be solved for on a few features."""
+    return penalty.sizes[0] == num_coef and penalty.parts[0]._can_take()
+
+
+class Ranking(NamedTuple):
+    in_support: jax.Array
+    pull: jax.Array  # the length of an eager proximal gradient step, as a share of the longest
+    support: jax.Array  # the number of features in it
+    eager: jax.Array  # and of others with some pull
+
+    @classmethod
+    def of(cls, task: Task) -> "Ranking":
+        (loss, penalty), (x, _, grad, _) = task.problem, task.point
+        predictor: Any = loss.predictor
+
+        def by_feature(values: jax.Array) -> jax.Array:
+            coef = predictor.split(penalty.tie(jnp.abs(values)))[0]
+            return coef.max(axis=1) if predictor.outputs else coef
+
+        diagonal = penalty.tie(task.diagonal)
+        steps = 1 / diagonal
+        target = penalty.prox(x - steps * jnp.where(x == 0, _EAGERNESS * grad, grad), steps)
+        in_support, pull = by_feature(x) > 0, by_feature((target - x) * jnp.sqrt(diagonal))
+        counts = in_support.astype(jnp.uint32), ((pull > 0) & ~in_support).astype(jnp.uint32)
+        support, eager, longest = survey(counts, (pull,))
+        unit = 1 / jnp.maximum(longest, jnp.finfo(x.dtype).tiny)
+        return cls(in_support, unit * pull, support, eager)
+
+    def fits(self, size: int) -> Any:
+        """Whether the support leaves room for others in a list of this size."""
+        return size == len(self.pull) or 4 * self.support <= 3 * size
+
+    def scores(self, size: int) -> jax.Array:
+        """The support ranks first if it fits. If not, it takes turns by its pull."""
+        lead = jnp.where(self.fits(size), 2, jnp.where(self.pull > 0, 0.5, 0))
+        scores = jnp.where(self.in_support, lead + self.pull, self.pull)
+        return scores.astype(jnp.float32)  # `top_k` is fast only in float32
+
+
+def run_on(features: jax.Array, count: Any, design: Design, method: Method, task: Task) -> Run:
+    """A run on the first `count` of `features`, whose columns are `design`."""
+    (loss, penalty), point = task.problem, task.point
+    width = math.prod(loss.predictor.outputs)  # type: ignore[union-attr]
+    coordinates = (features[:, None] * width + np.arange(width, dtype=np.uint32)[None]).ravel()
+    index = jnp.append(coordinates, np.arange(penalty.sizes[0], point.x.size, dtype=np.uint32))
+    slots = jax.lax.iota(jnp.uint32, len(index))
+    chosen = Chosen(features, index, (slots < count * width) | (slots >= len(coordinates)))
+    parts = penalty.parts[0]._take(coordinates), *penalty.parts[1:]
+    penalty, x = FlatPenalty(parts, (len(coordinates), *penalty.sizes[1:])), chosen.of(point.x)
+    target = task.target._replace(
+        x=jnp.where(chosen.is_used, chosen.of(task.target.x), x),
+        subgradient=chosen.used(task.target.subgradient),
+    )
+    task = task._replace(
+        problem=Problem(restricted(loss, point.x, chosen, design), penalty),
+        point=point._replace(x=x, grad=chosen.used(point.grad)),
+        target=target,
+        diagonal=chosen.of(task.diagonal),
+    )
+    run = method.advance(task, ())[0]
+    return run._replace(x=chosen.put(point.x, run.x))

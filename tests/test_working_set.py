@@ -1,0 +1,118 @@
+"""Lists of columns, and solves on more features than a list holds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+
+import jaxscl
+from jaxscl import losses, minimize, prox
+from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.listed import ListedDense, times_listed
+from jaxscl.oracles.oracle import Point
+from jaxscl.solvers.methods.gram import Gram
+from jaxscl.solvers.methods.screening import Ranking
+
+RNG = np.random.default_rng(0)
+WIDE = RNG.normal(size=(20, 300)) * (RNG.random((20, 300)) < 0.4)
+TARGETS = WIDE[:, :5].sum(axis=1) + RNG.normal(size=20)
+LAYOUTS = pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+
+
+def assert_stationary(loss, penalty, solution):
+    assert solution.converged
+    moved = penalty.prox(solution.x - jax.grad(loss)(solution.x))
+    np.testing.assert_allclose(moved, solution.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["dense", "sparse"])
+def test_a_list_is_its_columns_and_then_zeros(kind):
+    data = RNG.normal(size=(4500, 140)) * (RNG.random((4500, 140)) < 0.3)
+    data[:, 7] = 100 + RNG.normal(size=4500)
+    features = np.append(7, RNG.permutation(np.arange(8, 140))).astype("u4")
+    chosen = data[:, features] * (np.arange(133) < 40)
+    coef, rows = RNG.normal(size=133) * (np.arange(133) < 40), RNG.random(4500)
+
+    @jax.jit
+    def products(design, count):
+        listed = design.listed(jnp.asarray(features), count)
+        spread = jnp.zeros(140).at[features].set(coef)
+        found = [listed.times(coef), design.times_few(spread), listed.transposed_times(rows)]
+        found += [listed.weighted_squares(rows), design.some_squares(rows, spread != 0)[7]]
+        if isinstance(listed, ListedDense):
+            found.append(times_listed(listed.gram(rows, rows.sum()), jnp.append(coef, 1), listed))
+        return found
+
+    design = as_design("X", data if kind == "dense" else scipy.sparse.csr_array(data))
+    found, squares = products(design, np.uint32(40)), rows @ chosen**2
+    wanted = [chosen @ coef, chosen @ coef, rows @ chosen, squares, squares[0]]
+    for actual, expected in zip(found, wanted, strict=False):
+        np.testing.assert_allclose(actual, expected, rtol=1e-10, atol=1e-10)
+    if kind == "dense":  # its Gram matrix is formed in float32
+        image = rows * (chosen @ coef + 1)
+        np.testing.assert_allclose(found[-1], np.append(image @ chosen, image.sum()), 1e-3, 0.1)
+
+
+def test_a_support_ranks_first_only_while_it_fits():
+    ranking = Ranking(np.arange(6) < 3, np.array([0, 0.1, 0.9, 1, 0.3, 0]), 3, 2)
+    assert np.argsort(-ranking.scores(4)).tolist()[:4] == [2, 1, 0, 3]
+    assert np.argsort(-ranking.scores(3)).tolist()[:3] == [2, 3, 1]
+
+
+@LAYOUTS
+def test_a_dense_start_takes_turns_in_the_list(layout):
+    loss, penalty = losses.squared(layout(WIDE), TARGETS), prox.l1(0.01)
+    solution = minimize(loss, penalty, np.cos(np.arange(300)))
+    assert_stationary(loss, penalty, solution)
+    assert np.count_nonzero(solution.x) <= 20
+
+
+@LAYOUTS
+def test_a_tight_box_holds_most_features_at_a_bound(layout):
+    solution = minimize(losses.squared(layout(WIDE), TARGETS), prox.box(-0.01, 0.01))
+    best = scipy.optimize.lsq_linear(WIDE, TARGETS, (-0.01, 0.01), "bvls", tol=1e-14)
+    assert solution.value == pytest.approx(best.cost / 20, rel=1e-8)
+
+
+@LAYOUTS
+@pytest.mark.parametrize("kind", ["ridge", "groups"])
+def test_a_support_may_outgrow_the_list(layout, kind):
+    loss, groups = losses.squared(layout(WIDE), TARGETS), np.arange(300) // 30
+    penalty = prox.elastic_net(0.1, 0.01) if kind == "ridge" else prox.group_lasso(0.05, groups)
+    solution = minimize(loss, penalty)
+    assert_stationary(loss, penalty, solution)
+    assert np.count_nonzero(solution.x) > 3 * 20 + 64
+
+
+def test_a_second_use_of_raw_columns_is_still_convex():
+    data, labels = 100 * np.abs(WIDE) + 50, TARGETS > 0
+
+    def loss(w):  # the second product is read as a term in x alone
+        against = jax.nn.softplus(data[:, ::-1] @ w[::-1])
+        return jnp.where(labels, jax.nn.softplus(-(data @ w)), against).mean()
+
+    assert "a term in x alone" in jaxscl.diagnostics.explain(loss, prox.l1(0.5), np.zeros(300))
+    solution = minimize(loss, prox.l1(0.5), np.zeros(300))
+    best = minimize(losses.logistic(data, labels), prox.l1(0.5))
+    assert solution.value == pytest.approx(float(best.value), rel=1e-8)
+
+
+def test_a_guessed_preconditioner_ends_no_solve():
+    """The first column lies in a row of tiny weight, so the guess is 1e12 times too large."""
+    data, targets = WIDE.copy(), TARGETS.copy()
+    data[0], data[:, 0], targets[0] = 0, np.eye(20)[0], 0
+    weights, strengths = np.append(1e-12, np.ones(19)), np.append(0, np.full(299, 0.05))
+    start = minimize(losses.squared(data, targets, sample_weight=weights), prox.l1(strengths)).x
+    targets[0] = 1e4
+    loss = losses.squared(data, targets, sample_weight=weights)
+    assert minimize(loss, prox.l1(strengths), start).x[0] == pytest.approx(1e4, rel=1e-2)
+
+
+def test_a_kept_gram_matrix_is_scaled_and_true_along_the_last_step():
+    s, y = np.array([1.0, 2.0, 0.0]), np.array([3.0, 1.0, 0.0])
+    gram = Gram(jnp.diag(jnp.array([1.0, 2.0, 5.0])), 2.0, Point(0 * s, 0.0, 0 * y))
+    updated = gram.corrected(1.0, Point(s, 0.0, y))
+    np.testing.assert_allclose(updated @ s, y)
+    assert updated[2, 2] == 2.5

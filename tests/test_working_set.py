@@ -86,6 +86,64 @@ def test_a_support_may_outgrow_the_list(layout, kind):
     assert np.count_nonzero(solution.x) > 3 * 20 + 64
 
 
+DATA = RNG.normal(size=(200, 90)) * (RNG.random((200, 90)) < 0.3) + np.eye(90)[0]
+SCORES = DATA[:, :4] @ [1.0, -1.0, 0.5, 0.5] + RNG.normal(size=200) / 2
+COUNTS, WEIGHTS = RNG.poisson(np.exp(SCORES / 2)), RNG.integers(0, 3, 200)
+EXTRAS = {"intercept": True, "sample_weight": WEIGHTS, "offset": np.sin(np.arange(200))}
+KINDS = {
+    "poisson": lambda X: (losses.poisson(X, COUNTS, **EXTRAS), prox.l1(0.05)),
+    "robust": lambda X: (losses.pseudo_huber(X, SCORES, **EXTRAS), prox.l1(0.02) + prox.box(0, 1)),
+    "classes": lambda X: (losses.multinomial(X[:150], COUNTS[:150] % 3), prox.l1(0.02)),
+    "cox": lambda X: (losses.cox(X, np.exp(-SCORES), WEIGHTS > 0), prox.l1(0.02)),
+    "mcp": lambda X: (losses.squared(X, SCORES, intercept=True), prox.mcp(0.08, 8.0)),
+    "sum": lambda X: (
+        losses.logistic(X, SCORES > 1) + losses.squared(X[:9], SCORES[:9]),
+        prox.l1(0.02),
+    ),
+}
+
+
+@LAYOUTS
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.has_nan
+def test_every_kind_of_model_is_solved_on_a_list(layout, kind):
+    loss, penalty = KINDS[kind](layout(DATA))
+    assert "a working set" in jaxscl.diagnostics.explain(loss, penalty)
+    solution, other = minimize(loss, penalty, history=True), jaxscl.prox_gradient(loss, penalty)
+    assert solution.value == pytest.approx(float(other.value), rel=1e-9)
+    values = solution.history.value[: solution.num_steps]
+    assert np.all(np.diff(values) <= 1e-12) and values[-1] == pytest.approx(
+        float(solution.value), 1e-6
+    )
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_a_sweep_over_your_own_loss_with_factors_and_a_spare_coordinate(dtype):
+    data, factors = DATA.astype(dtype), np.linspace(0.5, 2, 90, dtype=dtype)
+
+    def loss(x):
+        z = data @ (factors * x[2:]) + x[0]
+        return jax.nn.softplus(jnp.where(SCORES > 1, -z, z)).mean() + jnp.cosh(x[1] - 1)
+
+    def solve(strength, solver):
+        penalty = prox.l1(strength * (np.arange(92) > 1))
+        return solver(jaxscl.Loss(loss, 30.0), penalty, np.zeros(92, dtype))
+
+    strengths = np.array([0.05, 0.01], dtype)
+    found, other = (
+        jax.vmap(solve, (0, None))(strengths, jax.tree_util.Partial(solver))
+        for solver in (minimize, jaxscl.prox_gradient)
+    )
+    assert found.converged.all()
+    np.testing.assert_allclose(found.value, other.value, 1e-9 if dtype == "f8" else 1e-5)
+
+
+def test_a_loss_that_falls_for_ever_is_unbounded_on_a_list():
+    data = np.abs(WIDE)
+    with pytest.warns(jaxscl.ConvergenceWarning, match="UNBOUNDED"):
+        minimize(lambda w: jnp.sum(jnp.exp(-(data @ w)) - data @ w), prox.l1(0.1), np.zeros(300))
+
+
 def test_a_second_use_of_raw_columns_is_still_convex():
     data, labels = 100 * np.abs(WIDE) + 50, TARGETS > 0
 

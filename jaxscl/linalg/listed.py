@@ -100,8 +100,7 @@ class ListedDense(Design):
             return lax.dynamic_update_slice_in_dim(sums, found, first, 0)
 
         zeros = jnp.zeros((len(features), *rows.shape[:-1]), self.dtype)
-        loop = functools.partial(for_range, 0, self.count, visit, step=BLOCK)
-        sums = loop(varying(zeros, (self, rows)))
+        sums = for_range(0, self.count, visit, varying(zeros, (self, rows)), BLOCK)
         return sums[: self.shape[1]].T
 
     def _transposed_times(self, rows: jax.Array) -> jax.Array:

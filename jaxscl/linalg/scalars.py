@@ -18,7 +18,7 @@ from jaxscl.linalg.trees import static
 T = TypeVar("T")
 
 
-def natively(loop: Callable[[T], T], start: T) -> T:
+def natively(loop: Callable[[Any], T], start: Any) -> T:
     """Asks for native code for a loop of scalars that XLA would think too large. It is a hint."""
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(start)
 

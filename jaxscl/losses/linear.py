@@ -340,11 +340,9 @@ class RowLosses(Outer):
         model, given = self.model, self.model._shares()
         losses, pull_back = jax.vjp(lambda z: model.family.losses(model.inputs(z), model.y), z)
         share = jnp.full_like(losses, 1 / len(model.y)) if given is None else given
-        (slopes,), value, inputs = pull_back(share), sum_of_rows(share * losses), model.inputs(z)
-        value, shares = (
-            value if self.tilt is None else value + self.tilt @ x,
-            jnp.broadcast_to(share, z.shape),
-        )
+        (slopes,), value = pull_back(share), sum_of_rows(share * losses)
+        value = value if self.tilt is None else value + self.tilt @ x
+        inputs, shares = model.inputs(z), jnp.broadcast_to(share, z.shape)
         weights, coupling = model.family.curvature(inputs, model.y)
         chords = jax.tree.map(lambda a: shares * a, model.family.chords(inputs, model.y))
         return Expansion(

@@ -1,6 +1,7 @@
 """The linear map A from the flat variable x to z."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -67,18 +68,18 @@ class Predictor:
 
     def squares(self, weights: jax.Array, wanted: jax.Array | None = None) -> jax.Array:
         """The diagonal of Aᵀ·diag(weights)·A. An entry that is not `wanted` is only a guess."""
-        if wanted is None:
-            return self.scaled(
-                self.scaled(self.join(self.design.weighted_squares(weights), weights))
-            )
-        wanted = self.split(wanted)[0].reshape(self.design.shape[1], -1).any(axis=1)
-        mean = jnp.maximum(sum_of_rows(weights), 0) / weights.shape[-1]
-        guess = mean[..., None] * self.design.squared_column_norms().reshape(*[1] * mean.ndim, -1)
-        found = jax.lax.cond(
-            anywhere(wanted), lambda: self.design.some_squares(weights, wanted), lambda: guess
-        )
-        by_feature = jnp.where(jnp.broadcast_to(wanted, guess.shape), found, guess)
+        exact = self.design.weighted_squares
+        by_feature = exact(weights) if wanted is None else self._some_squares(weights, wanted)
         return self.scaled(self.scaled(self.join(by_feature, weights)))
+
+    def _some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
+        """The guess gives every row the mean weight, and so takes no pass over the data."""
+        design, mean = self.design, jnp.maximum(sum_of_rows(weights), 0) / weights.shape[-1]
+        guess = jnp.tensordot(mean, design.squared_column_norms(), 0)
+        wanted = self.split(wanted)[0].reshape(design.shape[1], -1).any(axis=1)
+        exact = functools.partial(design.some_squares, weights, wanted)
+        found = jax.lax.cond(anywhere(wanted), exact, lambda: guess)
+        return jnp.where(jnp.broadcast_to(wanted, guess.shape), found, guess)
 
     def gram(self, weights: jax.Array, total: jax.Array) -> jax.Array:
         """Roughly Aᵀ·diag(weights)·A, for one output. `total` is the sum of the weights."""

@@ -77,9 +77,10 @@ def certify(
     is_blurred = ~run.is_prox_output | site.has_stray_zero & (streaks.num_moves == 0)
     has_fallen = _FAR_FALL * fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
     is_near = jnp.where(is_small, ~is_blurred, (is_stuck | is_last) & ~has_fallen)
-    is_far = has_fallen & ~is_small
-    is_far = is_far if run.screening is None else is_far & ~run.screening.is_solved
-    aim = Aim(*(looks & a for a in (is_small & is_blurred, is_near, is_far)))
+    is_far = is_wanted & has_fallen & ~is_small
+    if run.screening is not None:  # each list lowers F, but hardly by more than all of it
+        is_far &= ~run.screening.is_solved | (fall > jnp.abs(last.objective))
+    aim = Aim(looks & is_small & is_blurred, looks & is_near, is_far)
     found, moved = probe(site, aim)
     curves_down, values_disagree, exceeds_M_f = _along_path(site, last)
     curves_down = either(curves_down, found.pop("curves_down", False), site.estimate.is_indefinite)

@@ -18,7 +18,7 @@ class Evidence(NamedTuple):
 
     is_small: Any = False  # the residual meets its goal
     is_blurred: Any = False  # x is no prox output, so its zeros may not be exact
-    is_glance: Any = False  # D was a guess and nothing was probed, so the point proves nothing
+    is_glance: Any = False  # D was a guess, and no point nearby was tried
     is_nonfinite: Any = False  # F or the residual
     has_nan_input: Any = False
     is_invalid: Any = False  # a traced input is out of range

@@ -19,7 +19,7 @@ from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.methods.base import Method, Run, Screening, Task
-from jaxscl.solvers.methods.columns import ColumnNewton, CoordinateNewton
+from jaxscl.solvers.methods.columns import ROUGH_STEPS, ColumnNewton, CoordinateNewton
 from jaxscl.solvers.methods.gram import GramNewton
 from jaxscl.solvers.methods.screening import Ranking, can_shrink, run_on
 from jaxscl.solvers.methods.shared_set import SharedSet
@@ -127,5 +127,6 @@ def _above_a_bar(ranking: Ranking, size: int, most: jax.Array) -> tuple[jax.Arra
 
 
 def _screened(task: Task, run: Run, is_rough: Any) -> Run:
-    is_solved = ~run.is_stuck & (run.num_steps < task.last_step)
+    # A hard solve gets every test of the certificate, whatever became of the list.
+    is_solved = ~run.is_stuck & (run.num_steps < jnp.minimum(task.last_step, ROUGH_STEPS))
     return run._replace(screening=Screening(is_solved, is_solved & is_rough))

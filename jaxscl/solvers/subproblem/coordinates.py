@@ -62,6 +62,22 @@ class _Point(NamedTuple):
     mass: jax.Array  # the weighted sum over the rows of A(z − x)
 
 
+class _Visit(NamedTuple):
+    place: Any  # in the list, of the next coordinate
+    point: _Point
+    last: Any  # the coordinate that was just moved
+    value: jax.Array  # and where to, which z does not yet hold
+    error: jax.Array
+
+
+class _Pass(NamedTuple):
+    point: _Point
+    step: _Point  # the last, if it was extended
+    error: jax.Array
+    goal: jax.Array
+    number: Any
+
+
 def solve_by_coordinates(
     penalty: Separable, query: Query, max_passes: jax.Array
 ) -> tuple[Target, jax.Array, jax.Array]:
@@ -87,22 +103,17 @@ def solve_by_coordinates(
     num_listed = predictor.design.num_used()
     count = num_listed + np.uint32(len(is_intercept))
 
-    def visit(place: Any, state: list[Any]) -> tuple[Any, ...]:
-        (z, weighted, level, mass), last, value, error = state
-        z = write(z, last, value)
+    def visit(is_plain: Any, stride: Any, index: Any, old: _Visit) -> _Visit:
+        place, (z, weighted, level, mass) = old.place, old.point
+        z = write(z, old.last, old.value)
         j = lax.select(place < num_listed, place, place + (np.uint32(len(x)) - count))
         own = jax.tree.map(lambda term: read(term, j) if np.ndim(term) else term, terms)
+        now, stored = read(z, j), own.moments.real
+        bend, added = own.curvatures(query, total_weight)
         dot = columns.total(j, lambda row, entry: entry * read(weighted, row))
-        now, stored, (bend, added) = (
-            read(z, j),
-            own.moments.real,
-            own.curvatures(query, total_weight),
-        )
-        slope = own.scale * (dot + level * stored + own.shift * mass)
-        step = 1 / (bend + added)
-        value = own.penalty._prox(
-            now - step * (own.slope + slope + added * (now - own.origin)), step
-        )
+        by_rows = own.scale * (dot + level * stored + own.shift * mass)
+        slope, step = own.slope + by_rows + added * (now - own.origin), 1 / (bend + added)
+        value = own.penalty._prox(now - step * slope, step)
         change = own.scale * (value - now)
         point = _Point(
             z,
@@ -110,39 +121,33 @@ def solve_by_coordinates(
             level + change * own.shift,
             mass + change * (stored + own.shift * total_weight),
         )
-        return point, j, value, error + (value - now) ** 2 / step
+        # An unsigned difference that would be negative is huge instead.
+        onwards = jnp.minimum(place + stride, place + stride - count)
+        place = lax.select(is_plain, onwards, jnp.minimum(index + 1, 2 * count - 2 - index))
+        return _Visit(place, point, j, value, old.error + (value - now) ** 2 / step)
 
-    def swept(
-        point: _Point, is_plain: Any, stride: Any, num_visits: Any
-    ) -> tuple[_Point, jax.Array]:
-        def turn(index: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
-            place, *rest = state
-            there_and_back = jnp.minimum(index + 1, 2 * count - 2 - index)
-            # An unsigned difference that would be negative is huge instead.
-            return lax.select(
-                is_plain, jnp.minimum(place + stride, place + stride - count), there_and_back
-            ), *visit(place, rest)
-
-        first = np.uint32(0), point, np.uint32(0), point.z[0], zero
-        _, end, last, value, error = for_range(0, num_visits, fused(turn), first)
-        return end._replace(z=write(end.z, last, value)), error
-
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        start, before, _, goal, num_passes = state
-        is_plain = num_passes < _PLAIN_PASSES
-        stride = lax.rem(read(_STRIDES, num_passes & np.uint32(7)), count)
+    def advance(old: _Pass) -> _Pass:
+        is_plain = old.number < _PLAIN_PASSES
+        stride = lax.rem(read(_STRIDES, old.number & np.uint32(7)), count)
         num_visits = lax.select(is_plain, count, 2 * count - 1)
-        end, error = natively(lambda point: swept(point, is_plain, stride, num_visits), start)
+
+        def swept(start: _Point) -> tuple[_Point, jax.Array]:
+            first = _Visit(np.uint32(0), start, np.uint32(0), start.z[0], zero)
+            end = for_range(0, num_visits, fused(functools.partial(visit, is_plain, stride)), first)
+            return end.point._replace(z=write(end.point.z, end.last, end.value)), end.error
+
+        end, error = natively(swept, old.point)
         extend = fused(functools.partial(_extended, terms, query, weights, total_weight))
-        end, before = lax.cond(is_plain, lambda _, *kept: kept, extend, start, end, before)
-        goal = jnp.where(num_passes == 0, (_SLACK * query.accuracy) ** 2 * error, goal)
-        return end, before, error, goal, num_passes + 1
+        end, step = lax.cond(is_plain, lambda _, *kept: kept, extend, old.point, end, old.step)
+        goal = jnp.where(old.number == 0, (_SLACK * query.accuracy) ** 2 * error, old.goal)
+        return _Pass(end, step, error, goal, old.number + 1)
+
+    def goes_on(state: _Pass) -> jax.Array:
+        return (state.error > state.goal) & (state.number < max_passes.astype("u4"))
 
     start = _Point(x, jnp.zeros_like(weights), zero, zero)
-    first = start, start._replace(z=jnp.zeros_like(x)), zero + 1, zero, np.uint32(0)
-    end, *_, num_passes = repeat_while(
-        lambda state: (state[2] > state[3]) & (state[4] < max_passes.astype("u4")), advance, first
-    )
+    first = _Pass(start, start._replace(z=jnp.zeros_like(x)), zero + 1, zero, np.uint32(0))
+    end, *_, num_passes = repeat_while(goes_on, advance, first)
     target = Target(end.z, penalty.least_slope(end.z, grad) - grad)
     return target, (end.weighted + end.level * weights) / weights, num_passes.astype(jnp.int32)
 

@@ -12,8 +12,10 @@ from jaxscl import losses, minimize, prox
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.listed import ListedDense, times_listed
 from jaxscl.oracles.oracle import Point
+from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.methods.gram import Gram
 from jaxscl.solvers.methods.screening import Ranking
+from jaxscl.solvers.problem import Target, model_decrease
 
 RNG = np.random.default_rng(0)
 WIDE = RNG.normal(size=(20, 300)) * (RNG.random((20, 300)) < 0.4)
@@ -174,3 +176,20 @@ def test_a_kept_gram_matrix_is_scaled_and_true_along_the_last_step():
     updated = gram.corrected(1.0, Point(s, 0.0, y))
     np.testing.assert_allclose(updated @ s, y)
     assert updated[2, 2] == 2.5
+
+
+@pytest.mark.parametrize("size", [2048, 24_000])
+def test_a_mean_of_like_losses_keeps_its_last_digits(size):
+    """They decide whether a step near the solution gained."""
+    loss = losses.logistic(np.ones((size, 1)), np.ones(size))
+    oracle = loss._oracle(np.zeros(1), centres=False, is_published=False)
+    points = np.linspace(-1, 1, 20)
+    values = jax.jit(lambda xs: jax.lax.map(lambda x: oracle.at(x[None])[0].value, xs))(points)
+    np.testing.assert_allclose(values, np.logaddexp(0, -points), rtol=10 * np.finfo(float).eps)
+
+
+def test_a_small_decrease_is_not_lost_in_the_rounding_of_large_coordinates():
+    x, grad = np.array([1e4, 1e-3], "f4"), np.array([-1, 0], "f4")
+    penalty = lay_out(prox.l1(np.float32(1)), x)
+    target = Target(np.array([1e4, 0], "f4"), np.array([1, 0], "f4"))
+    assert model_decrease(penalty, x, grad, target) == pytest.approx(1e-3, rel=1e-5)

@@ -23,7 +23,8 @@ class Search(NamedTuple):
 
     @classmethod
     def of(cls, rhs: jax.Array) -> "Search":
-        return cls(rhs, jnp.zeros_like(rhs), jnp.ones((), rhs.dtype))
+        # After an infinite error, nothing of the last direction is kept.
+        return cls(rhs, rhs, jnp.full((), jnp.inf, rhs.dtype))
 
     def advanced(self, product: Product, precondition: Product) -> tuple["Search", jax.Array]:
         """After one more step, and its size. That is zero where there is no curvature."""

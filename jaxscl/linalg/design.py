@@ -14,7 +14,7 @@ from jaxscl.linalg.diagonal import fixed_signs
 from jaxscl.linalg.loops import inner, sum_of_rows
 from jaxscl.linalg.rounding import require_sharp
 
-_SMALL_GRAM = 65  # rows
+_SMALL_GRAM = 33  # rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

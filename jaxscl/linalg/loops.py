@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 _LONGEST_JOINT_SUM = 2048  # terms: it runs in order, which is slow and loses digits
 _FOLDS = (8, 10, 12, 9, 14, 7, 6, 5, 11, 13, 4)  # so a longer one is first cut into such parts
-_LONGEST_PLAIN_SUM = 32  # terms. XLA sums more by a tree of kernels, or on other threads.
+_LONGEST_PLAIN_SUM = 32  # terms, which XLA sums in one kernel
 BURST = 4  # turns of a cheap loop that an accelerator takes before the host tests its bound
 
 
@@ -64,18 +64,37 @@ def _survey(summed: tuple[jax.Array, ...], maximised: tuple[jax.Array, ...]) -> 
 
 
 def inner(vector: jax.Array | None, values: jax.Array) -> jax.Array:
-    """The sum of vector · values along the last axis. Unlike `totals` it is differentiable."""
-    size = values.shape[-1]
-    loses_digits = values.dtype.itemsize < 8 and size > _LONGEST_JOINT_SUM
-    if size <= _LONGEST_PLAIN_SUM or loses_digits or has_explicit_axes() or mesh_of(values):
+    """values @ vector, in one kernel. Unlike `totals` it is differentiable."""
+    if not _is_tree(values):
         return values.sum(axis=-1) if vector is None else values @ vector
     # A product with one row would be turned into a sum.
-    rows = jnp.broadcast_to(np.ones((), values.dtype) if vector is None else vector, (2, size))
-    return jnp.inner(lax.optimization_barrier(rows), values, precision="highest")[0]
+    row = np.ones((), values.dtype) if vector is None else vector
+    rows = lax.optimization_barrier(jnp.broadcast_to(row, (2, values.shape[-1])))
+    return jnp.inner(rows, values, precision="highest")[0]
 
 
 def sum_of_rows(values: jax.Array) -> jax.Array:
+    """It adds in order, as a product does. Like terms may so lose two digits."""
     return inner(None, values)
+
+
+@jax.custom_jvp
+def accurate_sum(terms: jax.Array) -> jax.Array:
+    """For a value of f, whose last digits tell whether a step gained. It takes two kernels."""
+    if not _is_tree(terms):
+        return terms.sum()
+    window = -(-len(terms) // _LONGEST_PLAIN_SUM)
+    zero, padding = np.zeros((), terms.dtype), [(0, -len(terms) % window)]
+    return lax.reduce_window(terms, zero, lax.add, (window,), (window,), padding).sum()
+
+
+accurate_sum.defjvps(lambda change, *_: change.sum())
+
+
+def _is_tree(values: jax.Array) -> bool:
+    """Whether XLA would sum these by a tree of up to three kernels."""
+    is_short = _LONGEST_PLAIN_SUM < values.shape[-1] <= _LONGEST_JOINT_SUM
+    return is_short and not (has_explicit_axes() or mesh_of(values))
 
 
 def _identity(dtype: Any, is_summed: bool) -> np.ndarray:

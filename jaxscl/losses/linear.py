@@ -19,7 +19,7 @@ from jaxscl._checks import (
 from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.design import Design
-from jaxscl.linalg.loops import anywhere, maxima, sum_of_rows
+from jaxscl.linalg.loops import accurate_sum, anywhere, maxima
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
 from jaxscl.linalg.trees import (
@@ -340,7 +340,7 @@ class RowLosses(Outer):
         model, given = self.model, self.model._shares()
         losses, pull_back = jax.vjp(lambda z: model.family.losses(model.inputs(z), model.y), z)
         share = jnp.full_like(losses, 1 / len(model.y)) if given is None else given
-        (slopes,), value = pull_back(share), sum_of_rows(share * losses)
+        (slopes,), value = pull_back(share), accurate_sum(share * losses)
         value = value if self.tilt is None else value + self.tilt @ x
         inputs, shares = model.inputs(z), jnp.broadcast_to(share, z.shape)
         weights, coupling = model.family.curvature(inputs, model.y)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.batching import any_member
 from jaxscl.linalg.dense import Plain
-from jaxscl.linalg.loops import sum_of_rows
+from jaxscl.linalg.loops import accurate_sum
 from jaxscl.linalg.meshes import has_explicit_axes, mesh_of
 from jaxscl.linalg.trees import cast_floats, flat_dtype, size_of, unraveller
 from jaxscl.losses.base import Fitted, Loss
@@ -85,15 +85,11 @@ class Structured(Fitted):
 
 
 def _with_short_sums(op: Op, inputs: list[Any]) -> Sequence[Any]:
-    """Does an operation, and a sum over all rows in one kernel."""
+    """Does an operation, and a sum over all rows in few kernels."""
     is_total = (
         op.name == "reduce_sum" and op.outputs[0].dtype.kind == "f" and not op.outputs[0].shape
     )
-    return [_total(inputs[0].ravel())] if is_total else apply(op, inputs)
-
-
-_total = jax.custom_jvp(sum_of_rows)
-_total.defjvps(lambda change, *_: change.sum())  # whose transpose is no product
+    return [accurate_sum(inputs[0].ravel())] if is_total else apply(op, inputs)
 
 
 def _shares(h: Any, matrix: Matrix, dtype: Any) -> jax.Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.diagonal import Diagonal
 from jaxscl.linalg.fusion import without_repeats
-from jaxscl.linalg.loops import sum_of_rows, survey, totals
+from jaxscl.linalg.loops import survey, totals
 from jaxscl.oracles.coordinates import Coordinates
 from jaxscl.oracles.hessian import ColumnHessian, Curvature, Hessian, add_present
 from jaxscl.oracles.outer import Autodiff, Expansion, Outer
@@ -94,7 +94,7 @@ class Oracle:
         if not isinstance(self.predictor, Predictor) or end.image is None or not self.is_convex:
             return end.grad * d
         _, slopes, direct, _ = self.expand(end.image, end.x)
-        by_rows = sum_of_rows((slopes * (end.image - start.image)).ravel())
+        (by_rows,) = totals((slopes * (end.image - start.image)).ravel())
         return add_present(
             jnp.full_like(d, by_rows / d.size), None if direct is None else direct * d
         )

@@ -6,6 +6,7 @@ run, so a batch pays for few of them.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -57,9 +58,9 @@ class _State(NamedTuple):
 
 
 def drive(
-    plan: Plan, problem: Problem, x0: jax.Array, tol: Tolerance, faults: Findings
+    plan: Plan, problem: Problem, x0: jax.Array, tol: Tolerance, faults: Callable[[], Findings]
 ) -> tuple[Solution, Anchor]:
-    """Minimises from x0. `faults` are those of the inputs."""
+    """Minimises from x0. `faults` finds those of the inputs."""
     bar = Bar("solve", "step", "residual") if plan.shows_progress else None
     run = functools.partial(_alternate, problem, x0, tol, faults, bar)
     if (other := plan.method.on_accelerator()) is None:
@@ -71,9 +72,14 @@ def drive(
 
 
 def _alternate(
-    problem: Problem, x0: jax.Array, tol: Tolerance, faults: Findings, bar: Bar | None, plan: Plan
+    problem: Problem,
+    x0: jax.Array,
+    tol: Tolerance,
+    faults: Callable[[], Findings],
+    bar: Bar | None,
+    plan: Plan,
 ) -> tuple[Solution, Anchor]:
-    phase = functools.partial(_phase, plan, problem, tol, faults, bar)
+    phase = functools.partial(_phase, plan, problem, tol, faults(), bar)
     first = _start(plan, problem, x0)
     end = repeat_while(lambda state: state.ending.status == RUNNING, phase, first)
     (status, cause, residual), run = end.ending, end.run

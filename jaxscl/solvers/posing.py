@@ -50,7 +50,8 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
 
     def run(inputs: Inputs, start: jax.Array, tol: Tolerance) -> tuple[Solution, Anchor]:
         problem, coordinates = pose(inputs), Coordinates()
-        start, faults = _checked(*inputs, start, tol)
+        moved, has_no_point = inexact.feasible(inputs[1].convex(), start)
+        start, faults = moved, functools.partial(_faults, *inputs, start, tol, has_no_point)
         if isinstance(inputs[0], Structured) and not plan.follows_paper:
             problem = _as_read(inputs[0], problem, like)
             coordinates = problem.loss.coordinates
@@ -70,18 +71,16 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
     return dataclasses.replace(solution, x=unraveller(like)(coordinates.to_user(solution.x)))
 
 
-def _checked(
-    loss: Loss, penalty: FlatPenalty, start: jax.Array, tol: Tolerance
-) -> tuple[jax.Array, Findings]:
-    """The start, moved to meet an inexact prox's constraints, and the faults in the inputs."""
+def _faults(
+    loss: Loss, penalty: FlatPenalty, start: jax.Array, tol: Tolerance, has_no_point: Any
+) -> Findings:
     has_nan = anywhere(
         loss._has_nan(),
         jnp.isnan(tol.value),
         ~jnp.isfinite(start),
         jax.tree.map(jnp.isnan, penalty),
     )
-    start, has_no_point = inexact.feasible(penalty.convex(), start)
-    return start, {
+    return {
         "has_nan_input": has_nan,
         "is_invalid": (tol.value < 0) | loss._is_invalid() | penalty.is_invalid(),
         "has_no_point": has_no_point,

@@ -43,4 +43,7 @@ def model_decrease(
     if before is None or after is None:
         return totals(bound)[0]
     noise = 8 * jnp.finfo(x.dtype).eps * (jnp.abs(before) + jnp.abs(grad * x))
-    return jnp.fmax(*totals(bound, before - after - grad * d - noise))
+    exact = before - after - grad * d - noise
+    if penalty.is_separable and penalty.is_exact:  # then each coordinate has its own bound
+        return totals(jnp.fmax(bound, exact))[0]
+    return jnp.fmax(*totals(bound, exact))

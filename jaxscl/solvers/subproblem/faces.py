@@ -83,7 +83,8 @@ def solve_on_faces(
         )
 
     zero, is_live = jnp.zeros_like(goal), query.is_wanted & (goal > 0)
-    state = _State(x, grad, slope, jnp.zeros_like(x), zero, zero + 1, jnp.int32(0), is_live)
+    # With no momentum, any finite vector serves as the last step.
+    state = _State(x, grad, slope, x, zero, zero + 1, jnp.int32(0), is_live)
     state = repeat_while(lambda state: state.is_live, advance, state, BURST)
     subgradient = penalty.least_slope(state.z, state.grad) - state.grad
     (curvature,) = totals((state.z - x) * (state.grad - grad))

@@ -53,7 +53,9 @@ def test_a_built_in_loss_needs_neither_jit_nor_a_mesh_context():
 @either_mesh
 @either_loss
 @pytest.mark.crossed("kind")
-def test_a_sweep_sharded_over_devices(kind, build):
+def test_a_sweep_sharded_over_devices(kind, build, request):
+    if jax.__version_info__ < (0, 11) and kind == AxisType.Explicit and build is user_logistic:
+        request.applymarker(pytest.mark.xfail(reason="JAX cannot batch a `where` of two constants"))
     mesh, loss = jax.make_mesh((4,), ("sweep",), axis_types=(kind,)), build(X, y)
     with jax.set_mesh(mesh):
         strengths = jax.device_put(0.02 * np.arange(1, 9), P("sweep"))

@@ -148,7 +148,7 @@ def checked_start(loss: Loss, x0: Any, name: str = "x0") -> Any:
 
 def report(solution: Solution, loss: Loss, stacklevel: int) -> None:
     """Warns of failures, unless they are hidden by a transformation."""
-    if is_traced(solution.status):
+    if is_traced(solution):
         return
     if np.count_nonzero(status := np.asarray(solution.status)):  # CONVERGED is zero
         if np.any(status == Status.NONFINITE):

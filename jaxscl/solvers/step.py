@@ -149,8 +149,13 @@ def search(
         end = take(loss, start, tried)[0]
         verdict, shorter = judge(loss, start, end, tried, noise)
         is_done, retry = verdict.is_kept | ~moves, jnp.where(num_left > 1, shorter.step_size, 0)
-        result = end, step_size, select(moves, verdict, stay[2])
+        gain, promised = jnp.where(moves, verdict.gain, 0), jnp.where(moves, verdict.promised, 0)
+        verdict = Verdict(verdict.is_kept & moves, gain, promised, verdict.is_odd & moves)
+        result = end, step_size, verdict
         return result, jnp.where(is_done, step_size, retry), jnp.where(is_done, -1, num_left - 1)
 
-    first = select(is_wanted, (trial.step_size, jnp.int32(_MAX_TRIALS)), (zero, jnp.int32(-1)))
+    first = (
+        jnp.where(is_wanted, trial.step_size, 0),
+        jnp.where(is_wanted, jnp.int32(_MAX_TRIALS), -1),
+    )
     return repeat_while(lambda carry: carry[2] >= 0, attempt, (stay, *first))[0]

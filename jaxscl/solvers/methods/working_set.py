@@ -66,7 +66,7 @@ def _newton(penalty: FlatPenalty, hessian: ColumnHessian) -> ColumnNewton:
 
 
 def _has_bounded_support(penalty: FlatPenalty, hessian: ColumnHessian) -> bool:
-    """With L1 or a box alone, some solution has no more free coordinates than there are rows.
+    """With L1 or a box alone, some solution has no more free coordinates than z has entries.
 
     So a larger support soon passes, and meanwhile takes turns in the list. With a ridge it would
     stay, and a group cannot be split.
@@ -75,20 +75,20 @@ def _has_bounded_support(penalty: FlatPenalty, hessian: ColumnHessian) -> bool:
     return separable is not None and separable.l2 is None and is_of_rows
 
 
-def _num_slots(method: Method, num_rows: int, num_features: int, is_bounded: bool) -> int:
+def _num_slots(method: Method, num_predictions: int, num_features: int, is_bounded: bool) -> int:
     """The length of every vector in a run."""
     if is_bounded:
-        return min(3 * num_rows // 2 + 3 * BLOCK, num_features)
+        return min(3 * num_predictions // 2 + 3 * BLOCK, num_features)
     if isinstance(method, CoordinateNewton):  # its passes never visit a spare slot
         return num_features
-    return min(3 * num_rows + 8 * BLOCK, num_features)
+    return min(3 * num_predictions + 8 * BLOCK, num_features)
 
 
 def _on_a_list(method: ColumnNewton, task: Task, hessian: ColumnHessian) -> Run:
     design = task.problem.loss.predictor.design  # type: ignore[union-attr]
     ranking, num_features = Ranking.of(task), design.shape[1]
     is_bounded = _has_bounded_support(task.problem.penalty, hessian)
-    size = _num_slots(method, design.shape[0], num_features, is_bounded)
+    size = _num_slots(method, task.point.image.size, num_features, is_bounded)
     most = ranking.support + _GROWTH * jnp.maximum(ranking.support, math.isqrt(num_features))
     features, count = (_best if design.is_dense else _above_a_bar)(ranking, size, most)
 

@@ -146,6 +146,15 @@ def test_a_loss_that_falls_for_ever_is_unbounded_on_a_list():
         minimize(lambda w: jnp.sum(jnp.exp(-(data @ w)) - data @ w), prox.l1(0.1), np.zeros(300))
 
 
+@LAYOUTS
+def test_a_sweep_on_a_list_leaks_no_tracer_and_promotes_no_type(layout):
+    data = np.tile(DATA, (4, 1)).astype("f4")
+    loss = losses.squared(layout(data), np.ones(800), intercept=True)
+    sweep = jax.vmap(lambda s, loss: minimize(loss, prox.l1(s)).value, (0, None))
+    with jax.checking_leaks(), jax.numpy_dtype_promotion("strict"):
+        assert jax.eval_shape(sweep, np.ones(2, "f4"), loss).dtype == np.float32
+
+
 def test_a_second_use_of_raw_columns_is_still_convex():
     data, labels = 100 * np.abs(WIDE) + 50, TARGETS > 0
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxscl.linalg.batching import any_member
+from jaxscl.linalg.batching import any_member, as_function
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.trees import static
 
@@ -21,11 +21,12 @@ T = TypeVar("T")
 def natively(loop: Callable[[Any], T], start: Any) -> T:
     """Asks for native code for a loop of scalars that XLA would think too large. It is a hint."""
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(start)
+    run = as_function(closed)
 
     @jax.jit
     def native(consts: list[Any], leaves: list[Any]) -> tuple[Any, ...]:
         firsts = (a.ravel()[0].real.astype(jnp.float32) for a in consts if a.size)
-        return sum(firsts, jnp.float32(0)), jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves)
+        return sum(firsts, jnp.float32(0)), run(*consts, *leaves)
 
     # XLA aborts on a native call with an operand that it does not read. So the witness reads all
     # that the loop closes over, and the barrier keeps constants from being folded into the call.

@@ -81,7 +81,7 @@ def _may_be_kept(task: Task, query: Query) -> bool:
 
 
 def _is_cheap(design: Any) -> Any:
-    return design.num_used() * (sketch_length(*design.shape) / design.shape[0]) <= _CHEAP
+    return design.num_used() <= _CHEAP * design.shape[0] // sketch_length(*design.shape)
 
 
 def _refreshed(old: Gram, query: Query, is_stale: Any) -> Gram:

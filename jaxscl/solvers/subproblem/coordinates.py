@@ -162,7 +162,7 @@ def _moments(columns: Columns, count: Any, weights: jax.Array, size: int) -> jax
     def visit(j: Any, moments: jax.Array) -> jax.Array:
         return write(moments, j, columns.total(j, term))
 
-    zeros = jnp.zeros(size, jnp.result_type(weights, 1j))
+    zeros = jnp.zeros(size, np.result_type(weights.dtype, np.complex64))
     return natively(lambda zeros: for_range(0, count, visit, zeros), zeros)
 
 

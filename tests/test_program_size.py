@@ -43,16 +43,17 @@ def test_a_history_costs_nothing_unless_it_is_asked_for():
 
 
 @pytest.mark.parametrize("power", [2, 4], ids=["quadratic", "general"])
-def test_the_compiler_works_out_no_constant_of_an_images_size(power):
+@pytest.mark.parametrize("side", [256, 1024])
+def test_the_compiler_works_out_no_constant_of_an_images_size(power, side):
     def loss(x, transfer, y):
         return jnp.sum((jnp.fft.irfft2(jnp.fft.rfft2(x) * transfer) - y) ** power)
 
-    shape = 1024, 1024
+    shape = side, side
 
     def solve(*data):
         return jaxscl.prox_gradient(Loss(loss, args=data), prox.l1(0.1), jnp.zeros(shape)).x
 
-    text = jax.jit(solve).lower(np.ones((1024, 513)), np.ones(shape)).compile().as_text()
+    text = jax.jit(solve).lower(np.ones((side, side // 2 + 1)), np.ones(shape)).compile().as_text()
     shapes = re.findall(r"\[([\d,]+)\]\S* constant\(", text)
     assert "constant(" in text
-    assert all(np.prod([int(n) for n in found.split(",")]) < 1024 for found in shapes)
+    assert all(np.prod([int(n) for n in found.split(",")]) < side for found in shapes)

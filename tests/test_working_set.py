@@ -1,11 +1,13 @@
 """Lists of columns, and solves on more features than a list holds."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+from sklearn.linear_model import Lasso
 
 import jaxscl
 from jaxscl import losses, minimize, prox
@@ -16,6 +18,7 @@ from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.methods.gram import Gram
 from jaxscl.solvers.methods.screening import Ranking
 from jaxscl.solvers.problem import Target, model_decrease
+from tests.problems import cvxpy_minimum
 
 RNG = np.random.default_rng(0)
 WIDE = RNG.normal(size=(20, 300)) * (RNG.random((20, 300)) < 0.4)
@@ -138,6 +141,28 @@ def test_a_sweep_over_your_own_loss_with_factors_and_a_spare_coordinate(dtype):
     )
     assert found.converged.all()
     np.testing.assert_allclose(found.value, other.value, 1e-9 if dtype == "f8" else 1e-5)
+
+
+@LAYOUTS
+def test_folds_are_solved_on_a_list(layout):
+    train, strengths = np.arange(200) % 4 > 0, [0.1, 0.02]
+    loss = losses.squared(layout(DATA), SCORES, intercept=True)
+    result = jaxscl.cross_validate(loss, prox.l1, strengths, folds=[(train, ~train)])
+    fits = (Lasso(strength, tol=1e-12).fit(DATA[train], SCORES[train]) for strength in strengths)
+    errors = [np.mean((fit.predict(DATA[~train]) - SCORES[~train]) ** 2) / 2 for fit in fits]
+    np.testing.assert_allclose(result.scores[0], errors, rtol=1e-5)
+
+
+def test_wide_groups_take_few_products_and_leave_exact_zeros():
+    strengths = np.append([0, np.inf], np.full(98, 0.01))
+    penalty = prox.group_lasso(1.0, np.arange(300) // 3, weights=strengths)
+    solution = minimize(losses.squared(WIDE, TARGETS, intercept=True), penalty)
+    w, b = cp.Variable((100, 3)), cp.Variable()
+    fit = cp.sum_squares(WIDE @ cp.vec(w, order="C") + b - TARGETS) / 40
+    best = cvxpy_minimum(fit + 0.01 * cp.sum(cp.norm(w[2:], axis=1)), [w[1] == 0])
+    assert solution.value == pytest.approx(best, rel=1e-8)
+    np.testing.assert_array_equal(solution.x.coef == 0, np.abs(w.value).ravel() < 1e-7)
+    assert solution.stats.num_hvp < 600  # spectral steps take 2,700
 
 
 def test_a_loss_that_falls_for_ever_is_unbounded_on_a_list():

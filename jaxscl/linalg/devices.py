@@ -1,4 +1,4 @@
-"""The one place where a CPU and an accelerator get different kernels."""
+"""The way onto a device, and the one place where a CPU and an accelerator get different kernels."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -6,6 +6,15 @@ from typing import Any, TypeVar
 import jax
 
 T = TypeVar("T")
+
+_SMALL = 2**16  # entries, whose copy costs less than `device_put`'s own work
+_copy = jax.jit(lambda arrays: arrays)
+
+
+def to_device(arrays: T) -> T:
+    """As `jax.device_put`, for NumPy arrays that nobody else holds."""
+    is_small = all(array.size <= _SMALL for array in jax.tree.leaves(arrays))
+    return _copy(arrays) if is_small else jax.device_put(arrays)
 
 
 def by_device(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:

@@ -8,6 +8,7 @@ from jaxscl.linalg.cg import Product
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.subproblem.faces import solve_on_faces
+from jaxscl.solvers.subproblem.groups import has_groups_alone, solve_on_groups
 from jaxscl.solvers.subproblem.query import Inner, Query
 from jaxscl.solvers.subproblem.spectral import solve_spectrally
 
@@ -24,4 +25,6 @@ def solve_subproblem(
 
     if (separable := as_separable(penalty)) is not None:
         return solve_on_faces(separable, query, damped, diagonal + query.damping, max_steps)
+    if has_groups_alone(penalty) and query.concavity is None:
+        return solve_on_groups(penalty, query, damped, diagonal + query.damping, max_steps)
     return solve_spectrally(penalty, query, damped, diagonal, max_steps)

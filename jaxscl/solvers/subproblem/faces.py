@@ -16,8 +16,8 @@ from jaxscl.solvers.problem import Target
 from jaxscl.solvers.step import NEARLY_FULL
 from jaxscl.solvers.subproblem.query import Inner, Query
 
-_OVERSHOOT = 1.3  # of the likely step: a coordinate that is this near to a kink is sent to it
-_FLAT_STEP = 1e3  # times the likely step, where the model has no curvature and no kink is near
+OVERSHOOT = 1.3  # of the likely step: a coordinate that is this near to a kink is sent to it
+FLAT_STEP = 1e3  # times the likely step, where the model has no curvature and no kink is near
 
 
 class _State(NamedTuple):
@@ -50,7 +50,7 @@ def solve_on_faces(
 
         # Coordinates that a step of the likely length would carry past a kink stop there.
         pull, length = totals(slope * direction, direction * diagonal * direction)
-        likely = _OVERSHOOT * jnp.abs(pull) / (state.level * length)
+        likely = OVERSHOOT * jnp.abs(pull) / (state.level * length)
         step = jnp.clip(likely * direction, lower - z, upper - z)
         image, edge = product(step), jnp.where(step > 0, upper, lower)
         curved = image + ridge * step
@@ -61,7 +61,7 @@ def solve_on_faces(
         room = -negated_room
         # Where the model curves downwards, it is trusted as far as if it curved upwards.
         stiffness = bend if query.concavity is None else jnp.abs(bend)
-        size = jnp.minimum(jnp.where(stiffness > 0, descent / stiffness, _FLAT_STEP), room)
+        size = jnp.minimum(jnp.where(stiffness > 0, descent / stiffness, FLAT_STEP), room)
         size = jnp.where((room <= 1) & (size > NEARLY_FULL), room, size)
 
         moves = state.is_live & (descent > 0)

@@ -6,18 +6,25 @@ import itertools
 import warnings
 
 import jaxscl
-from benchmarks import harness
-from benchmarks.disguises import KINDS, PROMISED_GAP, READINGS, draw
+from benchmarks import constrained_disguises, disguises, harness
+from benchmarks.disguises import PROMISED_GAP, READINGS
 from benchmarks.robustness import OUTCOMES, SOLVERS
+from jaxscl import Status
+
+KINDS = (*disguises.KINDS, *constrained_disguises.KINDS)
 
 
 def outcome(solver: str, kind: str, dtype: str, seed: int, reading: str = "map") -> tuple[str, str]:
     """One of `OUTCOMES`, and its details."""
-    problem = draw(kind, dtype, seed)
+    problem = (disguises if kind in disguises.KINDS else constrained_disguises).draw(
+        kind, dtype, seed
+    )
     with warnings.catch_warnings(action="ignore", category=jaxscl.ConvergenceWarning):
         status, x = problem.solve(getattr(jaxscl, solver), reading)
     excess = problem.excess(x)
-    index = 1 if status != jaxscl.Status.CONVERGED else 0 if excess <= 1 else 2
+    index = 1 if status != Status.CONVERGED else 0 if excess <= 1 else 2
+    if kind in constrained_disguises.KINDS and status in (Status.INVALID, Status.UNBOUNDED):
+        index = 0 if (kind, status) == ("empty", Status.INVALID) else 2  # a false refusal is as bad
     return OUTCOMES[index], f"{kind}, seed {seed}: {status.name}, {excess:.0e} times the promise"
 
 

@@ -74,6 +74,9 @@ PENALTY_CASES: dict[str, PenaltyCase] = {
     "total_variation": _case(
         [0.35], lambda p: prox.total_variation(p[0]), lambda x, p: p[0] * cp.tv(x)
     ),
+    "total_variation by edge": _case(
+        np.linspace(0.05, 0.6, 11), prox.total_variation, lambda x, p: p @ cp.abs(cp.diff(x))
+    ),
     "nonnegative": _case([], lambda p: prox.nonnegative(), None, lambda x, p: [x >= 0]),
     "box": _case(
         [-0.45, 0.65], lambda p: prox.box(p[0], p[1]), None, lambda x, p: [x >= p[0], x <= p[1]]

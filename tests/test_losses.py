@@ -24,7 +24,8 @@ def largest_ratio(loss):
 
 
 def test_every_exported_loss_has_a_case():
-    assert set(losses.__all__) <= {*FAMILY_CASES, *FUNCTION_CASES, "cox"}  # which has its own file
+    have_own_files = "cox", "hinge", "quantile"
+    assert set(losses.__all__) <= {*FAMILY_CASES, *FUNCTION_CASES, *have_own_files}
 
 
 @every_family

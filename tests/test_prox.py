@@ -11,7 +11,7 @@ import pytest
 from jaxscl import LinearParams, losses, prox
 from jaxscl.prox.layout import lay_out
 from tests.penalty_cases import PENALTY_CASES
-from tests.problems import cvxpy_minimum
+from tests.problems import cvxpy_minimum, finite_differences
 
 V = np.array([3.0, -0.5, 0.25, -2.0])
 
@@ -59,7 +59,8 @@ every_case = pytest.mark.parametrize("name", PENALTY_CASES)
 
 
 def test_every_exported_penalty_has_a_case():
-    assert set(prox.__all__) <= {*PENALTY_CASES, "mcp", "scad"}  # those in test_nonconvex.py
+    # The first two are in test_nonconvex.py, and the last needs a square, as below.
+    assert set(prox.__all__) <= {*PENALTY_CASES, "mcp", "scad", "psd"}
 
 
 def prox_and_value(name, v, parameters, step):
@@ -232,3 +233,20 @@ def test_jit_cannot_take_one_kind_for_another():
     kinds += [losses.logistic(X, y), losses.poisson(X, y), losses.squared(X, y)]
     structures = [jax.tree.structure(kind) for kind in kinds]
     assert [structures.count(structure) for structure in structures] == [1] * len(kinds)
+
+
+@pytest.mark.parametrize("spectrum", [[3, 1, -1, -2], [2, 2, -1, -1]], ids=["distinct", "repeated"])
+def test_the_semidefinite_projection_and_two_derivatives(spectrum):
+    rng = np.random.default_rng(0)
+    basis, (skew, along) = np.linalg.qr(rng.normal(size=(4, 4)))[0], rng.normal(size=(2, 4, 4))
+    v = basis * spectrum @ basis.T + skew - skew.T
+    x = prox.psd().prox(v)
+    np.testing.assert_allclose(x, basis * np.maximum(spectrum, 0) @ basis.T, atol=1e-12)
+    assert (prox.psd()(x), prox.psd()(v)) == (0, np.inf)
+
+    def moved(t):
+        return prox.psd().prox(v + t[0] * along)
+
+    for function in (moved, lambda t: jax.jacrev(moved)(t)[..., 0]):
+        expected = finite_differences(jax.jit(function), np.zeros(1))
+        np.testing.assert_allclose(jax.jacfwd(function)(np.zeros(1)), expected, atol=1e-6)

@@ -83,6 +83,23 @@ def test_runs_stay_short_while_D_falls():
     np.testing.assert_allclose(solution.x, 0.25 / pull**2, rtol=1e-4)
 
 
+GROUPS = prox.group_lasso(1e-7, np.arange(8) // 2)
+
+
+@pytest.mark.parametrize("penalty", [GROUPS, GROUPS + prox.l1(1e-8), prox.l2_ball(1e6)])
+@pytest.mark.crossed("penalty")
+def test_a_gain_along_nearly_equal_columns_is_seen_through_any_prox(penalty):
+    data = (X[:, :1] + 1e-4 * X[:, ::-1]).astype("f4")
+
+    def solve(dtype):
+        loss = Loss(lambda w, X: jnp.cosh((X @ w - targets) / 4).mean(), args=(data.astype(dtype),))
+        return quietly(jaxscl.minimize, loss, penalty, np.zeros(8, dtype))
+
+    targets = (X[:, 1] - X[:, 2]).astype("f4")
+    rough, best = solve("f4"), solve("f8")
+    assert not rough.converged or rough.value == pytest.approx(float(best.value), rel=1e-4)
+
+
 def test_only_what_is_next_to_zero_is_moved_off_it():
     x = np.array([1e-17, -1e-17, 0, -1e-30], "f4")
     np.testing.assert_array_equal(off_zero(x)[:2], x[:2])

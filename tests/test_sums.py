@@ -13,12 +13,12 @@ import jaxscl
 from jaxscl import Status, losses, prox
 from jaxscl.prox.layout import lay_out
 from tests.penalty_cases import PENALTY_CASES
-from tests.problems import cvxpy_minimum, every_solver, finite_differences, random_classes
+from tests.problems import cvxpy_minimum, every_solver, finite_differences, quietly, random_classes
 
 RNG = np.random.default_rng(5)
 V, ROWS = RNG.normal(size=12), RNG.normal(size=(3, 8))
 X, Y = random_classes()
-SAME_AS_OTHERS = ("l1", "ridge", "group_lasso rows", "simplex columns")
+SAME_AS_OTHERS = ("l1", "ridge", "group_lasso rows", "simplex columns", "total_variation by edge")
 KINDS = [name for name in PENALTY_CASES if "+" not in name and name not in SAME_AS_OTHERS]
 
 
@@ -86,6 +86,62 @@ def test_total_variation_of_an_image(axis, isotropic):
     cvxpy_minimum(term + cp.sum_squares(z - v) / 2)
     np.testing.assert_allclose(x := penalty.prox(v), z.value, atol=2e-5)
     assert penalty(x) == pytest.approx(term.value, rel=1e-5)
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+def test_each_edge_of_an_image_has_a_strength(isotropic):
+    v, z, weights = V.reshape(3, 4), cp.Variable((3, 4)), np.arange(12).reshape(3, 4) / 20
+    if isotropic:
+        strength, steps = (
+            weights,
+            [cp.diff(cp.vstack([z, z[-1:]])), cp.diff(cp.hstack([z, z[:, -1:]]), axis=1)],
+        )
+        term = weights.ravel() @ cp.norm(cp.vstack([cp.vec(a, order="C") for a in steps]), axis=0)
+    else:
+        strength = weights[1:], weights[0, 1:]
+        down, across = (cp.abs(cp.diff(z, axis=axis)) for axis in (0, 1))
+        term = cp.sum(cp.multiply(strength[0], down)) + cp.sum(across @ strength[1])
+    cvxpy_minimum(term + cp.sum_squares(z - v) / 2)
+    penalty = prox.total_variation(strength, isotropic=isotropic)
+    np.testing.assert_allclose(penalty.prox(v), z.value, atol=2e-5)
+
+
+def test_a_linear_loss_over_correlation_matrices_does_not_run_off():
+    cost, z = ROWS.T @ ROWS - 3, cp.Variable((8, 8), PSD=True)
+    penalty = prox.psd() + prox.box(1, 1).compose(jnp.diag)
+    solution = jaxscl.minimize(lambda x: jnp.sum(cost * x), penalty, np.zeros((8, 8)))
+    best = cvxpy_minimum(cp.trace(cost @ z), [cp.diag(z) == 1])
+    assert solution.value == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize("solver", [jaxscl.prox_gradient, jaxscl.prox_quasi_newton])
+def test_a_kink_in_the_penalty_beside_a_linear_loss_does_not_run_off(solver):
+    penalty, w = prox.l1(0.5).compose(lambda w: X @ w - 100 * Y), cp.Variable(8)
+    solution = quietly(solver, lambda w: 0.3 * jnp.sum(X @ w), penalty, np.zeros(8))
+    best = cvxpy_minimum(0.3 * cp.sum(X @ w) + cp.norm1(X @ w - 100 * Y) / 2)
+    assert solution.value == pytest.approx(best, rel=1e-8 if solution.converged else 1e-4)
+
+
+@pytest.mark.parametrize("isotropic", [False, True])
+@pytest.mark.crossed("isotropic")
+def test_a_hot_pixel_or_a_far_level_excuses_no_error(isotropic):
+    @jax.jit
+    def denoised(image):
+        penalty = prox.total_variation(0.2, isotropic=isotropic)
+        return jaxscl.minimize(lambda x: jnp.sum((x - image) ** 2) / 2, penalty, 0 * image)
+
+    image, z = np.sin(np.arange(144.0) ** 2).reshape(12, 12) / 5, cp.Variable((12, 12))
+    image[0, 0] = 300
+    cvxpy_minimum(0.2 * variation(z, isotropic=isotropic) + cp.sum_squares(z - image) / 2)
+    for level, heat in ((0, 6e4), (500, 0)):
+        solution = denoised((image + level + heat * (image > 1)).astype("f4"))
+        assert solution.converged
+        np.testing.assert_allclose(solution.x.ravel()[1:] - level, z.value.ravel()[1:], atol=1e-3)
+
+
+def test_an_iterated_prox_does_not_call_a_thin_wedge_empty():
+    wedge = prox.box(-np.inf, -1e-6).compose(np.array([[1, -1e-6], [-1, -1e-6]]))
+    assert np.isfinite(wedge.prox(np.array([0.3, 0.0]))).all()
 
 
 def test_colours_stay_apart():
@@ -212,6 +268,8 @@ def test_constraints_that_no_point_meets():
         (lambda: prox.l1(1.0).compose(np.ones(3)), "`D` must be a matrix"),
         (lambda: prox.mcp(1.0).compose(jnp.diff).prox(V), "needs a convex penalty"),
         (lambda: prox.total_variation(1.0, axis=2).prox(V), "`axis` is 2"),
+        (lambda: prox.total_variation(np.ones(12)).prox(V), r"needs \[\(11,\)\]"),
+        (lambda: prox.psd().prox(V.reshape(3, 4)), "one square matrix"),
         (lambda: prox.simplex(axis=1).prox(V), "`axis` is 1"),
         (
             lambda: jaxscl.lambda_max(losses.logistic(X, Y), lambda s: prox.l1(s).compose(ROWS)),

@@ -34,10 +34,10 @@ def duality_gap(loss: Any, prox: Any, x: Any) -> jax.Array:
     >>> print(f"{jaxscl.diagnostics.duality_gap(loss, penalty, jnp.zeros(1)):.3f}")  # truly 0.5
     0.625
     """
-    if not isinstance(loss, LinearModel) or isinstance(loss, CoxModel):
+    if not isinstance(loss, LinearModel) or isinstance(loss, CoxModel) or loss._has_kinks():
         raise TypeError(
-            "`loss` must be a linear model from `jaxscl.losses` that sums over rows, since others "
-            "have no known dual. For your own row loss, use `jaxscl.losses.linear_model`."
+            "`loss` must be a linear model from `jaxscl.losses` that is a smooth sum over rows, "
+            "since others have no known dual. For your own row loss, use `losses.linear_model`."
         )
     x = checked_start(loss, x, "x")
     penalty = lay_out(prox, x, loss._is_by_class())

@@ -10,6 +10,7 @@ from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import Structured, structure_of, with_structure
 from jaxscl.losses.survival import CoxModel
 from jaxscl.prox.layout import lay_out
+from jaxscl.solvers.methods.interior import InteriorNewton
 from jaxscl.solvers.plan import Plan, fastest, matrix_of
 from jaxscl.solvers.solve import checked_start
 from jaxscl.structure.matrix import Direct, Matrix
@@ -33,13 +34,19 @@ def explain(loss: Any, prox: Any = None, x0: Any = None) -> str:
     read = with_structure(fitted, x0, penalty, keeps_order=not penalty.is_exact)
     # A cached reading may be that of an equal function on other lines.
     structure = structure_of(fitted, is_fresh=True) if isinstance(fitted, Fitted) else None
-    found = "a quadratic, and " * read._is_quadratic() + _found(read, structure)
+    found = "a quadratic, and " * (read._is_quadratic() and not read._has_kinks()) + _found(
+        read, structure
+    )
     method = fastest(read, penalty)
     lines = {
         "Found": found,
         "Method": Plan(method, method.default_max_steps).describe(read, penalty),
     }
-    if structure and (blocked := _blocked(read, structure)):
+    if (
+        structure
+        and not isinstance(method, InteriorNewton)
+        and (blocked := _blocked(read, structure))
+    ):
         lines["Blocked"] = blocked
     return "\n".join(f"{name}: {text}." for name, text in lines.items())
 

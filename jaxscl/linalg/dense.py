@@ -49,8 +49,11 @@ class Dense(Design):
     def _with_column(self, z: jax.Array, j: Any, factor: jax.Array) -> jax.Array:
         return jax.lax.cond(factor != 0, lambda: z + factor * read(self.columns, j), lambda: z)
 
+    def written_out(self) -> jax.Array:
+        return self.columns + self.shift[:, None]
+
     def _entries(self) -> jax.Array:
-        return jax.lax.stop_gradient(self.columns + self.shift[:, None])
+        return jax.lax.stop_gradient(self.written_out())
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         def at_once(weights: jax.Array) -> jax.Array:

@@ -82,6 +82,10 @@ class Design:
     def squared_column_norms(self) -> jax.Array:
         return self.squares + self.shift * (2 * self.sums + self.shape[0] * self.shift)
 
+    def written_out(self) -> jax.Array:
+        """Xᵀ as an array."""
+        return self.times(jnp.eye(self.shape[1], dtype=self.dtype))
+
     def squared_row_norms(self) -> jax.Array:
         raise NotImplementedError
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import dataclass_transform
+from typing import Any, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.diagonal import estimate_diagonal, fixed_signs, scattered
+from jaxscl.linalg.spans import Spans
 from jaxscl.linalg.trees import register_variant, static
 
 _POWER_STEPS, _MARGIN = 20, 1.1  # for a norm, which that many steps leave a little too low
@@ -35,6 +36,13 @@ class Map:
 
     def transposed_times(self, rows: jax.Array) -> jax.Array:
         return jax.vjp(self.__call__, jnp.zeros(self.num_columns, rows.dtype))[1](rows)[0]
+
+    def constant(self, zeros: jax.Array) -> Any:
+        return 0.0
+
+    def columns(self, dtype: Any) -> jax.Array:
+        """Dᵀ, written out."""
+        return jax.vmap(self.times)(jnp.eye(self.num_columns, dtype=dtype))
 
     def stiffness(self, steps: jax.Array) -> jax.Array:
         """A positive diagonal that bounds D·diag(steps)·Dᵀ."""
@@ -73,6 +81,12 @@ class MatrixMap(Map):
     """The matrix times x, or times each column of an x that has a row for each of its columns."""
 
     design: Design
+    spans: Spans | None = static(default=None)
+
+    def columns(self, dtype: Any) -> jax.Array:
+        if self.num_columns == self.design.shape[1]:
+            return self.design.written_out()
+        return Map.columns(self, dtype)
 
     def __call__(self, x: jax.Array) -> jax.Array:
         if len(x) == self.design.shape[1]:
@@ -91,6 +105,27 @@ class FunctionMap(Map):
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.function(x)
 
+    def constant(self, zeros: jax.Array) -> Any:
+        return self(zeros)
+
+
+class ArrayMap(Map):
+    array: jax.Array  # the matrix, or its only row
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return x @ self.columns(x.dtype)
+
+    def columns(self, dtype: Any) -> jax.Array:
+        return jnp.reshape(self.array, (self.num_rows, self.num_columns)).T
+
+
+class Totals(Map):
+    shape: tuple[int, ...] = static()
+    axes: tuple[int, ...] = static()
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return x.reshape(self.shape).sum(self.axes).ravel()
+
 
 class Chain(Map):
     first: Map
@@ -98,6 +133,9 @@ class Chain(Map):
 
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.second(self.first(x))
+
+    def constant(self, zeros: jax.Array) -> Any:
+        return self(zeros)
 
     def transposed_times(self, rows: jax.Array) -> jax.Array:
         return self.first.transposed_times(self.second.transposed_times(rows))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl.linalg.design import Design, each, fold, sketch_length, square_beyond_shift
-from jaxscl.linalg.devices import by_device
+from jaxscl.linalg.devices import by_device, to_device
 from jaxscl.linalg.listed import ListedSparse, skipping_zeros, where_wanted
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.rounding import is_narrowed, round_about_origin
@@ -105,6 +105,10 @@ class Sparse(Design):
             return self.weighted_squares(weights)
         return self._with_shifted_zeros(where_wanted(total, wanted, self.dtype), weights)
 
+    def written_out(self) -> jax.Array:
+        shifts = jnp.broadcast_to(self.shift[:, None], self.shape[::-1])
+        return shifts.at[self.owners[:, None], self.rows].add(self.values, **_IN_BOUNDS)
+
     def squared_row_norms(self) -> jax.Array:
         norms = self._scatter(self.shift, square_beyond_shift) + self.shift @ self.shift
         return jax.lax.stop_gradient(jnp.maximum(norms, 0))
@@ -192,7 +196,7 @@ def from_scipy(matrix: Any, dtype: Any, used: Any = None) -> Sparse:
         sums[counts > 0], squares[counts > 0] = (
             np.add.reduceat(a, firsts) for a in (data, data**2)
         )
-    arrays = (
+    arrays: Any = (
         shift,
         sums,
         squares,
@@ -201,7 +205,7 @@ def from_scipy(matrix: Any, dtype: Any, used: Any = None) -> Sparse:
         owners,
         starts,
     )
-    return Sparse(*jax.device_put(arrays), num_rows=num_rows)  # type: ignore[misc]
+    return Sparse(*to_device(arrays), num_rows=num_rows)  # type: ignore[misc]
 
 
 def from_traced(matrix: Any, dtype: Any) -> Sparse:

@@ -2,6 +2,7 @@
 
 from jaxscl.losses.classification import logistic, multinomial
 from jaxscl.losses.functions import log_sum_exp, quadratic, sum_exp
+from jaxscl.losses.kinked import hinge, quantile
 from jaxscl.losses.regression import (
     gamma,
     linear_model,
@@ -17,6 +18,7 @@ from jaxscl.losses.tweedie_family import tweedie
 __all__ = [
     "cox",
     "gamma",
+    "hinge",
     "linear_model",
     "log_cosh",
     "log_sum_exp",
@@ -26,6 +28,7 @@ __all__ = [
     "poisson",
     "pseudo_huber",
     "quadratic",
+    "quantile",
     "squared",
     "sum_exp",
     "tweedie",

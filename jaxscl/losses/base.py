@@ -97,6 +97,10 @@ class Loss:
         """Whether the Hessian is known to be the same everywhere."""
         return False
 
+    def _has_kinks(self) -> bool:
+        """Whether it is a built-in loss that is not smooth."""
+        return False
+
     def _first_guess(self, zeros: Any) -> Any:
         """The start if the caller gave none."""
         return zeros
@@ -207,6 +211,11 @@ class Combined(Loss):
     def __init__(self, fun: Callable[..., Any], M_f: Any, args: Any) -> None:
         super().__init__(fun, M_f, args)
         self.convex = all(part.convex for part in self._parts())
+        if any(part._has_kinks() for part in self._parts()):
+            raise TypeError(
+                "`quantile` and `hinge` cannot be added to, scaled or composed. Put a ridge or an "
+                "L1 term into `prox` and scale that, or stack the rows and use `sample_weight`."
+            )
 
     def _parts(self) -> list[Loss]:
         return [arg for arg in self.args if isinstance(arg, Loss)]

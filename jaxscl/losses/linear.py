@@ -19,6 +19,7 @@ from jaxscl._checks import (
 from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.design import Design
+from jaxscl.linalg.devices import to_device
 from jaxscl.linalg.loops import accurate_sum, anywhere, maxima
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
@@ -365,4 +366,4 @@ def _rows_with_weight(sample_weight: Any) -> np.ndarray | None:
 
 
 def _on_device(array: Any) -> jax.Array:
-    return array if isinstance(array, jax.Array) else jax.device_put(array)
+    return array if isinstance(array, jax.Array) else to_device(array)

@@ -4,7 +4,7 @@ from jaxscl.prox.balls import l1_ball, l2_ball, second_order_cone, simplex
 from jaxscl.prox.folded import mcp, scad
 from jaxscl.prox.groups import group_lasso
 from jaxscl.prox.linear import affine, halfspace
-from jaxscl.prox.low_rank import nuclear
+from jaxscl.prox.low_rank import nuclear, psd
 from jaxscl.prox.separable import box, elastic_net, l1, nonnegative, ridge
 from jaxscl.prox.sorted_l1 import slope
 from jaxscl.prox.user import custom, from_projection
@@ -24,6 +24,7 @@ __all__ = [
     "mcp",
     "nonnegative",
     "nuclear",
+    "psd",
     "ridge",
     "scad",
     "second_order_cone",

@@ -13,6 +13,7 @@ from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.maps import Chain, Identity
+from jaxscl.linalg.spans import spans_of_matrix
 from jaxscl.linalg.trees import (
     LinearParams,
     cast_floats,
@@ -79,16 +80,21 @@ class Penalty:
         return _add(self, other) if isinstance(other, Penalty) else NotImplemented
 
     def compose(self, D: Any) -> "Penalty":
-        """The penalty x ↦ g(Dx), whose prox is found by iteration.
+        """The penalty x ↦ g(Dx).
 
         `D` is a dense or sparse matrix with a column for each coordinate, or for each row of a
-        matrix x. Or it is a linear function of x, which may add a constant.
+        matrix x. Or it is a linear function of x, which may add a constant. With no rows it
+        gives no penalty.
 
         >>> rising = jaxscl.prox.nonnegative().compose(jnp.diff)
         >>> print(rising.prox(jnp.array([1.0, 4.0, 2.0])).round(3))
         [1. 3. 3.]
         """
-        return Composed(self, None, D) if callable(D) else Composed(self, as_design("D", D), None)
+        if callable(D):
+            return Composed(self, None, D)
+        if getattr(D, "ndim", None) == 2 and D.shape[0] == 0:
+            return Composed(self, np.zeros(D.shape), None)
+        return Composed(self, as_design("D", D), None, spans_of_matrix(D))
 
     # A subclass defines the methods below. Once fitted, it sees its variables as a flat vector.
 
@@ -111,6 +117,10 @@ class Penalty:
         """A vector like x whose sum is g(x), so that it can share a pass with other sums."""
         value = self._value(x)
         return None if value is None else jnp.pad(value[None], (0, len(x) - 1))
+
+    def _by_block(self, values: jax.Array) -> jax.Array:
+        """The sums over the blocks of coordinates that g couples."""
+        return values if self._is_separable() else values.sum(keepdims=True)
 
     def _has_cheap_value(self) -> bool:
         """If not, a step's decrease is bounded by the subgradient that the prox gave."""
@@ -157,6 +167,18 @@ class Constraint(Penalty):
         return True
 
 
+class Absent(Penalty):
+    """A composition with no rows."""
+
+    _takes_array_step = True
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        return v
+
+    def _is_separable(self) -> bool:
+        return True
+
+
 class Addend(Penalty):
     """A penalty that can be added to others of its kind, and to one of another: the core."""
 
@@ -184,6 +206,7 @@ class Sum(Penalty):
 
     def _fit(self, like: Any) -> Penalty:
         terms: list[Any] = cast_floats([term._fit(like) for term in self.terms], flat_dtype(like))
+        terms = [term for term in terms if not isinstance(term, Absent)] or [Absent()]
         concave = [term for term in terms if term._convex() is not term]
         if len(concave) > 1:
             raise ValueError("`prox` may hold only one MCP or SCAD term. Add up their strengths.")
@@ -218,11 +241,15 @@ class Composed(Penalty):
     inner: Penalty
     matrix: Any
     function: Any = static()
+    spans: Any = static(default=None)  # the matrix's pattern, if it is banded
 
     def _fit(self, like: Any) -> Penalty:
-        is_matrix = self.function is None
-        D, image = fit_matrix(self.matrix, like) if is_matrix else fit_function(self.function, like)
-        inner = self.inner._fit(image)
+        if self.function is None:
+            D, image = fit_matrix(self.matrix, self.spans, like)
+        else:
+            D, image = fit_function(self.function, like)
+        if not D.num_rows or isinstance(inner := self.inner._fit(image), Absent):
+            return Absent()
         if inner._convex() is not inner:
             raise ValueError("`compose` needs a convex penalty. In place of MCP or SCAD, use `l1`.")
         split = inner.split if isinstance(inner, Inexact) else Split(inner, ())
@@ -253,6 +280,9 @@ class Inexact(Penalty):
         if self.follows:
             multipliers = following(multipliers, self.pace.rates, (self.split, v, step))
         return self.split.primal(multipliers, v, step)
+
+    def _first_multipliers(self, dtype: Any) -> Any:
+        return self.split.zeros(dtype)
 
     def projected(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The nearest feasible point, and whether there is none."""

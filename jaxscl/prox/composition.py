@@ -1,5 +1,7 @@
 """The D of `penalty.compose(D)`, fitted to a variable."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,14 +9,16 @@ import jax
 import numpy as np
 
 from jaxscl.capture.tracing import Hoisted, hoist
-from jaxscl.linalg.design import Design
-from jaxscl.linalg.maps import FunctionMap, Map, MatrixMap
+from jaxscl.linalg.maps import Differences, FunctionMap, Map, MatrixMap
+from jaxscl.linalg.spans import Spans
 from jaxscl.linalg.trees import flat_dtype, is_floating, ravel, shapes_of, size_of, unraveller
+from jaxscl.structure.bands import spans_of_result
 from jaxscl.structure.flattening import flatten
+from jaxscl.structure.program import Program
 
 
-def fit_matrix(design: Design, like: Any) -> tuple[Map, Any]:
-    """The map, and the shape of its result."""
+def fit_matrix(design: Any, spans: Spans | None, like: Any) -> tuple[Map, Any]:
+    """The map, and the shape of its result. `design` is a `Design`, or an array with no rows."""
     (num_rows, num_columns), size, leaves = design.shape, size_of(like), jax.tree.leaves(like)
     shape = np.shape(leaves[0]) if len(leaves) == 1 else ()
     if size != num_columns and (len(shape) != 2 or shape[0] != num_columns):
@@ -25,7 +29,7 @@ def fit_matrix(design: Design, like: Any) -> tuple[Map, Any]:
         )
     result = (num_rows,) if size == num_columns else (num_rows, shape[1])
     image = jax.ShapeDtypeStruct(result, flat_dtype(like))
-    return MatrixMap(image.size, size, design), image
+    return MatrixMap(image.size, size, design, spans if size == num_columns else None), image
 
 
 def fit_function(function: Callable[[Any], Any], like: Any) -> tuple[Map, Any]:
@@ -33,8 +37,8 @@ def fit_function(function: Callable[[Any], Any], like: Any) -> tuple[Map, Any]:
 
     def on_flat(x: jax.Array) -> jax.Array:
         image = function(unraveller(like)(x))
-        if not size_of(image) or not all(map(is_floating, jax.tree.leaves(image))):
-            raise TypeError("`D` must return real arrays that are not empty.")
+        if not (leaves := jax.tree.leaves(image)) or not all(map(is_floating, leaves)):
+            raise TypeError("`D` must return real arrays.")
         images.append(shapes_of(image))
         return ravel(image).astype(x.dtype)
 
@@ -52,9 +56,26 @@ def fit_function(function: Callable[[Any], Any], like: Any) -> tuple[Map, Any]:
     return FunctionMap(output.size, flat.size, hoisted), images[-1]
 
 
+@functools.lru_cache(maxsize=32)
+def _flattened(traced: Any, num_captured: int) -> Program:
+    return flatten(traced.jaxpr, [False] * num_captured + [True])
+
+
+_spans_of_program = functools.lru_cache(maxsize=32)(spans_of_result)
+
+
+def spans_of(D: Map) -> Spans | None:
+    """The pattern of a banded map."""
+    if isinstance(D, FunctionMap):
+        return _spans_of_program(_flattened(D.function.program, len(D.function.captured)))
+    if isinstance(D, Differences) and len(D.axes) == 1:
+        first, stride = np.arange(D.num_columns), math.prod(D.shape[D.axes[0] + 1 :])
+        return Spans.of(first, first + stride, D.num_columns)
+    return D.spans if isinstance(D, MatrixMap) else None
+
+
 def _is_affine(function: Hoisted, x: Any, output: Any) -> bool:
-    varies = [False] * len(function.captured) + [True]
-    if flatten(function.program.jaxpr, varies).results[0].degree <= 1:
+    if _flattened(function.program, len(function.captured)).results[0].degree <= 1:
         return True
     try:  # JAX knows more operations to be linear, such as a `scan`
         jax.eval_shape(lambda rows: jax.linear_transpose(function, x)(rows), output)

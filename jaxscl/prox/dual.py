@@ -16,16 +16,20 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from jaxscl.linalg.batching import batch_max
+from jaxscl.linalg.diagonal import fixed_signs, scattered
 from jaxscl.linalg.fixed_point import solve_linearised
 from jaxscl.linalg.loops import totals, while_loop
 from jaxscl.linalg.maps import Map
 
-_BURST, _MAX_BURSTS = 12, 4_000  # steps between two tests of the gap, and tests in one prox
-_PATIENCE = 300  # tests, after which a gap is put down to rounding errors of the likely size
+_BURST, _LONGEST_BURST = 12, 48  # steps before the first test of the gap, and between later ones
+_MAX_BURSTS = 1_000  # in one prox
+_PATIENCE = 75  # tests, after which a gap is put down to rounding errors of the likely size
 _RELATIVE = 0.1  # of the step's own squared length: a smaller gap cannot spoil that step
 _ULPS = 4  # by which x may be off
 _NEGLIGIBLE = 0.75  # this power of eps, as a relative gap or distance, counts as none
-_STAGNANT = 0.999  # of the misfit: if the last half of the steps left this much, it never falls
+_FAR = 100  # times the squared way that x has come
+_CANCELLED = 0.4  # this power of eps: all that may be left of the pulls, if no point is feasible
 
 Vectors = tuple[jax.Array, ...]  # one for each term
 
@@ -63,13 +67,8 @@ class Ascent(NamedTuple):
     previous: Vectors
     run: jax.Array  # steps since the momentum was last dropped
     num_bursts: jax.Array
-    violation: jax.Array
-    halfway: jax.Array  # the violation after half of the most steps
     is_unmet: jax.Array
-
-    @property
-    def found_no_point(self) -> jax.Array:
-        return self.is_unmet & (self.violation > _STAGNANT * self.halfway) & (self.violation > 0)
+    found_no_point: jax.Array  # only a prox from a cold start looks for that
 
 
 def _prox(penalty: Any, v: jax.Array, steps: jax.Array) -> jax.Array:
@@ -105,7 +104,7 @@ class Split:
     def _gap(
         self, multipliers: Vectors, x: jax.Array, rates: Vectors, noises: Vectors
     ) -> tuple[_Gap, Vectors]:
-        """What rounding errors of the size `noises` cannot explain, and each Dx − y."""
+        """What rounding errors of the size `noises` cannot explain row by row, and each Dx − y."""
 
         def measure(
             term: Term, u: jax.Array, rate: jax.Array, noise: jax.Array
@@ -119,10 +118,9 @@ class Split:
             else:
                 slack = value - values(y) - u * miss
                 blur += jnp.abs(values(noise) - values(jnp.zeros_like(noise)))
-            slack, blur, misfit, floor = totals(
-                slack, blur, rate * miss * miss, rate * noise * noise
-            )
-            slack, misfit = jnp.maximum(jnp.abs(slack) - blur, 0), jnp.maximum(misfit - floor, 0)
+            slack, blur = term.penalty._by_block(slack), term.penalty._by_block(blur)
+            misfit = term.penalty._by_block(rate * jnp.maximum(miss * miss - noise * noise, 0))
+            slack, misfit = totals(jnp.maximum(jnp.abs(slack) - blur, 0), misfit)
             return _Gap(slack, misfit, misfit if term.penalty._constrains() else 0 * misfit), miss
 
         gaps, misses = zip(*map(measure, self.terms, multipliers, rates, noises), strict=True)
@@ -169,26 +167,48 @@ class Split:
                 is_unmet &= _error(gap, aim.scale) > aim.error
             moves = zip(misses, u, state.previous, strict=True)
             rise = sum(totals(miss * (new - old))[0] for miss, new, old in moves)
-            is_early = state.num_bursts <= _MAX_BURSTS // 2
+            if aim is None and any(term.penalty._constrains() for term in self.terms):
+                # By duality, no feasible point is nearer than this.
+                rows = zip(u, misses, rounding, strict=True)
+                bound = sum(totals(w * m - _ULPS * jnp.abs(w) * n)[0] for w, m, n in rows)
+                is_empty = (bound > _FAR * length) & self._cancels(state, v, steps, rates)
+                state, is_unmet = state._replace(found_no_point=is_empty), is_unmet & ~is_empty
             return state._replace(
-                run=jnp.where(rise < 0, 0, state.run),
-                violation=gap.violation,
-                halfway=jnp.where(is_early, gap.violation, state.halfway),
-                is_unmet=is_unmet & is_wanted,
+                run=jnp.where(rise < 0, 0, state.run), is_unmet=is_unmet & is_wanted
             )
 
-        def step(_: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
             u, previous, run = state
             ahead = jax.tree.map(lambda a, b: a + run / (run + 3) * (a - b), u, previous)
             return self.ascended(ahead, self.primal(ahead, v, steps), rates), u, run + 1
 
         def burst(state: Ascent) -> Ascent:
-            u, previous, run = jax.lax.fori_loop(0, _BURST, step, state[:3], unroll=2)
+            count = jnp.minimum(_BURST * (1 + batch_max(state.num_bursts)), _LONGEST_BURST)
+            # Two steps a turn let the multipliers and the previous ones swap places with no copy.
+            u, previous, run = jax.lax.fori_loop(
+                jnp.int32(0), count // 2, lambda _, a: step(step(a)), state[:3]
+            )
             return assess(Ascent(u, previous, run, state.num_bursts + 1, *state[4:]))
 
         zero = jnp.zeros((), v.dtype)
-        first = assess(Ascent(start, start, zero, jnp.int32(0), zero, zero, jnp.array(True)))
+        # Even multipliers that are good enough move on. Held, they would later jump and jolt x.
+        first = Ascent(start, start, zero, jnp.int32(0), jnp.asarray(is_wanted), jnp.array(False))
         return while_loop(lambda a: a.is_unmet & (a.num_bursts < _MAX_BURSTS), burst, first)
+
+    def _cancels(self, state: Ascent, v: jax.Array, steps: jax.Array, rates: Vectors) -> jax.Array:
+        """Whether the last change in the multipliers cancels in each coordinate, as Farkas asks."""
+        slack = jnp.finfo(v.dtype).eps ** _CANCELLED
+        changes = jax.tree.map(jnp.subtract, state.multipliers, state.previous)
+        sizes = jax.tree.map(lambda w, rate: jnp.abs(w) * jax.lax.rsqrt(rate), changes, rates)
+        least = slack**0.75 * functools.reduce(jnp.maximum, [size.max() for size in sizes])
+        moved, terms = [], jnp.zeros_like(v)
+        for term, u, w, size in zip(self.terms, state.previous, changes, sizes, strict=True):
+            moved.append(u + (w := jnp.where(term.penalty._tie(size) > least, w, 0)))
+            probes = fixed_signs(2, w) * (scattered(w) * w)[None]
+            terms += jnp.abs(jax.vmap(term.map.transposed_times)(probes)).sum(axis=0)
+        left = self.primal(tuple(moved), v, steps) - self.primal(state.previous, v, steps)
+        terms = terms if self.core is None else self.core._tie(terms)
+        return (least > 0) & jnp.all(jnp.abs(left) <= slack * steps * terms)
 
     def solve_afresh(self, v: jax.Array, steps: jax.Array) -> tuple[Ascent, Pace]:
         split, v, steps = stop_gradient((self, v, steps))
@@ -196,13 +216,17 @@ class Split:
         return split.solve(split.zeros(v.dtype), v, steps, pace), pace
 
 
-def _error(gap: _Gap, scale: jax.Array) -> jax.Array:
+def gap_share(dtype: Any) -> float:
     """The default `tol` leaves room for conditioning, which a gap in F itself does not need.
 
-    At that `tol` the gap is a tenth of the promised one, and constraints hold more tightly still.
+    With this weight in the residual's error, that `tol` allows a tenth of the promised gap.
     """
+    return 1e-5 if jnp.finfo(dtype).bits >= 64 else 2.5e-4
+
+
+def _error(gap: _Gap, scale: jax.Array) -> jax.Array:
     info = jnp.finfo(scale.dtype)
-    share, negligible = 1e-5 if info.bits >= 64 else 2.5e-4, info.eps**_NEGLIGIBLE
+    share, negligible = gap_share(scale.dtype), info.eps**_NEGLIGIBLE
     violation = jnp.maximum(gap.violation - negligible**2 * scale, 0)
     return (
         share * jnp.maximum(gap.slack + gap.misfit - negligible * scale, 0)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxscl._checks import is_traced, require, require_finite, require_shape
 from jaxscl.linalg.trees import cast_floats, flat_dtype, size_of
 from jaxscl.prox._shared import as_array, as_unit, norm, rounding
-from jaxscl.prox.base import Constraint, Penalty
+from jaxscl.prox.base import Absent, Constraint, Penalty
 from jaxscl.prox.parameters import as_parameter, spread
 
 
@@ -47,6 +47,8 @@ class Affine(Penalty):
     def _fit(self, like: Any) -> Penalty:
         shape = (len(self.A), size_of(like))
         require_shape("A", self.A, shape, "give it one column for each coordinate")
+        if not len(self.A):
+            return Absent()
         A, b = cast_floats((self.A, self.b), flat_dtype(like))
         # With rows of one size, a small row is not taken for a redundant one.
         units = as_unit(jnp.abs(A).max(axis=1))
@@ -107,7 +109,7 @@ def affine(A: Any, b: Any) -> Penalty:
     [1.5 0.5]
     """
     A, b = as_array("A", A), as_array("b", b)
-    if np.ndim(A) != 2 or np.size(A) == 0:
+    if np.ndim(A) != 2 or np.shape(A)[1] == 0:
         raise ValueError(
             f"`A` has shape {np.shape(A)}, but it must be a matrix with a row for each equation. "
             "For one equation, pass `A[None, :]`."
@@ -116,7 +118,7 @@ def affine(A: Any, b: Any) -> Penalty:
         require_shape("b", b, (len(A),), "pass one number for each row of `A`")
     require_finite("A", A)
     require_finite("b", b)
-    if not is_traced((A, b)):
+    if len(A) and not is_traced((A, b)):
         _require_consistent(np.asarray(A), np.asarray(b))
     return Affine(A, b)
 

@@ -1,9 +1,10 @@
-"""The nuclear norm.
+"""The nuclear norm, and the cone of positive semidefinite matrices.
 
 Singular vectors have no derivative where singular values repeat, though the prox and the norm do.
 So each is differentiated through a model in a fixed basis, which is right to second order.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,8 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxscl.linalg.trees import static
-from jaxscl.prox._shared import as_size, as_unit, is_bad_size, rounding, shape_of_array
-from jaxscl.prox.base import Penalty
+from jaxscl.prox._shared import as_size, as_unit, is_bad_size, norm, rounding, shape_of_array
+from jaxscl.prox.base import Constraint, Penalty
 
 
 class Nuclear(Penalty):
@@ -43,6 +44,25 @@ class Nuclear(Penalty):
 
     def _is_invalid(self) -> jax.Array:
         return is_bad_size(self.strength)
+
+
+class Semidefinite(Constraint):
+    def _fit(self, like: Any) -> "Semidefinite":
+        shape = shape_of_array(like)
+        if shape is None or len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(
+                "`psd` needs a variable that is one square matrix, but it has shape "
+                f"{jax.tree.map(np.shape, like)}. Reshape it, or use a pytree of penalties."
+            )
+        return self
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        matrix = v.reshape(math.isqrt(len(v)), -1)
+        nearest = _positive_part((matrix + matrix.T) / 2)
+        return ((nearest + nearest.T) / 2).ravel()
+
+    def _contains(self, x: jax.Array) -> jax.Array:
+        return norm(self._prox(x, x) - x) <= rounding(x) * norm(x)
 
 
 def _differentiated_as(model: Callable[..., jax.Array]) -> Callable[..., Callable[..., jax.Array]]:
@@ -121,6 +141,30 @@ def _norm(matrix: jax.Array) -> jax.Array:
     finite = jnp.isfinite(matrix)
     values = jnp.linalg.svd(jnp.where(finite, matrix, 0), compute_uv=False)
     return jnp.where(finite.all(), values.sum(), jnp.nan)
+
+
+def _positive_model(symmetric: jax.Array) -> jax.Array:
+    """Once they are all lifted above zero, the eigenvalues are singular values."""
+    lift = 2 * as_unit(norm(symmetric.ravel()))
+    return _shrink_model(symmetric + lift * jnp.eye(len(symmetric), dtype=lift.dtype), lift)
+
+
+@_differentiated_as(_positive_model)
+def _positive_part(symmetric: jax.Array) -> jax.Array:
+    finite = jnp.isfinite(symmetric)
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, symmetric, 0), symmetrize_input=False)
+    clipped = (vectors * jnp.maximum(values, 0)[None]) @ vectors.T
+    return jnp.where(finite.all(), jnp.where(values[0] >= 0, symmetric, clipped), jnp.nan)
+
+
+def psd() -> Penalty:
+    """The constraint that a square matrix is symmetric, with no eigenvalue below zero.
+
+    >>> print(jaxscl.prox.psd().prox(jnp.array([[1.0, 3.0], [3.0, 1.0]])).round(3))
+    [[2. 2.]
+     [2. 2.]]
+    """
+    return Semidefinite()
 
 
 def nuclear(strength: Any) -> Penalty:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxscl._checks import require_finite, require_nonnegative
 from jaxscl.linalg.maps import Differences
 from jaxscl.linalg.trees import static
-from jaxscl.prox._shared import as_size, is_bad_size, root, run_means, shape_of_array
+from jaxscl.prox._shared import as_array, is_bad_size, root, run_means, shape_of_array
 from jaxscl.prox.axes import EachSlice, as_axis, shape_and_axes
 from jaxscl.prox.base import Inexact, Penalty
 from jaxscl.prox.dual import Split, Term
@@ -30,11 +31,35 @@ class TotalVariation(Penalty):
             )
         named = range(len(shape)) if self.axis is None else shape_and_axes(self.axis, like)[1]
         axes = tuple(axis for axis in named if shape[axis] > 1)
-        if len(axes) > 1:
-            norms = PointNorms(self.strength, len(axes) if self.isotropic else 1)
+        strength, is_line = self.strength, len(axes) == sum(n > 1 for n in shape) <= 1
+        if is_uneven := isinstance(strength, tuple) or np.ndim(strength) > 0:
+            strength = self._by_edge(shape, tuple(named))
+        if is_line:
+            return AlongLine(strength if axes else 0.0)
+        if len(axes) > 1 or (axes and is_uneven):
+            norms = PointNorms(strength, len(axes) if self.isotropic else 1)
             return Inexact(Split(None, (Term(norms, Differences.along(shape, axes)),)))
-        line = AlongLine(self.strength)
-        return line if len(axes) == sum(n > 1 for n in shape) else EachSlice(line, shape, axes)
+        return EachSlice(AlongLine(strength if axes else 0.0), shape, axes)
+
+    def _by_edge(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> Any:
+        """A strength for each row of `Differences`, or if they are isotropic for each point."""
+        given = self.strength if isinstance(self.strength, tuple) else (self.strength,)
+        edges = [tuple(n - (a == axis) for a, n in enumerate(shape)) for axis in axes]
+        wanted = [shape] if self.isotropic and len(axes) > 1 else edges
+        try:
+            arrays = [jnp.broadcast_to(a, s) for a, s in zip(given, wanted, strict=True)]
+        except ValueError:
+            raise ValueError(
+                f"`strength` has the shapes {[np.shape(a) for a in given]}, but needs {wanted}. "
+                "Pass one number, or an array for each axis that is shaped like its differences, "
+                "in a tuple. With `isotropic=True`, pass one array that is shaped like x."
+            ) from None
+        padded = [
+            jnp.pad(a, [(0, n - m) for n, m in zip(shape, a.shape, strict=True)])
+            for a in arrays
+            if a.size
+        ]
+        return jnp.concatenate([a.ravel() for a in padded] or [jnp.zeros(1)])
 
 
 class PointNorms(Penalty):
@@ -64,7 +89,10 @@ class PointNorms(Penalty):
         return self._spread(self.strength / self.width * self._norms(x))
 
     def _value(self, x: jax.Array) -> jax.Array:
-        return self.strength * self._norms(x).sum()
+        return jnp.sum(self.strength * self._norms(x))
+
+    def _by_block(self, values: jax.Array) -> jax.Array:
+        return functools.reduce(jnp.add, values.reshape(self.width, -1))
 
     def _tie(self, diagonal: jax.Array) -> jax.Array:
         return self._spread(diagonal.reshape(self.width, -1).max(axis=0))
@@ -74,22 +102,26 @@ class PointNorms(Penalty):
 
 
 class AlongLine(Penalty):
-    strength: Any
+    strength: Any  # one number, or one for each point's step to the next
 
     _l1_goes = "after"
+
+    @property
+    def _by_edge(self) -> Any:
+        return self.strength[:-1] if np.ndim(self.strength) else self.strength
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         if len(v) == 1:
             return v
-        cut = step * self.strength
+        cut = step * self._by_edge
         jumps = _jumps(stop_gradient(v), stop_gradient(cut))
         # Each jump pulls the runs on its two sides together.
-        pulled = v + cut * jnp.diff(jnp.pad(jumps, 1))
-        return run_means(pulled, jnp.pad((jumps != 0) | (self.strength == 0), (1, 0)))
+        pulled = v + jnp.diff(jnp.pad(cut * jumps, 1))
+        return run_means(pulled, jnp.pad((jumps != 0) | (self._by_edge == 0), (1, 0)))
 
     def _value(self, x: jax.Array) -> jax.Array:
         differences = jnp.diff(x)
-        return self.strength * jnp.sum(differences * jnp.sign(differences))
+        return jnp.sum(self._by_edge * differences * jnp.sign(differences))
 
     def _is_invalid(self) -> jax.Array:
         return is_bad_size(self.strength)
@@ -99,9 +131,10 @@ class AlongLine(Penalty):
 def _jumps(v: jax.Array, cut: jax.Array) -> jax.Array:
     """The sign of each difference in the prox."""
     # From half this cut on the prox is constant, and a larger one would only cost digits.
-    cut = jnp.minimum(cut, 2 * jnp.abs(jnp.cumsum(v - v.mean())).max())
+    most = len(v) * jnp.ptp(v) if cut.ndim else 2 * jnp.abs(jnp.cumsum(v - v.mean())).max()
+    cut = jnp.minimum(cut, most)
     bounds = _bounds(v, cut)
-    reach = jnp.minimum(cut, jnp.abs(v).max())  # the size of the terms that cancel in a bound
+    reach = jnp.minimum(cut.max(), jnp.abs(v).max())  # the size of the terms that cancel in a bound
 
     def back(following: jax.Array, bound: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = jnp.clip(following, bound[0], bound[1])
@@ -118,9 +151,9 @@ def _bounds(v: jax.Array, cut: jax.Array) -> jax.Array:
     that reaches ∓cut. Its knots are kept in a deque, as (place, change of slope, change of offset).
     Each turn drops a knot from one end, or adds one and moves to the other, so 4p are enough.
     """
-    size, outwards = len(v), jnp.array([-1, 1], v.dtype)
-    offsets = jnp.stack([-v, -v], axis=1).at[0].add(-outwards * cut).at[-1].add(outwards * cut)
-    offsets = offsets.ravel()
+    size = len(v)
+    rises = jnp.diff(jnp.pad(jnp.broadcast_to(cut, (size - 1,)), 1))
+    offsets = jnp.stack([rises - v, -rises - v], axis=1).ravel()
 
     def turn(_: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
         knots, bounds, found, left, right, slope, offset, knot = state
@@ -142,7 +175,7 @@ def _bounds(v: jax.Array, cut: jax.Array) -> jax.Array:
 
     knots, bounds = jnp.zeros((2 * size + 4, 3), v.dtype), jnp.zeros(2 * size + 1, v.dtype)
     ends = jnp.int32(size + 2), jnp.int32(size + 1)
-    state = (knots, bounds, jnp.int32(0), *ends, jnp.ones_like(cut), offsets[0], knots[0])
+    state = (knots, bounds, jnp.int32(0), *ends, jnp.ones_like(v[0]), offsets[0], knots[0])
     return jax.lax.fori_loop(0, 4 * size, turn, state)[1][:-1].reshape(size, 2)
 
 
@@ -153,7 +186,16 @@ def total_variation(strength: Any, axis: Any = None, isotropic: bool = False) ->
     `axis=(0, 1)` keeps an image's colours apart. With `isotropic=True` each point counts by the
     Euclidean norm of its differences, of which one that would cross the edge is zero.
 
+    `strength` is a number, or one for each edge: an array shaped like `jnp.diff(x, axis=axis)`, or
+    a tuple of those for several axes. With `isotropic=True` it may be an array shaped like x.
+
     >>> print(jaxscl.prox.total_variation(1.0).prox(jnp.array([1.0, 1.0, 5.0])))
     [1.5 1.5 4. ]
     """
-    return TotalVariation(as_size("strength", strength), as_axis(axis), bool(isotropic))
+    if isinstance(strength, tuple) and any(map(np.ndim, strength)):
+        strength = tuple(as_array("strength", part) for part in strength)
+    else:
+        strength = as_array("strength", strength)
+    require_nonnegative("strength", strength)
+    require_finite("strength", strength)
+    return TotalVariation(strength, as_axis(axis), bool(isotropic))

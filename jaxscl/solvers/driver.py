@@ -99,7 +99,8 @@ def _phase(
     is_spent, has_slow_prox = run.num_steps >= plan.max_steps, inexact.is_hopeless(run.duals)
     is_last = either(is_spent, has_slow_prox)
     found = certify(problem, tol, run, old.last, old.streaks, is_last, is_running)
-    site, evidence = found.site, found.evidence._replace(**faults)
+    site, evidence = found.site, found.evidence
+    evidence = evidence._replace(**{k: either(v, getattr(evidence, k)) for k, v in faults.items()})
     evidence = evidence._replace(is_out_of_steps=is_spent, has_slow_prox=has_slow_prox)
     slowness = Cause.FIRST_ORDER if plan.method.is_first_order else Cause.NONE
     status, cause, moves = decide(evidence, slowness)

@@ -14,6 +14,8 @@ from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.trees import is_floating
 from jaxscl.solvers import inexact
 from jaxscl.solvers.driver import Anchor
+from jaxscl.solvers.interior.derivative import tangents_on_face
+from jaxscl.solvers.methods.base import Method
 from jaxscl.solvers.problem import Problem, prox_step
 from jaxscl.solvers.solution import Solution
 
@@ -21,7 +23,7 @@ from jaxscl.solvers.solution import Solution
 Solve = Callable[[Any, jax.Array, Any], tuple[Solution, Anchor]]
 
 
-def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem]) -> Solve:
+def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem], method: Method) -> Solve:
     """Makes `solve` differentiable in its inputs, which `pose` turns into a problem."""
     differentiable = jax.custom_jvp(solve)
 
@@ -44,9 +46,20 @@ def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem]) -> So
             loss, penalty = pose(jax.tree.unflatten(structure, given))
             return Problem(loss, inexact.following(penalty, anchor.duals, anchor.steps))
 
+        at, failed = {index: leaves[index] for index in moving}, ~solution.converged
+        spoilt, changes = _nan_if_failed(failed, moving, solution.x), _unless(failed, moving)
+        dvalue: jax.Array | None
         with full_precision():
-            at = {index: leaves[index] for index in moving}
-            dx, dvalue = _tangents(pose_at, at, moving, solution, anchor.steps, tol)
+            if known := inexact.of_interior(anchor.duals):
+                dx, du, dvalue = tangents_on_face(
+                    method, pose_at, at, changes, solution.x, known, failed
+                )
+                duals = zero_anchor.duals  # higher derivatives need those of the multipliers
+                duals = duals._replace(multipliers={0: duals.multipliers[0]._replace(values=du)})
+                zero_anchor = zero_anchor._replace(duals=duals)
+            else:
+                dx, dvalue = _tangents(pose_at, at, changes, solution, anchor.steps, tol)
+        dx, dvalue = dx + spoilt[1:], None if dvalue is None else dvalue + spoilt[0]
         return result, (dataclasses.replace(zero_solution, x=dx, value=dvalue), zero_anchor)
 
     differentiable.defjvp(rule, symbolic_zeros=True)
@@ -55,6 +68,17 @@ def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem]) -> So
 
 def _zero_tangent(array: jax.Array) -> Any:
     return SymbolicZero(jax.typeof(array).to_tangent_aval())
+
+
+def _unless(failed: jax.Array, changes: dict[int, Any]) -> dict[int, Any]:
+    """Transposed, this keeps the NaNs inside a failed member away from inputs that a batch shares.
+
+    Inside `shard_map`, an input that the devices share must stay the same on all of them.
+    """
+    return {
+        index: jnp.where(failed, 0, change) if varying(change, failed) is change else change
+        for index, change in changes.items()
+    }
 
 
 def _tangents(
@@ -67,13 +91,6 @@ def _tangents(
 ) -> tuple[jax.Array, jax.Array | None]:
     x, failed = solution.x, ~solution.converged
     steps = jax.lax.stop_gradient(steps)
-    spoilt = _nan_if_failed(failed, changes, x)
-    # Transposed, this keeps the NaNs inside a failed member away from inputs that a batch shares.
-    # Inside `shard_map`, an input that the devices share must stay the same on all of them.
-    changes = {
-        index: jnp.where(failed, 0, change) if varying(change, failed) is change else change
-        for index, change in changes.items()
-    }
 
     def fixed_point_map(inputs: Any) -> jax.Array:
         loss, penalty = pose(inputs)
@@ -86,8 +103,8 @@ def _tangents(
     pushed = jax.jvp(fixed_point_map, (inputs,), (changes,))[1]
     dx = _solve_linearised(pose(inputs), x, steps, pushed, failed, tol)
     if solution.value is None:
-        return dx + spoilt[1:], None
-    return dx + spoilt[1:], jax.jvp(objective, (x, inputs), (dx, changes))[1] + spoilt[0]
+        return dx, None
+    return dx, jax.jvp(objective, (x, inputs), (dx, changes))[1]
 
 
 def _solve_linearised(

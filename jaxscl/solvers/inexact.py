@@ -1,7 +1,7 @@
 """What a solve does for a prox that is found by iteration. For an exact one it does nothing.
 
 A method carries the multipliers and improves them in `refined`. Everywhere else they are held, and
-the prox is that of the core with a linear term. `with_error` then counts what this leaves out.
+the prox is that of the core with a linear term. `dual_error` then counts what this leaves out.
 """
 
 import dataclasses
@@ -14,9 +14,11 @@ from jaxscl.linalg.loops import anywhere
 from jaxscl.prox.base import Inexact
 from jaxscl.prox.dual import Aim
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.polyhedral import Multipliers
 from jaxscl.solvers.residual import Sizes
 
 _MAX_FAILURES = 8  # of the prox to reach its aim in the most steps that it may take
+_LEAST_LEVEL = 0.1
 _SPARE = 0.4  # of the error that the goal allows, which the prox may use
 
 
@@ -44,8 +46,15 @@ def _with(penalty: FlatPenalty, name: str, values: dict[int, Any]) -> FlatPenalt
 
 
 def first_duals(penalty: FlatPenalty, dtype: Any) -> Duals | None:
-    zeros = {index: part.split.zeros(dtype) for index, (part,) in _blocks(penalty).items()}
+    parts = enumerate(penalty.parts)
+    zeros = {index: part._first_multipliers(dtype) for index, part in parts if not part._is_exact}
     return Duals(zeros, jnp.int32(0)) if zeros else None
+
+
+def of_interior(duals: Duals | None) -> Multipliers | None:
+    """The multipliers of a `Polyhedral` penalty, if these are such."""
+    first = duals and duals.multipliers.get(0)
+    return first if isinstance(first, Multipliers) else None
 
 
 def holding(penalty: FlatPenalty, duals: Duals | None) -> FlatPenalty:
@@ -62,11 +71,16 @@ def paced(penalty: FlatPenalty, steps: jax.Array) -> FlatPenalty:
 
 def following(penalty: FlatPenalty, duals: Duals | None, steps: jax.Array) -> FlatPenalty:
     """At a solution: with multipliers that move with the prox's inputs, as the optimal ones do."""
-    if duals is None:
+    if duals is None or of_interior(duals):
         return penalty
     return _with(
         paced(holding(penalty, duals), steps), "follows", dict.fromkeys(duals.multipliers, True)
     )
+
+
+def limited(level: jax.Array, duals: Duals | None) -> jax.Array:
+    """L, with a floor. A flat loss asks for endless steps, whose prox the ascent cannot find."""
+    return level if duals is None else jnp.maximum(level, _LEAST_LEVEL)
 
 
 def aim(sizes: Sizes, goal: jax.Array) -> Aim:
@@ -77,26 +91,28 @@ def refined(
     penalty: FlatPenalty,
     duals: Duals,
     x: jax.Array,
-    grad: jax.Array,
+    v: jax.Array,
     steps: jax.Array,
     aim: Aim,
     is_wanted: jax.Array,
 ) -> Duals:
-    """Multipliers that are good enough for the proximal gradient step from x."""
+    """Multipliers that are good enough for a step from x to the prox of v."""
     aim = aim._replace(error=aim.error / len(duals.multipliers))
     ascents = {
-        index: part.split.solve(duals.multipliers[index], v, own, part.pace, origin, aim, is_wanted)
-        for index, (part, v, own, origin) in _blocks(penalty, x - steps * grad, steps, x).items()
+        index: part.split.solve(
+            duals.multipliers[index], block, own, part.pace, origin, aim, is_wanted
+        )
+        for index, (part, block, own, origin) in _blocks(penalty, v, steps, x).items()
     }
     has_failed = anywhere([ascent.is_unmet for ascent in ascents.values()])
     multipliers = {index: ascent.multipliers for index, ascent in ascents.items()}
     return Duals(multipliers, duals.num_failures + has_failed.astype(jnp.int32))
 
 
-def with_error(error: jax.Array, penalty: FlatPenalty, x: jax.Array, scale: jax.Array) -> jax.Array:
-    for part, block in _blocks(penalty, x).values():
-        error += part.split.error(part.multipliers, block, part.pace, scale)
-    return error
+def dual_error(penalty: FlatPenalty, x: jax.Array, scale: jax.Array) -> jax.Array | None:
+    blocks = _blocks(penalty, x).values()
+    errors = [part.split.error(part.multipliers, block, part.pace, scale) for part, block in blocks]
+    return sum(errors[1:], errors[0]) if errors else None
 
 
 def feasible(penalty: FlatPenalty, x: jax.Array) -> tuple[jax.Array, Any]:

@@ -4,18 +4,22 @@ import dataclasses
 import math
 
 from jaxscl.linalg.design import Design
-from jaxscl.linalg.meshes import mesh_of
+from jaxscl.linalg.maps import Differences
+from jaxscl.linalg.meshes import has_explicit_axes, is_in_shard_map, mesh_of
 from jaxscl.linalg.trees import size_of
-from jaxscl.losses.base import Loss
+from jaxscl.losses.base import Fitted, Loss
+from jaxscl.losses.kinked import KinkedModel
 from jaxscl.losses.linear import LinearModel
-from jaxscl.losses.structured import Structured
+from jaxscl.losses.structured import Structured, structure_of
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.pieces import band_of, mapped, pieces_of
 from jaxscl.prox.reordered import reordered
 from jaxscl.solvers.methods.base import Method
 from jaxscl.solvers.methods.bfgs import LimitedBFGS
 from jaxscl.solvers.methods.columns import ColumnNewton
 from jaxscl.solvers.methods.direct import DirectNewton
 from jaxscl.solvers.methods.gradient import Gradient
+from jaxscl.solvers.methods.interior import InteriorNewton
 from jaxscl.solvers.methods.kronecker import Kronecker
 from jaxscl.solvers.methods.newton import Newton
 from jaxscl.solvers.methods.paper import PaperGradient, PaperNewton
@@ -26,6 +30,9 @@ from jaxscl.structure.matrix import Matrix
 DEFAULT_MEMORY = 10
 _LARGEST_DIRECT, _LARGEST_DIRECT_DATA = 64, 2**20  # coordinates, and entries
 _LARGEST_GRAM = 256  # coordinates: forming it costs about what a product for every 15th does
+_LEAST_BANDED, _LARGEST_IMAGE, _LARGEST_DENSE = 48, 100, 1_200  # coordinates
+MOST_FEATURES, MOST_ENTRIES = 5_000, 250_000_000  # of the data of a loss with kinks
+_WIDEST_BAND, _MOST_WORK = 24, 1e10  # entries in a row of a factor, and products to form one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,12 +52,16 @@ class Plan:
     def forms_gram(self, loss: Loss, penalty: FlatPenalty) -> bool:
         """Whether that Hessian is formed, once for a whole sweep."""
         size = sum(penalty.sizes)
+        if isinstance(self.method, InteriorNewton):
+            return self.method.reach is None
         pays = size <= _LARGEST_GRAM and _dense_size(loss, penalty) >= 2 * size**2
         return self.has_constant_hessian(loss, penalty) and (
             pays or isinstance(self.method, DirectNewton)
         )
 
     def describe(self, loss: Loss, penalty: FlatPenalty) -> str:
+        if isinstance(self.method, InteriorNewton):
+            return self.method.describe()
         notes = {
             "a working set of features": isinstance(self.method, WorkingSet)
             and _shrinks(loss, penalty),
@@ -64,6 +75,8 @@ class Plan:
 
 def fastest(loss: Loss, penalty: FlatPenalty) -> Method:
     """What `minimize` runs."""
+    if method := interior(loss, penalty):
+        return method
     if not penalty.is_exact:
         return Gradient()
     is_small = sum(penalty.sizes) <= _LARGEST_DIRECT and loss._is_quadratic()
@@ -83,7 +96,39 @@ def published(loss: Loss, penalty: FlatPenalty) -> Method:
     return PaperNewton() if penalty.is_exact else PaperGradient()
 
 
+def interior(loss: Loss, penalty: FlatPenalty) -> InteriorNewton | None:
+    """For a piecewise linear term that has no exact prox, if a factor is affordable."""
+    size, has_kinks = sum(penalty.sizes), loss._has_kinks()
+    # A prox such as the simplex's takes one step size, which a barrier's curvature would make tiny.
+    if penalty.is_exact and not has_kinks and (penalty.is_separable or not _has_barrier(loss)):
+        return None
+    if not (loss.convex and penalty.is_convex) or (pieces := pieces_of(penalty)) is None:
+        return None
+    if isinstance(loss, KinkedModel):  # no other method takes those
+        fits = size <= MOST_FEATURES and math.prod(loss.design.shape) <= MOST_ENTRIES
+        return InteriorNewton() if fits else None
+    if is_in_shard_map() or has_explicit_axes() or mesh_of((loss, penalty)) is not None:
+        return None
+    maps = [piece.map for piece in mapped(pieces)]
+    num_rows = sum(D.num_rows for D in maps)
+    if size > _LEAST_BANDED and isinstance(loss, Fitted) and (spans := band_of(pieces, size)):
+        reach = structure_of(loss).hessian_reach
+        if max(reach, spans.width) * (size + num_rows) <= _WIDEST_BAND * size:
+            return InteriorNewton(reach, _has_barrier(loss))
+    # The prox of an image's variation takes few iterations.
+    is_image = any(isinstance(D, Differences) and len(D.axes) > 1 for D in maps)
+    is_small = size <= (_LARGEST_IMAGE if is_image else _LARGEST_DENSE)
+    is_cheap = is_small and (num_rows * size + _dense_size(loss, penalty)) * size <= _MOST_WORK
+    return InteriorNewton(None, _has_barrier(loss)) if is_cheap else None
+
+
+def _has_barrier(loss: Loss) -> bool:
+    return isinstance(loss, Fitted) and structure_of(loss).has_barrier
+
+
 def newton(loss: Loss, penalty: FlatPenalty) -> Method:
+    if method := interior(loss, penalty):
+        return method
     if _design_of(loss) is None or not penalty.is_exact:
         return Newton()
     # On a mesh, listing columns or taking turns would move data between devices.

@@ -9,20 +9,25 @@ import jax.numpy as jnp
 
 from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.loops import anywhere
+from jaxscl.linalg.maps import ArrayMap
 from jaxscl.linalg.meshes import varying, with_automatic_axes
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, shapes_of, unraveller
 from jaxscl.losses.base import Fitted, Loss
+from jaxscl.losses.kinked import KinkedModel
 from jaxscl.losses.structured import Structured
 from jaxscl.oracles.coordinates import Coordinates
 from jaxscl.oracles.quadratic import with_constant_hessian
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.folded import concave_part_of
 from jaxscl.prox.layout import has_free_intercept
+from jaxscl.prox.pieces import Piece, as_polyhedral, pieces_of
+from jaxscl.prox.polyhedral import Kinks
 from jaxscl.prox.reordered import is_free
 from jaxscl.solvers import inexact
 from jaxscl.solvers.certificate.decision import Findings
 from jaxscl.solvers.driver import Anchor, drive
 from jaxscl.solvers.implicit import with_implicit_derivative
+from jaxscl.solvers.methods.interior import InteriorNewton
 from jaxscl.solvers.plan import Plan, in_matrix_order
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.residual import Tolerance
@@ -41,6 +46,7 @@ def minimize(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance, plan: Pl
 
 def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance) -> Solution:
     like, dtype, centres = shapes_of(x0), flat_dtype(x0), has_free_intercept(penalty, x0)
+    is_interior = isinstance(plan.method, InteriorNewton)
 
     def pose(inputs: Inputs) -> Problem:
         """The problem that is differentiated. A user's loss is taken as it was written."""
@@ -52,7 +58,7 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
         problem, coordinates = pose(inputs), Coordinates()
         moved, has_no_point = inexact.feasible(inputs[1].convex(), start)
         start, faults = moved, functools.partial(_faults, *inputs, start, tol, has_no_point)
-        if isinstance(inputs[0], Structured) and not plan.follows_paper:
+        if isinstance(inputs[0], Structured) and not (plan.follows_paper or is_interior):
             problem = _as_read(inputs[0], problem, like)
             coordinates = problem.loss.coordinates
         if plan.has_constant_hessian(*inputs):
@@ -65,10 +71,24 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
     if plan.guesses_start:
         x0 = varying(jax.lax.stop_gradient(loss)._first_guess(x0), x0)
     penalty, tol = cast_floats((penalty, tol), dtype)
+    if is_interior:
+        penalty = _as_polyhedral(loss, penalty, like, centres, plan.method)
     coordinates = pose((loss, penalty)).loss.coordinates
     start = coordinates.from_user(ravel(x0))
-    solution, _ = with_implicit_derivative(run, pose)((loss, penalty), start, tol)
+    solution, _ = with_implicit_derivative(run, pose, plan.method)((loss, penalty), start, tol)
     return dataclasses.replace(solution, x=unraveller(like)(coordinates.to_user(solution.x)))
+
+
+def _as_polyhedral(
+    loss: Loss, penalty: FlatPenalty, like: Any, centres: bool, method: Any
+) -> FlatPenalty:
+    """The penalty, and with it any kinks of the loss."""
+    pieces, size = pieces_of(penalty) or [], sum(penalty.sizes)
+    if isinstance(loss, KinkedModel):
+        rows, kinks = loss._kinks(like, centres)
+        pieces.append(Piece(Kinks(*kinks), ArrayMap(len(rows), size, rows)))
+    whole = as_polyhedral(pieces, size, flat_dtype(like), is_banded=method.reach is not None)
+    return FlatPenalty((whole,), (size,))
 
 
 def _faults(

@@ -20,6 +20,7 @@ from jaxscl.oracles.outer import resolution
 from jaxscl.prox.flat import FlatPenalty
 
 _LOSS_SHARE = 0.01  # so that the penalty sets the scale, unless it is very weak
+_PULLS = 10  # times ∇fᵀD⁻¹∇f: the most of g that counts, if its prox is iterated
 _GAP_SHARE = 10  # the default `tol` is for a scale of up to this many times |F|
 _LEAST_GOAL, _LOWEST_AIM = 30, 1e-5  # times eps, and `tol`: any lower asks for digits that F lacks
 _ORIGIN_ROUNDING = 100  # times eps: how near to a solution at the origin `tol` asks x to be
@@ -103,7 +104,15 @@ def _scale(
     penalty: FlatPenalty, point: Point, diagonal: jax.Array, size: Any, length: Any, value: Any
 ) -> jax.Array:
     if not penalty.is_exact:  # which leaves errors in x as large as a share of the gradient's step
-        length += totals(point.grad * (point.grad / diagonal))[0]
+        (pull,) = totals(point.grad * (point.grad / diagonal))
+        # One wild term of g, such as a hot pixel's, must not excuse the error in all others.
+        value = jnp.where(pull > 0, jnp.minimum(jnp.abs(value), _PULLS * pull), value)
+        size, length = jnp.minimum(size, jnp.abs(point.value) + value), length + pull
+    return plain_scale(size, length, value)
+
+
+def plain_scale(size: jax.Array, length: jax.Array, value: jax.Array) -> jax.Array:
+    """From |F|, xᵀDx and g(x)."""
     return jnp.maximum(_LOSS_SHARE * jnp.minimum(size, length), jnp.abs(value))
 
 
@@ -142,7 +151,8 @@ def measure(penalty: FlatPenalty, point: Point, diagonal: jax.Array, mapping: An
     length = jnp.where(length <= (_STALL_ROUNDING * eps) ** 2 * shortest, shortest, length)
     # Where F has fallen to the rounding of x, it has no more digits to give.
     rounding = eps**2 * length
-    scale = jnp.where(size <= rounding, jnp.maximum(scale, rounding * tol**-2), scale)
+    if penalty.is_exact:  # or else one huge coordinate would excuse the error of the prox
+        scale = jnp.where(size <= rounding, jnp.maximum(scale, rounding * tol**-2), scale)
     # Each z is off by the rounding of x, which moves f by about √(|f| · rounding).
     summed = jnp.abs(point.value) + span + scale
     noise = _NOISE_ROUNDING * eps * (summed + jnp.sqrt(summed) * jnp.sqrt(length))
@@ -157,10 +167,13 @@ def goal(sizes: Sizes, tol: Tolerance) -> jax.Array:
     return jnp.where(tol.is_default & (size > sizes.rounding), lowered, tol.value)
 
 
+def promised_scale(sizes: Sizes) -> jax.Array:
+    return jnp.maximum(sizes.scale, jnp.minimum(jnp.abs(sizes.objective), sizes.length))
+
+
 def last_scale(sizes: Sizes, gain: jax.Array) -> jax.Array:
     """The scale for a solve that can go no further, which keeps no margin beyond the promise."""
-    floor = _STALL_ROUNDING**2 * sizes.rounding
-    scale = jnp.maximum(sizes.scale, jnp.minimum(jnp.abs(sizes.objective), sizes.length))
+    floor, scale = _STALL_ROUNDING**2 * sizes.rounding, promised_scale(sizes)
     return jnp.where(
         gain <= _LAST_GAIN * sizes.rounding,
         jnp.maximum(scale, floor * default_tol(floor.dtype) ** -2),

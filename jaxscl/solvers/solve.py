@@ -20,12 +20,19 @@ from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import posing
 from jaxscl.solvers.methods.base import Method
-from jaxscl.solvers.plan import Plan
+from jaxscl.solvers.methods.interior import InteriorNewton
+from jaxscl.solvers.plan import MOST_ENTRIES, MOST_FEATURES, Plan
 from jaxscl.solvers.residual import Tolerance, default_tol
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.statuses import Cause, Status
 
 _LONGEST_HISTORY = 1_000_000  # steps
+_KINKS = (
+    '`quantile` and `hinge` have a kink. They need `minimize` or `prox_newton` with `step="auto"`, '
+    "a `prox` made of `l1`, `ridge`, linear constraints and total variation, and an `X` of at most "
+    f"{MOST_FEATURES:,} columns and {MOST_ENTRIES:,} entries, zeros included. Or use a smooth "
+    "loss: `pseudo_huber` or `logistic`."
+)
 
 ChooseMethod = Callable[[Loss, FlatPenalty], Method]
 
@@ -84,6 +91,8 @@ def solve(
 
     def run(loss: Loss) -> Solution:
         method = choose if isinstance(choose, Method) else choose(loss, penalty)
+        if loss._has_kinks() and not isinstance(method, InteriorNewton):
+            raise ValueError(_KINKS)
         plan = keywords.plan(method, has_start=x0 is not None)
         tol = keywords.tolerance(flat_dtype(start))
         with padding_allowed(plan.keeps_history):

@@ -25,6 +25,7 @@ ENTRYWISE = SUMS | _names(
     sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma
     digamma polygamma igamma igammac bessel_i0e bessel_i1e zeta regularized_incomplete_beta"""
 )
+SINGULAR = _names("log log2 sqrt rsqrt cbrt pow div lgamma digamma")  # at zero
 REDUCTIONS = _names(
     "reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmax argmin"
 )

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxscl.capture.origins import equations, inner_programs
 from jaxscl.structure import primitives
+from jaxscl.structure.bands import hessian_reach
 from jaxscl.structure.flattening import flatten
 from jaxscl.structure.matrix import MOST_PARTS, Matrix
 from jaxscl.structure.predictors import Sum, find_sums
@@ -49,6 +50,19 @@ class Structure:
     def is_quadratic(self) -> bool:
         return self.program.results[0].degree <= 2 and not self.has_effects
 
+    @functools.cached_property
+    def hessian_reach(self) -> int:
+        return hessian_reach(self.program)
+
+    @functools.cached_property
+    def has_barrier(self) -> bool:
+        """Whether it takes a logarithm, a root or the like of coordinates, as entropy does."""
+        selections = find_selections(self.program)
+        return any(
+            _may_be_singular(op) and any(value in selections for value in op.varying)
+            for op in self.program.ops
+        )
+
     @property
     def obstacle(self) -> Op | None:
         """The operation that kept the loss from the next faster path, if one did."""
@@ -61,6 +75,11 @@ class Structure:
         costly = [op.outputs[0] for op in varying if _has_costly_map(op)]
         on_the_way = self.program.schedule(costly[:1])
         return next((op for op in on_the_way if op.outputs[0].degree > 1), None)
+
+
+def _may_be_singular(op: Op) -> bool:
+    inner = [e.primitive.name for program in inner_programs(op.params) for e in equations(program)]
+    return not op.is_linear and not primitives.SINGULAR.isdisjoint([op.name, *inner])
 
 
 def _has_costly_map(op: Op) -> bool:

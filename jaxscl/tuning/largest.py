@@ -22,6 +22,7 @@ from jaxscl.solvers.api import prox_newton
 from jaxscl.solvers.residual import tight_tol
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import checked_start, report
+from jaxscl.tuning.largest_at_kinks import lambda_max_at_kinks
 from jaxscl.tuning.paths import laid_out, penalty_family
 
 
@@ -48,8 +49,13 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
             "`penalty` has no exact prox, so the strength at which all is zero cannot be found. "
             "Start a grid from `lambda_max` of its L1 or group term alone."
         )
+    if loss._has_kinks() and not all(isinstance(p, Separable) for p in laid_out(family).parts):
+        raise ValueError(
+            "With `quantile` or `hinge`, `penalty` must be of `l1`, `ridge` and `box`."
+        )
     fitted = with_structure(loss._fit(x0), x0, family)
-    strength, null_fit = run_compiled(_lambda_max, fitted, family, x0)
+    find = lambda_max_at_kinks if loss._has_kinks() else _lambda_max
+    strength, null_fit = run_compiled(find, fitted, family, x0)
     report(null_fit, loss, stacklevel=3)
     return strength
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.loops import either
-from jaxscl.prox.separable import as_separable
-from jaxscl.solvers import residual
-from jaxscl.solvers.certificate.decision import Evidence
+from jaxscl.prox.polyhedral import Multipliers
+from jaxscl.solvers import inexact, residual
+from jaxscl.solvers.certificate.decision import Evidence, Findings
 from jaxscl.solvers.certificate.probe import Aim, probe
 from jaxscl.solvers.certificate.site import Previous, Site, measure_site
-from jaxscl.solvers.certificate.soft_gain import SOFT_SHARE, search_budget, soft_gain
+from jaxscl.solvers.certificate.soft_gain import SOFT_SHARE, can_search, search_budget, soft_gain
 from jaxscl.solvers.methods.base import Run
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.residual import Tolerance
@@ -55,24 +55,28 @@ def certify(
     is_level = jnp.abs(fall) <= sizes.noise
 
     gain, budget, aim_of_run = jnp.zeros_like(goal), jnp.int32(0), _AIM * goal
-    separable, may_be_collinear = as_separable(site.problem.penalty), problem.loss.may_be_collinear
+    may_be_collinear = problem.loss.may_be_collinear
     looks = is_wanted if is_glance is None else is_wanted & ~is_glance
-    if separable is not None and may_be_collinear is not False:
+    if can_search(problem.penalty) and may_be_collinear is not False:
         may_be_final = is_stuck & is_level | is_last
         budget = search_budget(site, run.num_steps, sizes.meets(tol.value), may_be_final)
         budget = jnp.where(
             looks if may_be_collinear is True else looks & may_be_collinear, budget, 0
         )
-        gain = soft_gain(site, separable, budget)
+        gain = soft_gain(site, budget)
         sizes = sizes._replace(error=jnp.maximum(sizes.error, SOFT_SHARE * (gain - sizes.rounding)))
         aim_of_run *= jnp.sqrt(jnp.where(site.sizes.error > 0, site.sizes.error / sizes.error, 1.0))
 
     # A solve that can go no further is held to the promise alone, with no margin.
     is_in_vain = is_level & (_HEADWAY * sizes.error > last.error)
     has_stalled = is_stuck & is_in_vain | (sizes.error < sizes.least_error)
+    if known := inexact.of_interior(site.target.duals):
+        has_stalled |= run.duals.num_failures >= _MAX_FALSE_ALARMS
     is_final = has_stalled | is_last
     sizes = sizes._replace(scale=jnp.where(is_final, residual.last_scale(sizes, gain), sizes.scale))
     is_small = sizes.meets(jnp.where(is_final, tol.value, goal))
+    if site.dual_error is not None:  # that has had its own rounding taken out, row by row
+        is_small &= site.dual_error <= tol.value**2 * residual.promised_scale(site.sizes)
 
     is_blurred = ~run.is_prox_output | site.has_stray_zero & (streaks.num_moves == 0)
     has_fallen = _FAR_FALL * fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
@@ -81,7 +85,11 @@ def certify(
     if run.screening is not None:  # each list lowers F, but hardly by more than all of it
         is_far &= ~run.screening.is_solved | (fall > jnp.abs(last.objective))
     aim = Aim(looks & is_small & is_blurred, looks & is_near, is_far)
-    found, moved = probe(site, aim)
+    if known and problem.loss.is_quadratic:  # its method has proofs of its own
+        aim, seen = Aim(*[jnp.array(False)] * 3), (Findings(), site.point.x)
+    else:
+        seen = probe(site, aim)
+    found, moved = seen
     curves_down, values_disagree, exceeds_M_f = _along_path(site, last)
     curves_down = either(curves_down, found.pop("curves_down", False), site.estimate.is_indefinite)
     evidence = Evidence(
@@ -96,6 +104,8 @@ def certify(
         may_move=streaks.num_moves < _MAX_MOVES,
         **found,
     )
+    if known:
+        evidence = _with_proofs(evidence, known, run.num_steps == 0, problem.loss.is_quadratic)
     alarms = streaks.num_false_alarms + jnp.where(is_stuck, _MAX_FALSE_ALARMS, jnp.int32(1))
     alarms = jnp.where(is_in_vain & jnp.logical_not(evidence.falls_away), alarms, 0)
     num_points = is_wanted.astype(jnp.int32) + either(*aim).astype(jnp.int32)
@@ -104,6 +114,21 @@ def certify(
     work = num_points, num_points, budget
     site = site._replace(sizes=sizes)
     return Certificate(site, evidence, exceeds_M_f, aim_of_run, moved, alarms, work)
+
+
+def _with_proofs(
+    found: Evidence, known: Multipliers, is_first: jax.Array, is_quadratic: bool
+) -> Evidence:
+    is_inside = ~known.is_outside
+    return found._replace(
+        # A start may be optimal, but only a step finds the active set that the derivative needs.
+        is_small=found.is_small & is_inside & ~is_first,
+        has_stalled=found.has_stalled & ~is_first,
+        # One that is not feasible may lie outside the loss's domain.
+        is_nonfinite=found.is_nonfinite & (is_inside | ~is_first | is_quadratic),
+        has_no_point=known.is_empty,
+        recedes=either(found.recedes, known.has_ray & is_inside),
+    )
 
 
 def _along_path(site: Site, last: Previous) -> tuple[Any, Any, Any]:

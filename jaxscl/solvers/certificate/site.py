@@ -8,11 +8,12 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.diagonal import Diagonal
 from jaxscl.linalg.loops import survey
-from jaxscl.oracles.hessian import Hessian
+from jaxscl.oracles.hessian import Hessian, add_present
 from jaxscl.oracles.oracle import Point
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers import inexact, residual
+from jaxscl.solvers.certificate.multipliers import measure_conditions
 from jaxscl.solvers.problem import Problem, Target, prox_step
 from jaxscl.solvers.residual import Sizes
 
@@ -74,6 +75,7 @@ class Site(NamedTuple):
     has_stray_zero: jax.Array  # whether that step zeroes a coordinate of x that is not zero
     sizes: Sizes
     path: Path
+    dual_error: jax.Array | None = None  # the part of the error that an iterated prox adds
 
     def kept(self) -> Previous:
         sizes, point = self.sizes, self.point._replace(image=None)
@@ -129,7 +131,13 @@ def measure_site(
             _STEEP * diagonal < last.diagonal,
         ),
     )
-    sizes = sizes._replace(error=inexact.with_error(error, penalty, x, sizes.scale))
+    dual_error = inexact.dual_error(penalty, x, sizes.scale)
+    sizes = sizes._replace(error=add_present(error, dual_error))
+    if inexact.of_interior(duals):
+        measured = loss, penalty.parts[0], point, estimate.entries, sizes, last.point
+        sizes, slope, known = measure_conditions(*measured)
+        target = target._replace(duals=duals._replace(multipliers={0: known}))
+        has_stray_zero = jnp.array(False)
     chord, size = Chord(point.value - last.point.value - along, bend), jnp.maximum(stride, largest)
     path = Path(
         step,
@@ -140,5 +148,5 @@ def measure_site(
         _FAR * jnp.clip(size, 1.0),
         chord,
     )
-    found = estimate, diagonal, steps, target, slope, has_stray_zero, sizes, path
+    found = estimate, diagonal, steps, target, slope, has_stray_zero, sizes, path, dual_error
     return Site(Problem(loss, penalty), point, hessian, *found)

@@ -5,9 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.cg import Search
+from jaxscl.linalg.cg import Product, Search
 from jaxscl.linalg.loops import repeat_while
-from jaxscl.prox.separable import Separable
+from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.separable import as_separable
+from jaxscl.prox.user import FittedCustom, FittedProjection
 from jaxscl.solvers.certificate.site import Site
 from jaxscl.solvers.residual import default_tol
 
@@ -29,18 +31,42 @@ def search_budget(
     return jnp.where(may_be_final, _LONG_SEARCH, jnp.where(looks_converged, usual, 0))
 
 
-def soft_gain(site: Site, penalty: Separable, budget: jax.Array) -> jax.Array:
-    """What `budget` steps of conjugate gradients gain on the free coordinates."""
-    x, steps = site.target.x, site.steps
-    slope = jnp.where(x == 0, 0.0, site.slope)  # a kink that is one step away ends the gain
-    is_free = penalty.is_free(x, slope)
-    # This much curvature is added, lest rounding errors in a singular direction pass for a gain.
-    softest = 0.1 * (site.sizes.eps / default_tol(x.dtype)) ** 2
-    ridge = softest / steps if penalty.l2 is None else softest / steps + penalty.curvature()
-    telling = _TELLING * site.sizes.error
+def can_search(penalty: FlatPenalty) -> bool:
+    """Held multipliers do not show their constraints, and a user's prox may have no derivative."""
 
-    def product(d: jax.Array) -> jax.Array:
-        return jnp.where(is_free, site.hessian(d) + ridge * d, 0.0)
+    def is_users(node: Any) -> bool:
+        return isinstance(node, FittedCustom | FittedProjection)
+
+    return penalty.is_exact and not any(map(is_users, jax.tree.leaves(penalty, is_users)))
+
+
+def _on_the_face(site: Site, added: jax.Array) -> tuple[Product, jax.Array]:
+    """The Hessian of F plus the diagonal `added`, and its slope, where the penalty is smooth."""
+    penalty, steps = site.problem.penalty, site.steps
+    if (separable := as_separable(penalty)) is None:
+        # The prox's Jacobian is 1 along the face, less where that curves, and 0 across it.
+        v = site.point.x - steps * site.point.grad
+        jacobian = jax.linearize(lambda v: penalty.prox(v, steps), v)[1]
+
+        def product(d: jax.Array) -> jax.Array:
+            free = jacobian(d)
+            return (d - free) / steps + jacobian(site.hessian(free)) + added * d
+
+        # The gradient mapping is the same slope, but rounding loses it in a large x.
+        return product, jacobian(site.point.grad + jax.grad(penalty.value)(site.target.x))
+    x = site.target.x
+    slope = jnp.where(x == 0, 0.0, site.slope)  # a kink that is one step away ends the gain
+    is_free = separable.is_free(x, slope)
+    ridge = added if separable.l2 is None else added + separable.curvature()
+    return lambda d: jnp.where(is_free, site.hessian(d) + ridge * d, 0.0), slope
+
+
+def soft_gain(site: Site, budget: jax.Array) -> jax.Array:
+    """What `budget` steps of conjugate gradients gain on the free coordinates."""
+    steps, telling = site.steps, _TELLING * site.sizes.error
+    # This much curvature is added, lest rounding errors in a singular direction pass for a gain.
+    softest = 0.1 * (site.sizes.eps / default_tol(steps.dtype)) ** 2
+    product, slope = _on_the_face(site, softest / steps)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         search, old_gain, num_left = carry
@@ -52,5 +78,5 @@ def soft_gain(site: Site, penalty: Separable, budget: jax.Array) -> jax.Array:
         # No more than the residual over the least curvature is left to gain.
         return search, gain, jnp.where(is_gain & (search.error > softest * telling), num_left, 0)
 
-    first = Search.of(slope), jnp.zeros((), x.dtype), budget
+    first = Search.of(slope), jnp.zeros((), steps.dtype), budget
     return repeat_while(lambda carry: carry[2] > 0, advance, first)[1]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl._progress import Bar
+from jaxscl.oracles.hessian import add_present
 from jaxscl.oracles.oracle import Point
 from jaxscl.solvers import inexact, residual
 from jaxscl.solvers.problem import Problem, Target, prox_step
@@ -46,8 +47,8 @@ class Task(NamedTuple):
         """
         penalty = self.problem.penalty
         if duals is not None:
-            aim = inexact.aim(last, self.goal)
-            duals = inexact.refined(penalty, duals, origin.x, origin.grad, steps, aim, is_wanted)
+            aim, v = inexact.aim(last, self.goal), origin.x - steps * origin.grad
+            duals = inexact.refined(penalty, duals, point.x, v, steps, aim, is_wanted)
         penalty = inexact.holding(penalty, duals)
         target = prox_step(penalty, origin.x, origin.grad, steps)._replace(duals=duals)
         measured = penalty, point, self.diagonal, (origin.x - target.x) / steps
@@ -56,7 +57,7 @@ class Task(NamedTuple):
             if is_rough
             else residual.measure(*measured)
         )
-        error = inexact.with_error(sizes.error, penalty, point.x, sizes.scale)
+        error = add_present(sizes.error, inexact.dual_error(penalty, point.x, sizes.scale))
         return target, sizes._replace(error=error)
 
     def show(self, num_steps: jax.Array, sizes: Sizes) -> None:

@@ -88,7 +88,7 @@ def _turn(
     seen = Secant.of(s - step_size * old.push, y - step_size * old.pull, shape)
     # A damped step loses momentum, which a long solve needs more than it needs a low L.
     kept = jnp.where(task.first_step > _LONG_SOLVE, _SLOW_FALL, 1e-6)
-    level = seen.next_level(old.level, seen.high, kept)
+    level = inexact.limited(seen.next_level(old.level, seen.high, kept), old.duals)
     # b = k / (k + 1), where k counts the steps and is halved after a damped one.
     weight = jnp.where(is_full, 1.0, old.weight) / (2 - old.weight)
     push, pull = weight * s, weight * y

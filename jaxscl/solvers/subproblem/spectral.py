@@ -46,7 +46,13 @@ def solve_spectrally(
         z, steps = state.current, 1 / (state.spectral.level * diagonal)
         if (duals := z.target.duals) is not None:
             duals = inexact.refined(
-                penalty, duals, z.target.x, z.grad, steps, query.aim, ~state.is_done
+                penalty,
+                duals,
+                z.target.x,
+                z.target.x - steps * z.grad,
+                steps,
+                query.aim,
+                ~state.is_done,
             )
         target = prox_step(inexact.holding(penalty, duals), z.target.x, z.grad, steps)
         target = target._replace(duals=duals)
@@ -56,6 +62,7 @@ def solve_spectrally(
         trial = _Iterate(target, z.grad + image, z.value - decrease + d @ image / 2)
         accepted = trial.value <= state.ceiling - 1e-4 * decrease
         spectral = state.spectral.updated(Secant.of(d, image, diagonal))
+        spectral = spectral._replace(level=inexact.limited(spectral.level, duals))
         raised = jnp.maximum(spectral.level, 2 * state.spectral.level)
         is_solved = accepted & (squared_residual(trial) <= goal)
         is_done = is_solved | ~(decrease > 0) | (d @ image < 0)

@@ -12,7 +12,7 @@ import jaxscl
 from benchmarks import device
 from benchmarks.counting import run_and_count
 from jaxscl import losses, prox
-from jaxscl.capture.origins import equations
+from jaxscl.capture.internals import equations
 from jaxscl.linalg.devices import by_device
 from tests.problems import (
     every_solver,

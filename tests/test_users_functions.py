@@ -13,7 +13,7 @@ import pytest
 
 import jaxscl
 from jaxscl import Loss, prox
-from jaxscl.capture.origins import equations, has_users_rule
+from jaxscl.capture.internals import equations, has_users_rule
 from jaxscl.capture.tracing import hoist
 
 X, C = np.array([0.3, -0.7]), np.array([1.5, 2.5])

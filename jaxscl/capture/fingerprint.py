@@ -1,60 +1,68 @@
-"""A key that two traced programs share only if they do the same with their inputs."""
+"""A key that two programs share only if all that they will run was traced and found equal."""
 
-from collections.abc import Hashable, Mapping
+import dataclasses
+import functools
+from collections.abc import Callable, Container, Hashable
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
-from jaxscl.capture.numbers import Place
-from jaxscl.capture.origins import RULE_OF, is_rule, library_places
+from jaxscl.capture import internals
 
-Places = Mapping[Place, int]
-
-_NO_PLACES: Places = {}
+Place = tuple[int, int]  # the `id` of an equation, and the position of an operand
 
 
+@dataclasses.dataclass(frozen=True)
+class TracedRule:
+    """A derivative rule that runs nothing but the programs in its `key`."""
+
+    key: Hashable
+    function: Callable[..., Any] = dataclasses.field(compare=False)
+
+    def __call__(self, *args: Any) -> Any:
+        return self.function(*args)
+
+
+@dataclasses.dataclass(frozen=True)
 class _Identity:
-    """Compares an object by identity, and keeps it alive so that its `id` is not reused."""
-
-    def __init__(self, target: Any) -> None:
-        self.target = target
-
-    def __hash__(self) -> int:
-        return id(self.target)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.target is self.target
+    address: int
+    target: Any = dataclasses.field(compare=False)  # kept alive, so that its `id` is not reused
 
 
-def _parameter(value: Any, inputs: Places) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-        consts = tuple(map(_Identity, getattr(value, "consts", ())))
-        return consts, fingerprint(getattr(value, "jaxpr", value), inputs)
+def _parameter(value: Any, inputs: Container[Place]) -> Hashable:
+    if internals.is_program(value):
+        jaxpr, arrays = internals.opened(value)
+        return tuple(_Identity(id(a), a) for a in arrays), fingerprint(jaxpr, inputs)
     if isinstance(value, tuple | list):
         return tuple(_parameter(item, inputs) for item in value)
-    if is_rule(value):
-        return library_places(value)
     try:
         hash(value)
     except TypeError:
-        return _Identity(value)
-    return value
+        return _Identity(id(value), value)
+    return _Identity(id(value), value) if internals.is_code(value) else value
 
 
-def parameters_of(eqn: Any, inputs: Places = _NO_PLACES) -> Hashable:
-    return tuple(
-        (name, _parameter(value, inputs))
-        for name, value in eqn.params.items()
-        if not (name == "out_trees" and eqn.primitive.name in RULE_OF)  # a part of the rule
-    )
+@functools.lru_cache(maxsize=128)
+def _of_library(program: Any) -> Hashable:
+    """JAX keeps its own functions' programs, so their keys are kept too, with their hashes."""
+    return frozenset([_parameter(program, ())])
 
 
-def fingerprint(jaxpr: Any, inputs: Places = _NO_PLACES) -> Hashable:
-    """The key of a jaxpr, less its constants' values and what its users' rules compute.
+def operation_of(eqn: Any, inputs: Container[Place] = ()) -> Hashable:
+    """What an equation does to its operands, with settings such as that for random numbers."""
+    params = eqn.params
+    if eqn.primitive.name == "jit" and not internals.is_written_by_user(params["jaxpr"]):
+        params = params | {"jaxpr": _of_library(params["jaxpr"])}
+    elif eqn.primitive.name in internals.RULE_OF:
+        rule = internals.unwrapped_rule(eqn)
+        if isinstance(rule[0], TracedRule) or not internals.has_users_rule(eqn):
+            params = params | dict.fromkeys(internals.PARTS_OF_RULE) | {"rule": rule}
+    return eqn.primitive, eqn.ctx, tuple((k, _parameter(v, inputs)) for k, v in params.items())
 
-    `inputs` numbers the literals that will become inputs, so their values are left out too.
-    """
+
+def fingerprint(jaxpr: Any, inputs: Container[Place] = ()) -> Hashable:
+    """The key of a jaxpr, less the values of its constants and of the literals at `inputs`."""
     numbers: dict[Any, int] = {}
 
     def atom(var: Any) -> Hashable:
@@ -63,11 +71,11 @@ def fingerprint(jaxpr: Any, inputs: Places = _NO_PLACES) -> Hashable:
         return var.aval, numbers.setdefault(var, len(numbers))
 
     def equation(eqn: Any) -> Hashable:
+        places = enumerate([*eqn.invars, *eqn.outvars])
         atoms = [
-            (inputs[id(eqn), position], var.aval) if (id(eqn), position) in inputs else atom(var)
-            for position, var in enumerate([*eqn.invars, *eqn.outvars])
+            var.aval if (id(eqn), position) in inputs else atom(var) for position, var in places
         ]
-        return eqn.primitive, tuple(atoms), parameters_of(eqn, inputs)
+        return tuple(atoms), operation_of(eqn, inputs)
 
     arguments = tuple(map(atom, [*jaxpr.constvars, *jaxpr.invars]))
     return arguments, tuple(map(equation, jaxpr.eqns)), tuple(map(atom, jaxpr.outvars))

@@ -7,26 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core, source_info_util
+from jax.extend import core
 
-from jaxscl.capture.control_flow import CONTROL_FLOW, Arrays
-from jaxscl.capture.origins import bind, equations, inner_programs, is_written_by_user
+from jaxscl.capture import internals
+from jaxscl.capture.fingerprint import Place
+from jaxscl.capture.internals import Arrays, inner_programs
 
-Place = tuple[int, int]  # the `id` of an equation, and the position of an operand
 
-
-def find_numbers(jaxpr: Any) -> dict[Place, Any]:
+def find_numbers(jaxpr: Any) -> Iterator[tuple[Place, Any]]:
     """The float literals in the user's own code, but for exponents: x ** 2 must be read."""
-    return dict(_literals(jaxpr))
-
-
-def _literals(jaxpr: Any) -> Iterator[tuple[Place, Any]]:
     for before, eqn in zip([None, *jaxpr.eqns], jaxpr.eqns, strict=False):
         for position, var in enumerate(eqn.invars):
             if _is_number(var) and not (_may_be_exponent(eqn, position) or _is_mean(before, eqn)):
                 yield (id(eqn), position), var
-        for inner in _users_programs(eqn):
-            yield from _literals(inner)
+        for body in _users_bodies(eqn):
+            yield from find_numbers(body)
 
 
 def _is_number(var: Any) -> bool:
@@ -43,50 +38,33 @@ def _is_mean(total: Any, eqn: Any) -> bool:
 
 
 def _may_be_exponent(eqn: Any, position: int) -> bool:
-    inner = (e for program in inner_programs(eqn.params) for e in equations(program))
-    is_power = eqn.primitive.name == "pow" or (
-        not _users_programs(eqn) and any(e.primitive.name == "pow" for e in inner)
-    )
-    return position == 1 and is_power
+    inner = () if _users_bodies(eqn) else internals.equations(*inner_programs(eqn.params))
+    return position == 1 and any(e.primitive.name == "pow" for e in (eqn, *inner))
 
 
-def _users_programs(eqn: Any) -> list[Any]:
-    """The bodies of a loop, a branch or a user's own `jit`, which can be traced anew."""
-    if eqn.primitive.name not in CONTROL_FLOW:
+def _users_bodies(eqn: Any) -> list[Any]:
+    """Those of a loop, a branch or a user's own `jit`, which can be traced anew."""
+    name = eqn.primitive.name
+    bodies = [*map(internals.opened, inner_programs(eqn.params))] * (name in internals.CONTROL_FLOW)
+    if any(arrays for _, arrays in bodies):
         return []
-    programs = list(inner_programs(eqn.params))
-    if any(getattr(program, "consts", ()) for program in programs):
-        return []
-    bodies = (getattr(program, "jaxpr", program) for program in programs)
-    return [body for body in bodies if eqn.primitive.name != "jit" or is_written_by_user(body)]
+    return [body for body, _ in bodies if name != "jit" or internals.is_written_by_user(body)]
 
 
 def with_numbers_as_inputs(jaxpr: Any) -> Any:
     """A jaxpr whose inputs are the numbers of `jaxpr`, and then its constants and inputs."""
-    literals = find_numbers(jaxpr)
+    literals = dict(find_numbers(jaxpr))
 
-    def run(numbers: Arrays, args: Arrays) -> list[Any]:
-        return _evaluate(dict(zip(literals, numbers, strict=True)), jaxpr, *args)
+    def run(numbers: Arrays, args: Arrays) -> Arrays:
+        apply = functools.partial(_apply, dict(zip(literals, numbers, strict=True)))
+        return internals.evaluate(apply, jaxpr, args)
 
     groups = literals.values(), [*jaxpr.constvars, *jaxpr.invars]
     return jax.make_jaxpr(run)(*([var.aval for var in group] for group in groups)).jaxpr
 
 
-def _evaluate(numbers: dict[Place, Any], program: Any, *args: Any) -> list[Any]:
-    jaxpr = getattr(program, "jaxpr", program)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], args, strict=True))
-
-    def read(var: Any) -> Any:
-        return var.val if isinstance(var, core.Literal) else values[var]
-
-    evaluate_inner = functools.partial(_evaluate, numbers)
-    for eqn in jaxpr.eqns:
-        operands = [numbers.get((id(eqn), i), read(var)) for i, var in enumerate(eqn.invars)]
-        # `explain` names the line that an operation came from.
-        with source_info_util.user_context(eqn.source_info.traceback), eqn.ctx.manager:
-            if any(find_numbers(inner) for inner in _users_programs(eqn)):
-                results = CONTROL_FLOW[eqn.primitive.name](evaluate_inner, operands, **eqn.params)
-            else:
-                results = bind(eqn, *operands)
-        values.update(zip(eqn.outvars, results, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+def _apply(numbers: dict[Place, Any], eqn: Any, operands: Arrays) -> Arrays:
+    operands = [numbers.get((id(eqn), i), operand) for i, operand in enumerate(operands)]
+    if any(any(find_numbers(body)) for body in _users_bodies(eqn)):
+        return internals.trace_anew(functools.partial(_apply, numbers), eqn, operands)
+    return internals.bind(eqn, operands)

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl.capture import internals
 from jaxscl.capture.fingerprint import fingerprint
-from jaxscl.capture.freezing import Freezer, hides_something, without_arrays
+from jaxscl.capture.freezing import apply_frozen, hides_something
 from jaxscl.capture.numbers import find_numbers, with_numbers_as_inputs
-from jaxscl.capture.origins import equations, has_users_rule
 
 
 def full_precision() -> contextlib.AbstractContextManager[Any]:
@@ -40,15 +40,19 @@ class _Program:
     @property
     def alters_derivatives(self) -> bool:
         """Whether it has a derivative rule of the user's, or stops a gradient."""
-        return any(
-            has_users_rule(eqn) or eqn.primitive.name == "stop_gradient"
-            for eqn in equations(self.as_traced)
-        )
+        return any(map(_alters_derivatives, internals.equations(self.as_traced)))
 
     @property
     def rounds(self) -> bool:
         """Whether it asks for less than float32 anywhere."""
-        return any(map(_rounds, equations(self.as_traced)))
+        return any(map(_rounds, internals.equations(self.as_traced)))
+
+
+def _alters_derivatives(eqn: Any) -> bool:
+    if eqn.primitive.name in internals.RULE_OF:
+        return internals.has_users_rule(eqn)
+    is_blind = eqn.primitive.name == "stop_gradient" or internals.transposes_unseen(eqn)
+    return is_blind or any(map(internals.is_code, eqn.params.values()))
 
 
 def _rounds(eqn: Any) -> bool:
@@ -67,9 +71,7 @@ class Hoisted:
     program: _Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        jaxpr, inputs = self.program.jaxpr, [*self.captured, *jax.tree.leaves(args)]
-        count = len(jaxpr.constvars)
-        results = jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
+        results = internals.as_function(self.program.jaxpr)(*self.captured, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.program.outputs, results)
 
 
@@ -79,18 +81,21 @@ def hoist(
     """Traces `fun` on arguments like `examples`. Returns it as a pytree, and its output's shape.
 
     Tracing on every call means that a rebound global is never stale. `owner` is the user's own
-    function, for messages. In the jaxpr, `origins.has_users_rule` marks a user's derivatives.
-    `with_numbers` makes leaves of the Python floats in `fun` as well.
+    function, for messages. `with_numbers` makes leaves of the Python floats in `fun` as well.
     """
-    freezer = Freezer()
+    unknown = None
     with full_precision(), _advice_on_containers(owner):
         closed, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
         if hides_something(closed):
-            closed = jax.make_jaxpr(lambda *args: freezer.call(fun, *args))(*examples)
-    jaxpr = without_arrays(closed)
-    literals = find_numbers(jaxpr) if with_numbers else {}
+            frozen = functools.partial(internals.intercept, apply_frozen, fun)
+            try:
+                closed = jax.make_jaxpr(frozen)(*examples)
+            except Exception:  # JAX did something unknown, so `fun` stays as it was written
+                unknown = object()  # which equals no other, and compiles afresh
+    jaxpr = internals.without_arrays(closed)
+    literals = dict(find_numbers(jaxpr)) if with_numbers else {}
     numbers = [np.asarray(literal.val, literal.aval.dtype) for literal in literals.values()]
-    key = fingerprint(jaxpr, {place: i for i, place in enumerate(literals)}), tuple(freezer.keys)
+    key = fingerprint(jaxpr, literals), unknown
     captured = [*numbers, *closed.consts]
     program = _Program(key, jax.tree.structure(shape), jaxpr, bool(literals), _twins(captured))
     return Hoisted(captured, program), shape

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from jax.extend import source_info_util
-
 from jaxscl.linalg.design import Design
 from jaxscl.losses.base import Fitted, Loss, as_loss
 from jaxscl.losses.linear import LinearModel
@@ -14,7 +12,6 @@ from jaxscl.solvers.methods.interior import InteriorNewton
 from jaxscl.solvers.plan import Plan, fastest, matrix_of
 from jaxscl.solvers.solve import checked_start
 from jaxscl.structure.matrix import Direct, Matrix
-from jaxscl.structure.program import Op
 from jaxscl.structure.reading import Structure
 
 
@@ -95,13 +92,7 @@ def _blocked(loss: Loss, structure: Structure) -> str | None:
     if (op := structure.obstacle) is None or (structure.is_quadratic and not structure.images):
         return None
     if structure.matrix:
-        return f"{_name(op)} couples rows with each other or with x, so there is no Gram matrix"
+        return f"{op.describe()} couples rows with each other or with x, so there is no Gram matrix"
     if structure.images:
-        return f"{_name(op)} is not a matrix times coordinates of x, so there is no working set"
-    return f"{_name(op)} is not linear in x, and hides a product or comes before one"
-
-
-def _name(op: Op) -> str:
-    name = op.origin.params.get("name") or op.origin.primitive.name
-    place = source_info_util.summarize(op.origin.source_info)
-    return f"`{name}` at {place}" if place else f"`{name}`"
+        return f"{op.describe()} is not a matrix times coordinates of x, so there is no working set"
+    return f"{op.describe()} is not linear in x, and hides a product or comes before one"

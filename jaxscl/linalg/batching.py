@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxscl.capture.freezing import without_arrays
+from jaxscl.capture.internals import as_function, without_arrays
 from jaxscl.linalg.meshes import on_mesh, varying
 from jaxscl.linalg.trees import select
 
@@ -67,20 +67,13 @@ def if_any(condition: jax.Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(any_member(condition), compute, lambda: otherwise)
 
 
-def as_function(closed: Any) -> Callable[..., list[Any]]:
-    """A traced program as a function of its constants and inputs. It keeps no tracer alive."""
-    jaxpr = without_arrays(closed)
-    count = len(jaxpr.constvars)
-    return lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
-
-
 def in_turns(fun: Callable[..., T]) -> Callable[..., T]:
     """`fun`, run for one member of a batch after another. Each pays only for its own work."""
 
     def run(*args: Any) -> T:
         # What `fun` closes over may be in the batch too, so all of it becomes an argument.
         closed, shapes = jax.make_jaxpr(lambda: fun(*args), return_shape=True)()
-        results = sequential_vmap(as_function(closed))
+        results = sequential_vmap(as_function(without_arrays(closed)))
         return jax.tree.unflatten(jax.tree.structure(shapes), results(*closed.consts))
 
     return run

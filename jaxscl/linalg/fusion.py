@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxscl.capture.origins import bind, equations
+from jaxscl.capture.internals import bind, equations
 from jaxscl.linalg.meshes import has_explicit_axes, is_in_shard_map
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -182,8 +182,7 @@ def _evaluate(eqns: Sequence[Any], values: dict[Any, Any]) -> None:
             )
             key = eqn.primitive, eqn.outvars[0].aval, *operands, *eqn.params.values()
         if key not in values:
-            with eqn.ctx.manager:
-                values[key] = bind(eqn, *(_operand(eqn, atom, values) for atom in eqn.invars))
+            values[key] = bind(eqn, [_operand(eqn, atom, values) for atom in eqn.invars])
         values.update(zip(eqn.outvars, values[key], strict=True))
 
 

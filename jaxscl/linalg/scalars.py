@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxscl.linalg.batching import any_member, as_function
+from jaxscl.capture.internals import as_function, without_arrays
+from jaxscl.linalg.batching import any_member
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.trees import static
 
@@ -21,7 +22,7 @@ T = TypeVar("T")
 def natively(loop: Callable[[Any], T], start: Any) -> T:
     """Asks for native code for a loop of scalars that XLA would think too large. It is a hint."""
     closed, shapes = jax.make_jaxpr(loop, return_shape=True)(start)
-    run = as_function(closed)
+    run = as_function(without_arrays(closed))
 
     @jax.jit
     def native(consts: list[Any], leaves: list[Any]) -> tuple[Any, ...]:

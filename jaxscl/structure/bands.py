@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxscl.capture.origins import RULE_OF
+from jaxscl.capture.internals import RULE_OF
 from jaxscl.linalg.spans import Spans
 from jaxscl.structure import primitives
-from jaxscl.structure.flattening import flatten
+from jaxscl.structure.flattening import body_of
 from jaxscl.structure.owners import NOBODY, move
 from jaxscl.structure.program import Op, Program
 from jaxscl.structure.selections import coordinates_of
@@ -45,10 +45,8 @@ def _follow(program: Program, seeds: Sequence[Any]) -> tuple[list[Any], list[Any
     for op in (op for op in program.ops if op.varying):
         given = [np.broadcast_to(known.get(value, NOBODY), value.shape) for value in op.inputs]
         if op.name in RULE_OF:
-            jaxpr = op.params["call_jaxpr"].jaxpr
-            varies = [value.degree > 0 for value in op.inputs]
-            body = flatten(jaxpr, [False] * len(jaxpr.constvars) + varies)
-            results, inner = _follow(body, [a for a, v in zip(given, varies, strict=True) if v])
+            varying = [a for a, value in zip(given, op.inputs, strict=True) if value.degree]
+            results, inner = _follow(body_of(op), varying)
             terms += inner + results
         else:
             results, term = _through(op, given)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxscl.capture.fingerprint import fingerprint, parameters_of
-from jaxscl.capture.origins import equations, has_users_rule, inner_programs, is_written_by_jax
+from jaxscl.capture.fingerprint import fingerprint, operation_of
+from jaxscl.capture.internals import inner_programs, is_written_by_user, name_of, opened
 from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.dense import Dense
 from jaxscl.linalg.design import Design, design_product
@@ -34,6 +34,12 @@ def flatten(jaxpr: Any, varies: Sequence[bool], twins: Sequence[tuple[int, int]]
     variables, data = (tuple(v for v in inputs if v.degree == degree) for degree in (1, 0))
     ops = Program(variables, data, tuple(flattener.ops.values()), results).schedule(results)
     return Program(variables, data, tuple(ops), results)
+
+
+def body_of(op: Op) -> Program:
+    """The function that a derivative rule belongs to."""
+    jaxpr = opened(next(inner_programs(op.params)))[0]
+    return flatten(jaxpr, [False] * len(jaxpr.constvars) + [v.degree > 0 for v in op.inputs])
 
 
 def design_of(leaves: Sequence[Any], num_rows: int) -> Design | None:
@@ -64,12 +70,13 @@ class _Flattener:
         return [read(var) for var in jaxpr.outvars]
 
     def _add(self, eqn: Any, inputs: tuple[Value, ...], origin: Any, outer: Any) -> Sequence[Value]:
-        name, degrees = eqn.primitive.name, [value.degree for value in inputs]
+        name, degrees = name_of(eqn), [value.degree for value in inputs]
         if name in _CALLS and _is_design_product(eqn):
             name = primitives.DESIGN_PRODUCT
-        elif name in _CALLS and not getattr(body := next(inner_programs(eqn.params)), "consts", ()):
-            body = getattr(body, "jaxpr", body)
-            return self.open(body, inputs, origin if is_written_by_jax(body) else outer)
+        elif name in _CALLS and not opened(body := next(inner_programs(eqn.params)))[1]:
+            return self.open(opened(body)[0], inputs, outer if is_written_by_user(body) else origin)
+        elif name == "bitcast_convert_type" and eqn.outvars[0].aval.shape != inputs[0].shape:
+            name = "bitcast_to_another_width"  # which is not entrywise
         elif any(degrees) and _is_square(eqn, inputs):
             if square := self._square(inputs[0], origin):
                 return square
@@ -79,7 +86,7 @@ class _Flattener:
         if name in primitives.PRODUCTS and (unsigned := self._without_sign(inputs)):
             # So X @ w and X @ -w are one product.
             return self._trace(jax.lax.neg, self._add(eqn, unsigned, origin, outer)[0], origin)
-        key = eqn.primitive, inputs, object() if _hides_a_rule(eqn) else parameters_of(eqn)
+        key = inputs, operation_of(eqn)
         if key not in self.ops:
             outputs = tuple(
                 Value(v.aval, primitives.degree(name, degrees, v.aval.dtype)) for v in eqn.outvars
@@ -128,12 +135,6 @@ def _is_square(eqn: Any, inputs: tuple[Value, ...]) -> bool:
         case "mul":
             return inputs[0] is inputs[1]
     return eqn.primitive.name == "square"
-
-
-def _hides_a_rule(eqn: Any) -> bool:
-    """A user's rule has no fingerprint, so a call with one is never taken for another."""
-    inner = (e for program in inner_programs(eqn.params) for e in equations(program))
-    return has_users_rule(eqn) or any(map(has_users_rule, inner))
 
 
 def _is_design_product(eqn: Any) -> bool:

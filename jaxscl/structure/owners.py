@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxscl.capture.origins import RULE_OF
+from jaxscl.capture.internals import RULE_OF
 from jaxscl.structure import primitives
-from jaxscl.structure.flattening import flatten
+from jaxscl.structure.flattening import body_of
 from jaxscl.structure.program import Key, Op, Program, Value
 
 NOBODY = -1
@@ -45,8 +45,9 @@ def move(op: Op, given: Sequence[Any]) -> list[np.ndarray]:
     moved: Any
     match op.name:
         case "broadcast_in_dim":
-            new = set(range(len(shape))) - set(params["broadcast_dimensions"])
-            moved = [np.expand_dims(first, tuple(new))]
+            kept = params["broadcast_dimensions"]  # in any order, so it may transpose
+            new = tuple(set(range(len(shape))) - set(kept))
+            moved = [np.expand_dims(first.transpose(np.argsort(kept)), new)]
         case "reshape":
             order = params["dimensions"] or range(first.ndim)
             moved = [first.transpose(order).reshape(shape)]
@@ -179,8 +180,7 @@ def _follow(op: Op, given: list[Any], picks: Iterator[int]) -> tuple[Sequence[Ow
 
 def _follow_body(op: Op, given: list[Any], picks: Iterator[int]) -> tuple[Sequence[Owners], bool]:
     """A derivative rule is taken to mix no more entries than its function does."""
-    jaxpr = op.params["call_jaxpr"].jaxpr
-    body = flatten(jaxpr, [False] * len(jaxpr.constvars) + [v.degree > 0 for v in op.inputs])
+    body = body_of(op)
     varying = [ids for ids, value in zip(given, op.inputs, strict=True) if value.degree]
     owners, coupler = trace_owners(body, dict(zip(body.variables, varying, strict=True)), picks)
     results = [owners.get(value, np.array(NOBODY)) for value in body.results]

@@ -23,7 +23,10 @@ ENTRYWISE = SUMS | _names(
     eq ne lt le gt ge and or not xor is_finite floor ceil round nextafter reduce_precision
     integer_pow pow square one_minus_square sqrt rsqrt cbrt exp exp2 expm1 log log2 log1p logistic
     sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma
-    digamma polygamma igamma igammac bessel_i0e bessel_i1e zeta regularized_incomplete_beta"""
+    digamma polygamma igamma igammac bessel_i0e bessel_i1e zeta regularized_incomplete_beta
+    sinpi cospi tanpi asinpi acospi atanpi atan2pi exp2m1 log2p1 fma fmuladd polynomial Ldexp Frexp
+    igamma_grad_a random_gamma_grad eq_to le_to lt_to bitcast_convert_type clz population_count
+    mulhi shift_left shift_right_arithmetic shift_right_logical tie stage xla_metadata_value"""
 )
 SINGULAR = _names("log log2 sqrt rsqrt cbrt pow div lgamma digamma")  # at zero
 REDUCTIONS = _names(

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
-from jaxscl.capture.origins import bind
+from jaxscl.capture.internals import bind, users_line
 from jaxscl.structure import primitives
 
 
@@ -51,6 +51,12 @@ class Op:
         varies = [value.degree > 0 for value in self.inputs]
         return primitives.is_linear(self.name, varies, self.outputs[0].dtype)
 
+    def describe(self) -> str:
+        """Its name and line, as the user wrote it."""
+        name = self.origin.params.get("name") or self.origin.primitive.name
+        place = users_line(self.origin)
+        return f"`{name}` at {place}" if place else f"`{name}`"
+
     def reads(self, given: Container["Key"]) -> list["Key"]:
         return [(self, i) if (self, i) in given else value for i, value in enumerate(self.inputs)]
 
@@ -64,8 +70,7 @@ def value_of(key: Key) -> Value:
 
 
 def apply(op: Op, operands: list[Any]) -> Sequence[Any]:
-    with op.eqn.ctx.manager:
-        return bind(op.eqn, *operands)
+    return bind(op.eqn, operands)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

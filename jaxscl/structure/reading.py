@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscl.capture.origins import equations, inner_programs
+from jaxscl.capture.internals import equations, inner_programs
 from jaxscl.structure import primitives
 from jaxscl.structure.bands import hessian_reach
 from jaxscl.structure.flattening import flatten
@@ -78,12 +78,12 @@ class Structure:
 
 
 def _may_be_singular(op: Op) -> bool:
-    inner = [e.primitive.name for program in inner_programs(op.params) for e in equations(program)]
+    inner = [eqn.primitive.name for eqn in equations(*inner_programs(op.params))]
     return not op.is_linear and not primitives.SINGULAR.isdisjoint([op.name, *inner])
 
 
 def _has_costly_map(op: Op) -> bool:
-    inner = [e.primitive.name for program in inner_programs(op.params) for e in equations(program)]
+    inner = [eqn.primitive.name for eqn in equations(*inner_programs(op.params))]
     is_map = op.name in primitives.COSTLY and op.outputs[0].size > 1
     return is_map or not primitives.COSTLY.isdisjoint(inner)
 

@@ -19,7 +19,7 @@ def register_results() -> None:
             kind, serialized_name=f"jaxscl.{kind.__name__}"
         )
     _register_dataclass(Solution, "jaxscl.Solution")
-    jax.export.register_pytree_node_serialization(  # it has one leaf more than its tuple has items
+    jax.export.register_pytree_node_serialization(  # it has more leaves than its tuple has items
         CrossValidation,
         serialized_name="jaxscl.CrossValidation",
         serialize_auxdata=lambda aux_data: json.dumps(aux_data).encode(),

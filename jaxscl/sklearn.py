@@ -14,6 +14,7 @@ import jaxscl
 from jaxscl._checks import require, require_nonnegative, require_unmasked
 from jaxscl._optional import import_optional
 from jaxscl._warnings import collected_failures
+from jaxscl.linalg.convert import require_no_categories
 from jaxscl.solvers.solve import as_count
 from jaxscl.tuning import grid
 from jaxscl.tuning.folds import Split, as_splits, deal, require_weight
@@ -56,6 +57,11 @@ class _SparseModel(BaseEstimator):
     tol: float | None
     max_steps: int | None
 
+    @property
+    def penalty(self) -> str:
+        """By this name `SelectFromModel` knows to keep every coefficient that is not zero."""
+        return {1: "l1", 0: "l2"}.get(self.l1_ratio, "elasticnet")  # type: ignore[call-overload]
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -64,6 +70,7 @@ class _SparseModel(BaseEstimator):
     def _read(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, ...]:
         for name, value in {"X": X, "y": y, "sample_weight": sample_weight}.items():
             require_unmasked(name, value)
+        require_no_categories("X", X)
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, **options)
         if sample_weight is None or np.isscalar(sample_weight):
             sample_weight = np.full(len(y), 1.0 if sample_weight is None else sample_weight)

@@ -3,15 +3,19 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 import scipy.stats
 from sklearn.linear_model import Lasso
 from sklearn.model_selection import KFold
 
 import jaxscl
 from jaxscl import Status, cross_validate, losses, prox
+from jaxscl.tuning.folds import fold_counts
+from jaxscl.tuning.rows import rows_of
 from tests.problems import random_classes, user_logistic
 
 X, y = random_classes()
@@ -149,3 +153,126 @@ def test_a_failed_solve_never_wins():
 def test_bad_input_is_named(loss, folds, message):
     with pytest.raises((TypeError, ValueError), match=message):
         cross_validate(loss, prox.l1, STRENGTHS, folds=folds)
+
+
+COUNTS = np.random.default_rng(0).poisson(np.exp(4 + X[:, 0] / 2))
+SHARES = np.random.default_rng(0).binomial(9, scipy.special.expit(X[:, 0])) / 9
+# Each family's loss, and scikit-learn's or SciPy's half deviance of a row at the predictor z.
+DEVIANCES = {
+    "poisson": (losses.poisson(X, COUNTS), lambda z: scipy.special.kl_div(COUNTS, np.exp(z))),
+    "gamma": (losses.gamma(X, COUNTS), lambda z: COUNTS / np.exp(z) + z - np.log(COUNTS) - 1),
+    "negative_binomial": (
+        losses.negative_binomial(X, COUNTS),
+        lambda z: np.subtract(
+            *(scipy.stats.nbinom.logpmf(COUNTS, 1, 1 / (1 + m)) for m in (COUNTS, np.exp(z)))
+        ),
+    ),
+    "binomial": (
+        losses.logistic(X, SHARES),
+        lambda z: scipy.special.rel_entr([SHARES, 1 - SHARES], scipy.special.expit([z, -z])).sum(0),
+    ),
+    "own": (
+        losses.linear_model(lambda z, y: jnp.exp(z) - y * z, X, COUNTS),
+        lambda z: scipy.special.kl_div(COUNTS, np.exp(z)),
+    ),
+}
+
+
+@pytest.mark.parametrize("family", DEVIANCES)
+def test_the_loss_above_its_least_is_half_the_deviance(family):
+    (loss, deviances), w = DEVIANCES[family], np.linspace(-1, 1, 8)
+    found = jax.jit(lambda loss: loss(w) - loss.least_loss())(loss)
+    np.testing.assert_allclose(found, deviances(X @ w).mean(), rtol=1e-9)
+
+
+def test_the_standard_error_is_that_of_the_deviance():
+    result = cross_validate(losses.poisson(X, COUNTS, intercept=True), prox.l1, STRENGTHS, folds=3)
+    saturated = (COUNTS - scipy.special.xlogy(COUNTS, COUNTS)).reshape(-1, 3).mean(0)
+    wanted = scipy.stats.sem(result.scores - saturated[:, None])
+    for same in (result, pickle.loads(pickle.dumps(result)), jax.jit(lambda r: r)(result)):
+        np.testing.assert_allclose(same.standard_error, wanted, rtol=1e-6)
+    assert (scipy.stats.sem(result.scores) > 10 * wanted).all()
+
+
+def fit_of(w):
+    return jax.nn.softplus(X @ w[:8] + w[8]).sum()
+
+
+@pytest.mark.parametrize(
+    ("term", "is_refused"),
+    [
+        (lambda w: y @ X @ w[:8], True),
+        (lambda w: jnp.sum((y[:, None] * X) * w[None, :8]), True),
+        (lambda w: y.sum() * w[8], True),
+        (lambda w: jnp.sum((y - w[8]) ** 2), True),
+        (lambda w: 0.1 * w.sum(), False),
+        (lambda w: 0.1 * w @ w + 1.0, False),
+        (lambda w: X.std(0) @ (w[:8] - X[0]) ** 2, False),
+        (lambda w: jnp.sum(jnp.exp(w) - w), False),
+    ],
+)
+def test_a_term_that_may_hide_rows_is_named(term, is_refused):
+    loss = jaxscl.Loss(lambda w: fit_of(w) + term(w))
+    if is_refused:
+        with pytest.raises(TypeError, match=r"held out: `\w+` at .*test_cross_validation.py"):
+            rows_of(loss, np.zeros(9))
+    else:
+        assert rows_of(loss, np.zeros(9)).count == 60
+
+
+def test_an_ignored_label_spoils_no_score():
+    labels = np.where(np.arange(60) == 7, -100, np.arange(60) % 3)
+
+    def loss(W):
+        picked = jnp.take_along_axis(jax.nn.log_softmax(X @ W), labels[:, None], axis=1)
+        return -jnp.where(labels < 0, 0, picked[:, 0]).sum()
+
+    W, weights = X[:3].T, WEIGHTS / WEIGHTS.mean()
+    wanted = -scipy.special.log_softmax(X @ W, axis=1)[np.arange(60), labels % 3] * (labels >= 0)
+    found = jax.jit(rows_of(jaxscl.Loss(loss), W).to_train(weights))(W)
+    np.testing.assert_allclose(found, weights @ wanted)
+
+
+PAIRS, IS_CASE = np.arange(60) // 2, np.arange(60) % 2 == np.repeat(np.arange(30) % 3 == 0, 2)
+
+
+@pytest.mark.parametrize(
+    "sets", [{"strata": PAIRS}, {"entry": PAIRS}, {"strata": PAIRS // 3, "entry": PAIRS % 3}]
+)
+def test_cox_folds_keep_matched_sets_whole(sets):
+    loss = losses.cox(X, sets.get("entry", 0 * PAIRS) + 1, IS_CASE, **sets)
+    held_out = fold_counts(rows_of(loss, np.zeros(8)), 5, float)[:, 1]
+    np.testing.assert_array_equal(held_out[:, ::2], held_out[:, 1::2])
+    np.testing.assert_array_equal(held_out.sum(0), 1)
+    np.testing.assert_array_equal(held_out @ IS_CASE, 6)
+
+
+def test_cox_folds_spread_the_events():
+    events = np.arange(60) % 10 == 0
+    held_out = fold_counts(rows_of(losses.cox(X, WEIGHTS, events), np.zeros(8)), 3, float)[:, 1]
+    np.testing.assert_array_equal([held_out @ events, held_out.sum(1)], [[2] * 3, [20] * 3])
+
+
+def test_cox_rows_that_say_nothing_alone_are_scored_beside_the_training_rows():
+    events, w = np.arange(60) % 3 > 0, np.linspace(-1, 1, 8)
+
+    def likelihood(rows):
+        at_risk = rows & (WEIGHTS[:, None] <= WEIGHTS)
+        terms = [
+            np.log(at_risk[i] @ np.exp(X @ w)) - X[i] @ w for i in np.flatnonzero(rows & events)
+        ]
+        return np.sum(terms)
+
+    score = jax.jit(rows_of(losses.cox(X, WEIGHTS, events), w).scorer(w))
+    for test in (np.arange(60) == 4, np.isin(np.arange(60), [3, 5]), np.arange(60) < 9):
+        is_silent = test.sum() < 3
+        wanted = likelihood(test | ~test) - likelihood(~test) if is_silent else likelihood(test)
+        found, least = score(1.0 * ~test, 1.0 * test, w[None])
+        np.testing.assert_allclose([found[0], least], [wanted / test.sum(), 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_the_least_partial_likelihood_with_ties(ties):
+    times = np.arange(60) // 4
+    loss = losses.cox(-times[:, None], times, np.ones(60), ties=ties)
+    np.testing.assert_allclose(loss.least_loss(), loss(np.array([40.0])))

@@ -241,3 +241,58 @@ def test_sharded_integers_far_from_zero():
         far_X, far_y, weights = jax.device_put(data, rows)
         loss = losses.squared(far_X, far_y, intercept=True, sample_weight=weights)
         np.testing.assert_allclose(jaxscl.prox_gradient(loss).x.coef, [1, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "labels", [[10, 20, 75], [0.5, 1.5, 2.5], list("abc"), [True, False, True]]
+)
+def test_a_category_is_not_fitted_as_a_number(labels):
+    frame = pd.DataFrame({"age": [1.0, 2.0, 3.0], "zip": pd.Categorical(labels)})
+    with pytest.raises(TypeError, match=r"'zip' is a category.*get_dummies"):
+        losses.squared(frame, np.ones(3))
+    encoded = pd.get_dummies(frame, drop_first=True, dtype=float)
+    assert as_design("X", encoded).shape == (3, len(set(labels)))
+
+
+def _own_squares(data, targets):
+    return lambda w: jnp.sum((data @ w - targets) ** 2)
+
+
+@pytest.mark.parametrize(
+    "build", [losses.squared, lambda X, y: losses.squared(sp.csr_array(X), y), _own_squares]
+)
+@pytest.mark.parametrize("solver", [jaxscl.minimize, jaxscl.prox_gradient])
+def test_a_column_whose_squares_underflow_is_refused_unless_a_penalty_holds_it(build, solver):
+    start, targets = np.zeros(2, np.float32), Y.astype(np.float32)
+    with jax.enable_x64(False):
+        for units in ([1e-21, 1e-21], [1, -1e-21]):
+            loss = build((X * units).astype(np.float32), targets)
+            with pytest.raises(ValueError, match=r"underflow in float32\. Rescale it"):
+                solver(loss, prox.elastic_net(0.0, 0.5), start)
+        for l1_ratio in (0.0, 1.0):
+            found = solver(loss, prox.elastic_net(1e-6, l1_ratio), start).raise_if_failed().x
+            np.testing.assert_allclose(found, [TICKS @ Y / (TICKS @ TICKS), 0], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [lambda w, n: w.reshape(n, -1).sum(), lambda w, n: w[:n].sum(), lambda w, n: w.sum(n - 2)],
+)
+def test_a_numpy_integer_is_no_shape(fun):
+    with pytest.raises(TypeError, match=r"`args` holds np.int64\(2\).*`int\(n\)`"):
+        jaxscl.minimize(jaxscl.Loss(fun, args=(np.int64(2),)), None, np.zeros(4))
+    with pytest.raises(TypeError, match="cannot be evaluated at `x0`"):
+        jaxscl.minimize(jaxscl.Loss(lambda w, n: n * w @ X, args=(np.int64(2),)), None, np.zeros(4))
+
+
+@pytest.mark.parametrize(
+    "solver", [jaxscl.minimize, jaxscl.prox_gradient, jaxscl.prox_quasi_newton]
+)
+def test_a_row_loss_needs_no_M(solver):
+    def softplus_poisson(z, y):
+        return jax.nn.softplus(z) - y * jnp.log(jax.nn.softplus(z))
+
+    loss = losses.linear_model(softplus_poisson, [[1.0], [1.0]], [1.0, 3.0], M=None)
+    assert loss.M_f is None
+    for step in ("auto", "paper"):
+        np.testing.assert_allclose(solver(loss, step=step).x, np.log(np.expm1(2)), rtol=1e-5)

@@ -51,6 +51,7 @@ TABLE = {
     "is_nonfinite curves_down": (Status.NONFINITE, Cause.NONE),
     "has_nan_input is_invalid": (Status.NONFINITE, Cause.NONE),
     "is_invalid is_nonfinite": (Status.INVALID, Cause.NONE),
+    "is_small underflows": (Status.INVALID, Cause.UNDERFLOW),
     "is_small has_no_point": (Status.INVALID, Cause.NO_POINT),
 }
 
@@ -71,7 +72,7 @@ def test_no_fault_ends_converged_and_a_spent_solve_takes_no_step(rounds_itself):
     columns = np.array(list(itertools.product([False, True], repeat=len(names)))).T
     found = Evidence(**dict(zip(names, columns, strict=True)))._replace(rounds_itself=None)
     decided = jax.jit(lambda found: decide(found._replace(rounds_itself=rounds_itself)))(found)
-    faults = "is_blurred is_nonfinite has_nan_input is_invalid has_no_point is_misread"
+    faults = "is_blurred is_nonfinite has_nan_input is_invalid has_no_point underflows is_misread"
     faults = f"{faults} curves_down values_disagree falls_away is_coarse is_glance".split()
     is_sound = found.is_small & ~np.any([getattr(found, name) for name in faults], axis=0)
     np.testing.assert_array_equal(decided.status == Status.CONVERGED, is_sound)

@@ -171,3 +171,45 @@ def test_batches_of_strengths_start_from_the_batch_before():
     assert solutions.num_steps[2] <= 1 < solutions.num_steps[0]
     with pytest.raises(ValueError, match="`batch_size` must be at least 1"):
         path(LOSS, prox.l1, strengths, batch_size=0)
+
+
+def test_lambda_max_takes_the_gradient_beside_a_kink_of_the_spelling():
+    def loss(w):
+        z = X @ w
+        return jnp.mean(jnp.maximum(z, 0) - z * (y > 0) + jnp.log1p(jnp.exp(-jnp.abs(z))))
+
+    for fun in loss, lambda w: jax.lax.cond(w[0] < 9, loss, jnp.sum, w):  # read, and as written
+        found = lambda_max(fun, prox.l1, np.zeros(8))
+        assert float(found) == pytest.approx(np.abs(X.T @ y).max() / 120)
+
+
+@pytest.mark.has_nan
+def test_lambda_max_starts_inside_the_domain():
+    covariance, off_diagonal = np.cov(X[:, :3].T), 1 - np.eye(3)
+
+    def loss(precision):
+        factor = jnp.linalg.cholesky((precision + precision.T) / 2)
+        return jnp.sum(covariance * precision) - 2 * jnp.log(jnp.diag(factor)).sum()
+
+    found = lambda_max(loss, lambda s: prox.l1(s * off_diagonal), np.eye(3) + 0.1)
+    assert float(found) == pytest.approx(np.abs(covariance * off_diagonal).max())
+
+
+def test_lambda_max_does_not_depend_on_a_wild_start():
+    found = lambda_max(LOSS, prox.l1, jaxscl.LinearParams(np.full(8, 1e9), np.array(-1e200)))
+    assert float(found) == pytest.approx(np.abs(NULL_GRADIENT).max())
+
+
+@pytest.mark.parametrize("is_built_in", [True, False])
+def test_lambda_max_does_not_depend_on_the_origin(is_built_in):
+    data, labels = (np.round(8 * X) / 8 + 1e4).astype(np.float32), y.astype(np.float32)
+    start = jaxscl.LinearParams(np.zeros(8, np.float32), np.float32(0))
+
+    def own(x):
+        return jax.nn.softplus(-labels * (data @ x.coef + x.intercept)).mean()
+
+    with jax.enable_x64(False):
+        loss = losses.logistic(data, labels, intercept=True) if is_built_in else own
+        found = float(lambda_max(loss, prox.l1, start))
+    wanted = np.abs((data - 1e4).T @ ((y > 0) - np.mean(y > 0))).max() / 60
+    assert found == pytest.approx(wanted, rel=1e-4)

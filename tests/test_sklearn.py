@@ -12,6 +12,7 @@ import pytest
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import ElasticNet, LogisticRegression
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, GroupKFold
@@ -188,3 +189,17 @@ def test_fits_in_threads_keep_their_warnings_apart():
         filters = warnings.filters
         list(pool.map(lambda steps: Waiting(max_steps=steps).fit(X, y), [1, None]))
     assert [warning.category for warning in caught] == [ConvergenceWarning]
+
+
+def test_select_from_model_keeps_every_coefficient_that_is_not_zero():
+    selector = SelectFromModel(SparseLogisticRegression(alpha=0.02)).fit(X, y)
+    sizes = np.abs(selector.estimator_.coef_[0])
+    np.testing.assert_array_equal(selector.get_support(), sizes > 0)
+    assert ((sizes > 0) & (sizes < sizes.mean())).any()
+    assert SparseGLM(l1_ratio=0.5).penalty == "elasticnet"
+
+
+def test_a_category_is_refused():
+    frame = pd.DataFrame({"zip": pd.Categorical(np.arange(60) % 3)})
+    with pytest.raises(TypeError, match="get_dummies"):
+        SparseLogisticRegression().fit(frame, y)

@@ -280,3 +280,25 @@ def test_constraints_that_no_point_meets():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("D", "is_linear"),
+    [
+        (lambda x, c: c * x.astype(int).astype(float), False),
+        (lambda x, c: c * x / jnp.linalg.norm(x), False),
+        (lambda x, c: jax.lax.map(lambda a: c / a, x), False),
+        (lambda x, c: jax.lax.scan(lambda s, a: (c * s + a, s), 0.0, x)[1], True),
+        (lambda x, c: jnp.linalg.solve(c * jnp.tri(len(x)), x), True),
+    ],
+)
+def test_a_map_that_jax_can_transpose_need_not_be_linear(D, is_linear):
+    def value(c):
+        return prox.l1(1.0).compose(lambda x: D(x, c))(V)
+
+    for run in value, jax.jit(value):
+        if is_linear:
+            np.testing.assert_allclose(run(0.5), np.abs(D(jnp.asarray(V), 0.5)).sum())
+        else:
+            with pytest.raises(ValueError, match="`D` must be linear"):
+                run(0.5)

@@ -21,5 +21,22 @@ def least_where(holds: Callable[[jax.Array], jax.Array], largest: Any, dtype: An
         is_enough = holds(middle)
         return jnp.where(is_enough, low, middle), jnp.where(is_enough, middle, high)
 
-    bounds = jnp.zeros((), dtype), jnp.asarray(largest, dtype)
+    bounds = jnp.zeros_like(largest, dtype), jnp.asarray(largest, dtype)
     return jax.lax.fori_loop(0, info.bits + 3, halve, bounds)[1]
+
+
+def least_point(fun: Callable[[jax.Array], jax.Array], like: jax.Array) -> tuple[Any, Any]:
+    """The minimiser of a sum of convex terms, one for each entry, and whether all have one.
+
+    A term that only levels off counts as least where its slope rounds to zero.
+    """
+    info = jnp.finfo(like.dtype)
+
+    def slopes(z: jax.Array) -> jax.Array:
+        return jax.lax.stop_gradient(jax.grad(fun)(z))
+
+    side, far = -jnp.sign(slopes(jnp.full_like(like, info.eps**2))), float(info.max) ** 0.4
+    distance = least_where(lambda t: ~(side * slopes(side * t) < 0), 0 * side + far, like.dtype)
+    z = side * distance * (1 - 2 * info.eps)  # the loss may overflow at `distance` itself
+    is_found = (distance < far).all() & jnp.isfinite(fun(z))
+    return jnp.where(is_found, z, 1), is_found

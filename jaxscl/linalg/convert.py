@@ -88,6 +88,8 @@ def _from_sharded(name: str, matrix: Any) -> Design:
     as_numbers(name, np.zeros(0, matrix.dtype))
     shape = matrix.shape[0], matrix.nse
     values, columns = (jnp.broadcast_to(a, shape) for a in (matrix.data, matrix.indices[..., 0]))
+    columns, is_real = _in_range(columns, matrix.shape[1])
+    values = jnp.where(is_real, values, jnp.zeros_like(values))
     design = padded_rows(values, columns, matrix.shape[1], _working_dtype(matrix))
     require_finite(name, design.sums)
     return design
@@ -100,9 +102,9 @@ def _from_array(matrix: Any, dtype: Any, used: Any) -> Design:
     if isinstance(matrix, np.ndarray):
         matrix = matrix.astype(dtype, copy=False)
         is_transposed = matrix.flags.f_contiguous
-        design = as_dense(matrix.T if is_transposed else matrix, dtype, is_transposed)
+        design = as_dense(matrix.T if is_transposed else matrix, dtype, is_transposed, used)
     else:
-        design = as_dense(matrix, dtype, False)
+        design = as_dense(matrix, dtype, False, used)
     if origin is None:
         return design
     return dataclasses.replace(design, shift=design.shift + origin.astype(dtype))
@@ -113,6 +115,7 @@ def _from_frame(name: str, frame: Any) -> Any:
 
     pandas would look for one type and one fill value to suit all columns, so they are read singly.
     """
+    require_no_categories(name, frame)
     dtypes = set(frame.dtypes)
     has_integers = any(dtype.kind in "iu" for dtype in dtypes)
     has_sparse = any(_is_instance(dtype, "pandas", "SparseDtype") for dtype in dtypes)
@@ -138,6 +141,19 @@ def _from_frame(name: str, frame: Any) -> Any:
     return scipy.sparse.csc_array((entries, rows, starts), shape=frame.shape)
 
 
+def require_no_categories(name: str, frame: Any) -> None:
+    """Labels that happen to be numbers would be fitted with one slope."""
+    if not _is_instance(frame, "pandas", "DataFrame"):
+        return
+    for label, dtype in frame.dtypes.items():
+        if _is_instance(dtype, "pandas", "CategoricalDtype"):
+            raise TypeError(
+                f"`{name}` must hold real numbers, but its column {label!r} is a category. Encode "
+                f"it with `pandas.get_dummies({name}, drop_first=True, dtype=float)`. If its "
+                "labels are amounts, convert them with `.astype(float)`."
+            )
+
+
 def _stored_rows(column: Any) -> np.ndarray | None:
     """The rows that a pandas array stores, if the others are zero."""
     if not _is_instance(column, "pandas.arrays", "SparseArray"):
@@ -147,22 +163,38 @@ def _stored_rows(column: Any) -> np.ndarray | None:
 
 
 def from_jax_sparse(name: str, matrix: Any) -> Any:
-    """A SciPy matrix where the entries can be seen, and otherwise a BCOO."""
+    """A SciPy matrix where the entries can be seen, and otherwise a BCOO with plain indices."""
     import scipy.sparse
+    from jax.experimental import sparse
 
-    if _has_padded_rows(matrix):
-        matrix = matrix.update_layout(n_batch=0)
-    if matrix.ndim != 2 or getattr(matrix, "n_batch", 1) or matrix.n_dense:
+    is_plain = matrix.ndim == 2 and not getattr(matrix, "n_batch", 1) and not matrix.n_dense
+    if not is_plain and not _has_padded_rows(matrix):
         raise ValueError(
             f"`{name}` must be a BCOO or BCSR with two sparse axes, but it is {matrix!r}. "
             "Build it with `BCOO.fromdense` or `BCOO.from_scipy_sparse`."
         )
-    is_by_row = _is_instance(matrix, "jax.experimental.sparse", "BCSR")
-    if is_traced(matrix):
-        return matrix.to_bcoo() if is_by_row else matrix
-    data, indices = np.asarray(matrix.data), np.asarray(matrix.indices)
-    if is_by_row:
-        rows = np.searchsorted(np.asarray(matrix.indptr), np.arange(len(data)), side="right") - 1
-        indices = np.column_stack([rows, indices])
-    is_real = (indices < matrix.shape).all(axis=1)  # JAX pads with indices out of range
-    return scipy.sparse.coo_array((data[is_real], tuple(indices[is_real].T)), shape=matrix.shape)
+    xp: Any = jnp if is_traced(matrix) else np
+    data, indices = xp.asarray(matrix.data), xp.asarray(matrix.indices)
+    if not is_plain:  # its rows may share their indices, or their entries
+        arrays = data, xp.arange(matrix.shape[0])[:, None], indices[..., 0]
+        data, rows, columns = (a.ravel() for a in xp.broadcast_arrays(*arrays))
+    elif isinstance(matrix, sparse.BCSR):
+        places = xp.arange(len(data), dtype=matrix.indptr.dtype)
+        rows, columns = xp.searchsorted(xp.asarray(matrix.indptr), places, "right") - 1, indices
+    else:
+        rows, columns = indices.T
+    (rows, has_row), (columns, has_column) = map(_in_range, (rows, columns), matrix.shape)
+    is_real = has_row & has_column
+    if xp is np:
+        return scipy.sparse.coo_array(
+            (data[is_real], (rows[is_real], columns[is_real])), shape=matrix.shape
+        )
+    data = jnp.where(is_real, data, jnp.zeros_like(data))
+    return sparse.BCOO((data, jnp.column_stack([rows, columns])), shape=matrix.shape)
+
+
+def _in_range(indices: Any, size: int) -> tuple[Any, Any]:
+    """Indices as JAX reads them, in int32, and which are no padding. They count from either end."""
+    indices = indices.astype(jax.dtypes.canonicalize_dtype(np.int64))
+    is_real = (indices >= -size) & (indices < size)
+    return (indices % size).astype(np.int32), is_real

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.listed import ListedDense, skipping_zeros, where_wanted
 from jaxscl.linalg.loops import totals
 from jaxscl.linalg.meshes import mesh_of, varying
+from jaxscl.linalg.rounding import is_worth_shifting
 from jaxscl.linalg.scalars import read
 from jaxscl.linalg.trees import register_variant
 
@@ -126,12 +127,17 @@ class Dense(Design):
 @register_variant
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plain(Dense):
-    """For products alone. It has no shift and no statistics, so it cannot be centred."""
+    """For products alone. It has no shift and no sums, so it cannot be centred."""
 
     @classmethod
     def of(cls, rows: jax.Array) -> "Plain":
         absent: Any = None
-        return cls(absent, absent, absent, rows.T)
+        squares = jnp.sum(rows**2, axis=0) if rows.dtype == jnp.float32 else absent
+        return cls(absent, absent, squares, rows.T)
+
+    def squared_column_norms(self) -> jax.Array:
+        """Only in float32, where the certificate asks whether they underflow."""
+        return self.squares
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -152,23 +158,41 @@ class Plain(Dense):
 
 
 @functools.partial(jax.jit, static_argnames=("dtype", "is_transposed"))
-def as_dense(matrix: jax.Array, dtype: Any, is_transposed: bool) -> Dense:
+def as_dense(matrix: jax.Array, dtype: Any, is_transposed: bool, used: Any = None) -> Dense:
+    """Only the rows in the mask `used` have a say in the shift."""
     rows = (matrix.T if is_transposed else matrix).astype(dtype)
-    entries, count, zero = jax.lax.stop_gradient(rows), len(rows), jnp.zeros((), dtype)
-    # Measured from one of its entries, a constant column has exactly no spread.
-    if mesh_of(rows) is None:
+    entries = jax.lax.stop_gradient(rows)
+    moments = counted = _moments(entries)
+    if used is not None and mesh_of(rows) is None:
+        counted = _moments(jnp.where(used[:, None], entries, entries[used.argmax()][None]))
+    mean = counted.origin + counted.mean
+    shift = jnp.where(is_worth_shifting(mean, counted.variance, counted.least), mean, 0)
+    left = (moments.origin - shift) + moments.mean  # of what is stored, with the shift's rounding
+    sums, squares = len(rows) * left, len(rows) * (moments.variance + left**2)
+    return Dense(shift, sums, squares, rows.T - shift[:, None])
+
+
+class _Moments(NamedTuple):
+    origin: jax.Array  # one of a column's entries, from which a constant one has exactly no spread
+    mean: jax.Array  # from there
+    variance: jax.Array
+    least: jax.Array  # magnitude, but for zeros
+
+
+def _moments(entries: jax.Array) -> _Moments:
+    sizes, zero = jnp.where(entries == 0, jnp.inf, jnp.abs(entries)), jnp.zeros((), entries.dtype)
+    if mesh_of(entries) is None:
         origin = entries[0]
         steps = entries - origin[None]
         # A joint reduction is a single pass, with no temporary of the data's size.
-        sums, squares = jax.lax.reduce(
-            (steps, steps**2), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), (0,)
+        sums, squares, least = jax.lax.reduce(
+            (steps, steps**2, sizes),
+            (zero, zero, zero + jnp.inf),
+            lambda a, b: (a[0] + b[0], a[1] + b[1], jax.lax.min(a[2], b[2])),
+            (0,),
         )
     else:  # only plain reductions leave sharded rows in place
-        origin = entries.max(axis=0)
+        origin, least = entries.max(axis=0), sizes.min(axis=0)
         sums, squares = (jnp.sum((entries - origin[None]) ** power, axis=0) for power in (1, 2))
-    mean, spread = origin + sums / count, jnp.abs(squares / count - (sums / count) ** 2)
-    # A mean that dwarfs the spread is taken out, which is exact to rounding in each entry.
-    shift = jnp.where(mean**2 > spread, mean, 0)
-    left = (origin - shift) + sums / count  # the mean of what is stored, with the shift's rounding
-    sums, squares = count * left, count * (spread + left**2)
-    return Dense(shift, sums, squares, rows.T - shift[:, None])
+    mean = sums / len(entries)
+    return _Moments(origin, mean, jnp.abs(squares / len(entries) - mean**2), least)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxscl._checks import is_visible
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.diagonal import fixed_signs
-from jaxscl.linalg.loops import inner, sum_of_rows
+from jaxscl.linalg.loops import anywhere, inner, sum_of_rows
 from jaxscl.linalg.rounding import require_sharp
 
 _SMALL_GRAM = 33  # rows
@@ -102,6 +102,16 @@ class Design:
             stored_mean = self._transposed_times(weights)
         shift = jax.lax.stop_gradient(jnp.where(varies, -stored_mean, 0))
         return dataclasses.replace(self, shift=shift), self.shift - shift
+
+    def has_dominant_mean(self, shares: jax.Array | None) -> jax.Array:
+        """Whether a column is nearly constant, over rows with weights that sum to one."""
+        if shares is None:
+            mean = self.sums / self.shape[0]
+            variance, mean = self.squares / self.shape[0] - mean**2, mean + self.shift
+        else:
+            mean = self.transposed_times(shares)
+            variance = self.weighted_squares(shares) - mean**2
+        return anywhere(mean**2 > 100 * variance)
 
     def require_no_cancelling_shifts(self, name: str, remedy: str) -> None:
         """Raises if one column's constant can cancel another's, whose rounding hides the rest."""

@@ -56,7 +56,7 @@ class PaddedRows(Design):
 
 @functools.partial(jax.jit, static_argnames=("size", "dtype"))
 def padded_rows(values: jax.Array, columns: jax.Array, size: int, dtype: Any) -> PaddedRows:
-    """From the arrays of a BCOO with one batch axis, which pads with columns out of range."""
+    """From the arrays of a BCOO with one batch axis, whose columns are all in range."""
     columns, values = jax.lax.sort((columns, values.astype(dtype)), num_keys=1)
 
     def merge(left: Any, right: Any) -> tuple[jax.Array, jax.Array]:
@@ -65,8 +65,7 @@ def padded_rows(values: jax.Array, columns: jax.Array, size: int, dtype: Any) ->
     # A repeated column gets its whole sum in its last place.
     values = jax.lax.associative_scan(merge, (columns, values), axis=1)[1]
     is_last = jnp.diff(columns, axis=1, append=size) > 0
-    values = jnp.where(is_last & (columns < size), values, 0)
-    columns, zeros = jnp.minimum(columns, size - 1), jnp.zeros(size, dtype)
+    values, zeros = jnp.where(is_last, values, 0), jnp.zeros(size, dtype)
 
     def moments(columns: jax.Array, values: jax.Array) -> list[jax.Array]:
         return [jnp.zeros(size, dtype).at[columns].add(values**power) for power in (1, 2)]

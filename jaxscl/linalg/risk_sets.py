@@ -6,11 +6,13 @@ range is cut where its ends first differ in binary, as in a disjoint sparse tabl
 runs to the end of a block, and a place adds up its running totals at each of the log N levels.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxscl.linalg.devices import by_device
 
@@ -25,11 +27,14 @@ class RiskSets(NamedTuple):
     def sums(self, z: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         """For each row a top and a total: its risk set's Σ weights·exp(z) is total·exp(top)."""
         lowest, size = jnp.finfo(z.dtype).min / 4, len(self.is_start)
-        z = jnp.broadcast_to(jnp.where(weights > 0, z, lowest), self.cells.shape)
-        tops = jnp.full(size, lowest, z.dtype).at[self.cells].max(jax.lax.stop_gradient(z))
+        # A row with no weight sets no top above the others', yet the derivative in it needs its z.
+        heights = jax.lax.stop_gradient(z)
+        heights = jnp.where(weights > 0, heights, jnp.where(weights > 0, heights, -lowest).min())
+        z, heights = (jnp.broadcast_to(a, self.cells.shape) for a in (z, heights))
+        tops = jnp.full(size, lowest, z.dtype).at[self.cells].max(heights)
         cuts = jnp.where(self.is_start, -jnp.inf, 0).astype(z.dtype)
         tops = _running(cuts, tops, jnp.add, jnp.maximum)
-        terms = weights[None] * jnp.exp(z - tops[self.cells])
+        terms = weights[None] * capped_exp(z - tops[self.cells])
         decays = jnp.exp(jnp.roll(tops, 1) - tops + cuts)
         totals = _running(
             decays, jnp.zeros_like(tops).at[self.cells].add(terms), jnp.multiply, jnp.add
@@ -48,6 +53,25 @@ class RiskSets(NamedTuple):
         """For each row, the sum of `counts` over the rows that are tied with it and come before."""
         before = jnp.cumsum(counts[self.order], dtype=counts.dtype) - counts[self.order]
         return jnp.zeros_like(before).at[self.order].set(before) - before[self.ties]
+
+    def blocks(self) -> np.ndarray:
+        """A label for each row, such that no risk set holds two: its stratum, or a part of that."""
+        first, places = np.asarray(self.ties), np.arange(len(self.ties))
+        if len(self.cells) == 1:
+            return np.cumsum(self.is_start)[first]
+        level, cell = np.divmod(np.asarray(self.cells[1]), 1 << (len(self.lookups) - 1))
+        half = (1 << level) >> 1
+        last = np.where(
+            level < len(self.lookups), np.where(cell & half, cell ^ (half - 1), cell), 0
+        )
+        reached = places.copy()
+        np.maximum.at(reached, first, last)
+        return np.cumsum(np.append(-1, np.maximum.accumulate(reached)[:-1]) < places)[first]
+
+
+def capped_exp(t: jax.Array) -> jax.Array:
+    """Only a row with no weight can reach the cap, and it must not overflow."""
+    return jnp.exp(jnp.minimum(t, math.log(jnp.finfo(t.dtype).max) / 2))
 
 
 def _running(

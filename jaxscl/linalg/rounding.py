@@ -40,6 +40,15 @@ def round_about_origin(values: Any, dtype: Any, used: Any = None) -> tuple[Any, 
     return rounded.reshape(values.shape), origin.reshape(values.shape[1:])
 
 
+def is_worth_shifting(mean: Any, variance: Any, least: Any) -> Any:
+    """Whether to store a column about its mean. `least` is its least magnitude but for zeros.
+
+    The mean must dwarf the spread. It must not dwarf an entry, whose digits would be lost: the
+    large entries may be placeholders, in rows that have no weight.
+    """
+    return (mean**2 > variance) & (abs(mean) <= _LARGE * least)
+
+
 def is_narrowed(source: Any, dtype: Any) -> bool:
     """Whether `dtype` has fewer digits than `source`."""
     if source.kind in "iu":

@@ -17,7 +17,7 @@ from jaxscl.linalg.design import Design, each, fold, sketch_length, square_beyon
 from jaxscl.linalg.devices import by_device, to_device
 from jaxscl.linalg.listed import ListedSparse, skipping_zeros, where_wanted
 from jaxscl.linalg.meshes import varying
-from jaxscl.linalg.rounding import is_narrowed, round_about_origin
+from jaxscl.linalg.rounding import is_narrowed, is_worth_shifting, round_about_origin
 from jaxscl.linalg.scalars import Columns, read
 from jaxscl.linalg.trees import register_variant, static
 
@@ -173,8 +173,10 @@ def from_scipy(matrix: Any, dtype: Any, used: Any = None) -> Sparse:
         places = matrix.indptr[full, None] + np.arange(num_rows)
         entries, origin = round_about_origin(matrix.data[places].T, dtype, used)
         entries = entries.T
-        mean = entries[:, 0] + np.mean(entries - entries[:, :1], axis=1)
-        shift[full] = np.where(np.abs(mean) > entries.std(axis=1), mean, 0)
+        counted = entries if used is None else entries[:, used]
+        mean = counted[:, 0] + np.mean(counted - counted[:, :1], axis=1)
+        least = np.where(counted == 0, np.inf, np.abs(counted)).min(axis=1)
+        shift[full] = np.where(is_worth_shifting(mean, counted.var(axis=1), least), mean, 0)
         data[places] = entries - shift[full, None]
         if origin is not None:
             shift[full] += origin.astype(dtype)
@@ -209,21 +211,19 @@ def from_scipy(matrix: Any, dtype: Any, used: Any = None) -> Sparse:
 
 
 def from_traced(matrix: Any, dtype: Any) -> Sparse:
-    """From a BCOO whose entries cannot be counted, so there is room to pad every column fully."""
+    """From a BCOO with indices in range. They cannot be counted, so each column may be padded."""
     (num_rows, size), count = matrix.shape, matrix.nse
     width = next(w for w in (8, 4, 2, 1) if size * (w - 1) <= count)
     length = _padded_length((count + size * (width - 1)) // width)
     rows, columns = matrix.indices.T.astype(jnp.int32)
-    columns = jnp.where(rows < num_rows, jnp.minimum(columns, size), size)  # BCOO's padding
     order = _by_column(rows, columns, matrix.shape)
     rows, columns, data = rows[order], columns[order], matrix.data.astype(dtype)[order]
     is_new = (jnp.diff(columns, prepend=-1) != 0) | (jnp.diff(rows, prepend=-1) != 0)
-    counts = jnp.zeros(size, jnp.int32).at[columns].add(is_new.astype(jnp.int32), mode="drop")
+    counts = jnp.zeros(size, jnp.int32).at[columns].add(is_new.astype(jnp.int32))
     chunks = -(-counts // width)
     starts = jnp.cumulative_sum(chunks, include_initial=True, dtype=jnp.int32)
     padding = starts[:-1] * width - (jnp.cumsum(counts, dtype=jnp.int32) - counts)
-    places = jnp.cumsum(is_new, dtype=jnp.int32) - 1 + padding.at[columns].get(mode="clip")
-    places = jnp.where(columns < size, places, length * width)
+    places = jnp.cumsum(is_new, dtype=jnp.int32) - 1 + padding[columns]
     rows, values = (
         a.reshape(length, width)
         for a in (
@@ -242,7 +242,7 @@ def _by_column(rows: jax.Array, columns: jax.Array, shape: tuple[int, int]) -> j
     count, widest = len(rows), jax.dtypes.canonicalize_dtype(np.int64)
     if not 0 < (shape[0] + 1) * (shape[1] + 1) * count < np.iinfo(widest).max:
         return jnp.lexsort((rows, columns))
-    keys = columns.astype(widest) * (shape[0] + 1) + jnp.minimum(rows, shape[0]).astype(widest)
+    keys = columns.astype(widest) * (shape[0] + 1) + rows.astype(widest)
     return jnp.sort(keys * count + jnp.arange(count, dtype=widest)) % count
 
 

@@ -2,10 +2,11 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, require
+from jaxscl._checks import as_numbers, is_visible, require
 from jaxscl.linalg.rounding import require_resolved
 
 _SMALL = 1e4  # float32 moves smaller numbers by less than `require_resolved` allows
@@ -16,6 +17,34 @@ def require_no_dates(data: list[Any]) -> None:
     for array in data:
         if isinstance(array, np.ndarray | np.generic) and array.dtype.kind in "mM":
             as_numbers("args", array)  # raises, with the remedy
+
+
+def require_no_integer_as_shape(fun: Any, like: Any, args: Any, error: Exception) -> None:
+    """Names the cause of `error`, if `fun` can be traced once NumPy's integers are Python's."""
+    leaves, structure = jax.tree.flatten(args)
+    if not (integers := [leaf for leaf in leaves if _is_integer(leaf)]):
+        return
+
+    def with_integers(x: Any) -> Any:
+        given = [
+            int(a) if _is_integer(a) else jnp.asarray(a) if isinstance(a, np.ndarray) else a
+            for a in leaves
+        ]
+        return fun(x, *jax.tree.unflatten(structure, given))
+
+    try:
+        jax.eval_shape(with_integers, like)
+    except Exception:  # then the fault lies elsewhere
+        return
+    raise TypeError(
+        f"`args` holds {', '.join(map(repr, integers))}. A NumPy or JAX integer is traced as data, "
+        "so it cannot be a shape, an axis or a slice's end. Pass a Python integer: `int(n)`."
+    ) from error
+
+
+def _is_integer(leaf: Any) -> bool:
+    is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array) and is_visible(leaf)
+    return is_array and not leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
 def require_intact(data: list[Any], jaxpr: Any) -> None:

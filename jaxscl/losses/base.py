@@ -13,7 +13,7 @@ from jaxscl._checks import as_numbers, is_traced, require, require_finite, requi
 from jaxscl.capture.tracing import full_precision, hoist
 from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
-from jaxscl.losses.arguments import require_intact, require_no_dates
+from jaxscl.losses.arguments import require_intact, require_no_dates, require_no_integer_as_shape
 from jaxscl.oracles.oracle import Oracle
 
 
@@ -120,7 +120,8 @@ class Loss:
         require_no_dates(data)
         try:
             hoisted, output = hoist(fun, shapes_of(like), data, owner=self.fun, with_numbers=True)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, IndexError) as error:
+            require_no_integer_as_shape(self.fun, shapes_of(like), self.args, error)
             if type(error) not in (TypeError, ValueError):  # JAX's own kinds explain themselves
                 raise
             raise type(error)(

@@ -68,6 +68,10 @@ class Binomial(Logistic):
         against = jnp.where(share > 0.5, -z, z)  # the commoner outcome, so that nothing cancels
         return softplus(against) - jnp.where(share > 0.5, 1 - share, share) * against
 
+    def least(self, y: jax.Array) -> jax.Array:
+        share = jnp.where(y >= 0, y, 0)
+        return jax.scipy.special.entr(share) + jax.scipy.special.entr(1 - share)
+
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
         share = jnp.where(y >= 0, y, 0)
         return jnp.log(jnp.divide(*totals(weights * share, weights * (1 - share))))

@@ -13,6 +13,9 @@ from jaxscl.oracles.oracle import Oracle
 
 
 class Kinked(Family):
+    def constant(self) -> None:
+        return None
+
     def kinks(self, y: jax.Array) -> tuple[Any, Any, Any]:
         """The z at which each row's loss is zero, and its slopes below and above that."""
         raise NotImplementedError
@@ -52,10 +55,6 @@ class Hinge(Kinked):
 
 class KinkedModel(LinearModel):
     family: Kinked
-
-    @property
-    def M_f(self) -> None:  # type: ignore[override]
-        return None
 
     def _has_kinks(self) -> bool:
         return True

@@ -63,7 +63,7 @@ class Family:
         return ()
 
     def constant(self) -> Any:
-        """M, such that |φ'''| ≤ M ‖u‖ φ'' along z + tu within a row."""
+        """M, such that |φ'''| ≤ M ‖u‖ φ'' along z + tu within a row, or None."""
         return 1.0
 
     def is_invalid(self) -> Any:
@@ -83,9 +83,17 @@ class Family:
         """For a loss that grows linearly: about slope / residual, the weight in IRLS."""
         return None
 
-    def reach(self, u: jax.Array) -> jax.Array:
+    def reach(self, u: jax.Array) -> jax.Array | None:
         """For each row an r with |φ'''| ≤ r φ'' along z + tu."""
-        return self.constant() * jnp.abs(u)
+        return None if self.constant() is None else self.constant() * jnp.abs(u)
+
+    def is_tame(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        """Where the loss and its derivatives are far from overflow."""
+        return jnp.abs(z) < float(jnp.finfo(z.dtype).max) ** 0.25
+
+    def least(self, y: jax.Array) -> jax.Array | None:
+        """Each row's least loss, above which lies half its deviance. None stands for zeros."""
+        return None
 
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
         """A start for the intercept: near the best one while the coefficients are zero."""
@@ -188,7 +196,9 @@ class LinearModel(Loss):
             )
 
     @property
-    def M_f(self) -> jax.Array:  # type: ignore[override]
+    def M_f(self) -> jax.Array | None:  # type: ignore[override]
+        if self.family.constant() is None:
+            return None
         square = with_automatic_axes(_longest_row, self.design, self.weights)
         return self.family.constant() * jnp.sqrt(square + int(self.has_intercept))
 
@@ -235,10 +245,19 @@ class LinearModel(Loss):
         z = image if self.offset is None else image + self.offset
         if self.weights is None:
             return z
-        return jnp.where(jnp.broadcast_to(self.weights, z.shape) > 0, z, 0)  # lest it overflow
+        # A row with no weight must not overflow, but the derivative in that weight needs its loss.
+        counts = jnp.broadcast_to(self.weights, z.shape) > 0
+        return jnp.where(counts | self.family.is_tame(z, self.y), z, 0)
 
     def mean_loss(self, image: jax.Array) -> jax.Array:
-        losses = self.family.losses(self.inputs(image), self.y)
+        return self._mean(self.family.losses(self.inputs(image), self.y))
+
+    def least_loss(self) -> jax.Array | None:
+        """That of the saturated model, or None if it is zero for any targets."""
+        least = self.family.least(self.y)
+        return None if least is None else self._mean(least)
+
+    def _mean(self, losses: jax.Array) -> jax.Array:
         if self.weights is None:
             return losses.mean()
         return jnp.sum(self.weights * losses) / self.weights.sum()
@@ -286,8 +305,7 @@ class LinearModel(Loss):
             M_f=model.M_f if is_published else None,
             coordinates=Coordinates(centring=centring),
             is_proven=self.family.is_proven,
-            may_be_collinear=centring is None
-            and anywhere(design.shift**2 * design.shape[0] > 100 * design.squares),
+            may_be_collinear=centring is None and design.has_dominant_mean(model._shares()),
         )
 
     def _outer(self) -> Outer:
@@ -302,7 +320,10 @@ class LinearModel(Loss):
         model, level = self._without_level(), 0 if self.level is None else self.level
         if model.family.is_of_residual and model.offset is None:
             # The target nearest to zero, so that taking it out makes none larger.
-            highest, negated_lowest = maxima(*jax.lax.stop_gradient((model.y, -model.y)))
+            ends = jax.lax.stop_gradient([model.y, -model.y])
+            if model.weights is not None:
+                ends = [jnp.where(model.weights > 0, end, -jnp.inf) for end in ends]
+            highest, negated_lowest = maxima(*ends)
             origin = jnp.clip(0, -negated_lowest, highest)
             model.y, level = model.y - origin, level - origin
         return model, level
@@ -350,9 +371,9 @@ class RowLosses(Outer):
             value, slopes, self.tilt, Curvature(None, shares * weights, coupling, chords)
         )
 
-    def reach(self, image: jax.Array) -> jax.Array:
+    def reach(self, image: jax.Array) -> jax.Array | None:
         reach, weights = self.model.family.reach(image), self.model.weights
-        return reach if weights is None else jnp.where(weights > 0, reach, 0)
+        return reach if weights is None or reach is None else jnp.where(weights > 0, reach, 0)
 
 
 def _rows_with_weight(sample_weight: Any) -> np.ndarray | None:

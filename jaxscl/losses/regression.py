@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxscl._checks import as_numbers, require, require_shape
 from jaxscl.capture.tracing import Hoisted, hoist
+from jaxscl.linalg.bisection import least_point
 from jaxscl.linalg.rounding import require_resolved
 from jaxscl.linalg.trees import is_floating, static
 from jaxscl.losses.base import Loss, as_constant
@@ -51,6 +52,12 @@ class Poisson(Family):
 
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
         return jnp.log(weights @ y)
+
+    def is_tame(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.abs(z) < math.log(jnp.finfo(z.dtype).max) / 2
+
+    def least(self, y: jax.Array) -> jax.Array:
+        return jnp.where(y > 0, self.losses(jnp.log(jnp.where(y > 0, y, 1)), y), 0)
 
     def in_range(self, y: Any) -> Any:
         return y >= 0
@@ -295,7 +302,16 @@ class UserFamily(Family):
         return jax.vmap(self.row_loss)(*inputs).astype(z.dtype)
 
     def is_invalid(self) -> Any:
-        return self.M < 0
+        return self.M is not None and self.M < 0
+
+    def is_tame(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        model, z, y = jax.lax.stop_gradient((self, z, y))
+        losses, slopes = jax.jvp(lambda z: model.losses(z, y), (z,), (jnp.ones_like(z),))
+        return super().is_tame(jnp.abs(losses) + jnp.abs(slopes), y)
+
+    def least(self, y: jax.Array) -> jax.Array:
+        z, is_found = least_point(lambda z: self.losses(z, y).sum(), y)
+        return jnp.where(is_found, self.losses(z, y), 0)
 
 
 def linear_model(
@@ -303,7 +319,7 @@ def linear_model(
     X: Any,
     y: Any,
     *,
-    M: Any,
+    M: Any = None,
     intercept: bool = False,
     sample_weight: Any = None,
     offset: Any = None,
@@ -311,7 +327,8 @@ def linear_model(
     """The weighted mean of your own `row_loss(z, y)`, solved as fast as the built-in models.
 
     `row_loss` takes one row's predictor and target, both scalars, and is convex in z with
-    |ℓ'''| ≤ M ℓ''. It may close over traced values. The other arguments are those of `logistic`.
+    |ℓ'''| ≤ M ℓ''. Leave `M` out if it is not known. `row_loss` may close over traced values. The
+    other arguments are those of `logistic`.
 
     >>> loss = jaxscl.losses.linear_model(lambda z, y: jnp.cosh(z - y), [[1.0], [1.0]], [1, 3], M=1)
     >>> print(jaxscl.minimize(loss).x.round(3))
@@ -327,5 +344,6 @@ def linear_model(
         raise ValueError(
             f"`row_loss` must return one floating-point number for a row, but it returned {output}."
         )
-    model.family = UserFamily(hoisted, jax.lax.stop_gradient(as_constant("M", M)), scalar.dtype)
+    M = None if M is None else jax.lax.stop_gradient(as_constant("M", M))
+    model.family = UserFamily(hoisted, M, scalar.dtype)
     return model

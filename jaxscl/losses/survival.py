@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxscl._checks import as_numbers, is_traced, require, require_shape, require_unmasked
 from jaxscl.linalg.convert import as_design
-from jaxscl.linalg.risk_sets import risk_sets
+from jaxscl.linalg.risk_sets import capped_exp, risk_sets
 from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import Family, LinearModel, RowLosses
@@ -46,31 +46,47 @@ class CoxModel(LinearModel):
         return jnp.ones_like(self.y) if self.weights is None else self.weights
 
     def mean_loss(self, image: jax.Array) -> jax.Array:
-        return self.as_function()(image)
+        return self._as_function()(image)
 
-    def as_function(self) -> Callable[[jax.Array], jax.Array]:
-        """`mean_loss`, with what rests only on the weights worked out."""
-        risk, weights = self.risk, self._row_weights()
-        deaths = shares = weights * self.y
+    def _by_event(self) -> tuple[jax.Array, jax.Array, Any]:
+        """Each row's weight as an event, that of its logarithm, and the share of its ties gone."""
+        risk, deaths = self.risk, self._row_weights() * self.y
+        if not self.family.is_efron:
+            return deaths, deaths, 0
+        # The k-th of n tied events sees k / n of them gone, and has their mean weight.
         counts = deaths > 0
-        if self.family.is_efron:
-            # The k-th of n tied events sees k / n of them gone, and has their mean weight.
-            num_tied = jnp.maximum(risk.among_ties(counts.astype(deaths.dtype)), 1)
-            gone = risk.ranks(counts.astype(jnp.int32)).astype(deaths.dtype) / num_tied
-            shares = jnp.where(counts, risk.among_ties(deaths) / num_tied, 0)
+        num_tied = jnp.maximum(risk.among_ties(counts.astype(deaths.dtype)), 1)
+        gone = risk.ranks(counts.astype(jnp.int32)).astype(deaths.dtype) / num_tied
+        shares = jnp.where(counts, risk.among_ties(deaths) / num_tied, deaths)
+        return deaths, shares, jnp.where(counts, gone, 0)
+
+    def _as_function(self) -> Callable[[jax.Array], jax.Array]:
+        """`mean_loss`, with what rests only on the weights worked out."""
+        risk, weights, (deaths, shares, gone) = self.risk, self._row_weights(), self._by_event()
 
         def loss(image: jax.Array) -> jax.Array:
             z = self.inputs(image)
             top, total = risk.sums(z, weights)
+            counts = (deaths > 0) | (self.y > 0) & (total > 0)
             lead = jnp.where(counts, z - top, 0)
             if self.family.is_efron:
-                total -= gone * risk.among_ties(deaths * jnp.exp(lead))
-            return (
-                jnp.sum(shares * jnp.log(jnp.where(counts, total, 1)) - deaths * lead)
-                / weights.sum()
-            )
+                total -= gone * risk.among_ties(deaths * capped_exp(lead))
+            terms = shares * jnp.log(jnp.where(counts, total, 1)) - deaths * lead
+            return terms.sum() / weights.sum()
 
         return loss
+
+    def least_loss(self) -> jax.Array:
+        """Where each time's events have the same z, far above that of the others at risk."""
+        deaths, shares, gone = self._by_event()
+        total = jnp.where(deaths > 0, self.risk.among_ties(deaths) * (1 - gone), 1)
+        return jnp.sum(shares * jnp.log(total)) / self._row_weights().sum()
+
+    def says_nothing(self) -> jax.Array:
+        """Whether no event has another row at risk beside it, so that the loss is a constant."""
+        counts = (self._row_weights() > 0).astype(self.y.dtype)
+        num_at_risk = self.risk.sums(jnp.zeros_like(counts), counts)[1]
+        return jnp.all(counts * self.y * num_at_risk < 2)
 
     def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
         # With blocks, a column may vary far less within a risk set than over all rows.
@@ -79,7 +95,7 @@ class CoxModel(LinearModel):
 
     def _outer(self) -> Outer:
         weights = self._row_weights()
-        return _PartialLikelihood(self, None, self.as_function(), weights * self.y / weights.sum())
+        return _PartialLikelihood(self, None, self._as_function(), weights * self.y / weights.sum())
 
     def _is_invalid(self) -> jax.Array:
         return (

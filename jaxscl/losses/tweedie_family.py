@@ -55,6 +55,9 @@ class Tweedie(Poisson):
         lowest = jnp.where(y > 0, -jnp.inf, -0.5 * math.log(jnp.finfo(z.dtype).max))  # or 0 · inf
         return unit * (rising - ratio * _growth(b, jnp.maximum(t, lowest.astype(z.dtype))))
 
+    def least(self, y: jax.Array) -> None:  # type: ignore[override]
+        return None  # the loss is half the deviance already
+
     def is_invalid(self) -> Any:
         return (self.power < 1) | (self.power > 2)
 

@@ -6,9 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxscl.capture.tracing import Hoisted, hoist
+from jaxscl._checks import is_visible
+from jaxscl._programs import run_compiled
+from jaxscl.capture.tracing import Hoisted, full_precision, hoist
 from jaxscl.linalg.maps import Differences, FunctionMap, Map, MatrixMap
 from jaxscl.linalg.spans import Spans
 from jaxscl.linalg.trees import flat_dtype, is_floating, ravel, shapes_of, size_of, unraveller
@@ -79,6 +82,23 @@ def _is_affine(function: Hoisted, x: Any, output: Any) -> bool:
         return True
     try:  # JAX knows more operations to be linear, such as a `scan`
         jax.eval_shape(lambda rows: jax.linear_transpose(function, x)(rows), output)
-    except (AssertionError, NotImplementedError, TypeError, ValueError):
+    except (AssertionError, RuntimeError, TypeError, ValueError):
         return False
-    return True
+    # It also passes over some that are not, such as a cast to integers.
+    rng = np.random.default_rng(0)
+
+    def known(array: Any) -> Any:
+        if is_visible(array):
+            return array
+        return (1 + rng.random(array.shape) * is_floating(array)).astype(array.dtype)
+
+    points = rng.uniform(2, 20, (2, x.size)).astype(x.dtype)
+    with jax.core.eval_context(), jax.debug_nans(False):
+        return not run_compiled(_leaves_its_tangent, jax.tree.map(known, function), *points)
+
+
+def _leaves_its_tangent(function: Hoisted, x: jax.Array, d: jax.Array) -> jax.Array:
+    with full_precision():
+        (start, change), end = jax.jvp(function, (x,), (d,)), function(x + d)
+    size = jnp.max(jnp.abs(start) + jnp.abs(change), initial=0)
+    return jnp.any(jnp.abs(end - start - change) > 1e-3 * size)

@@ -16,6 +16,7 @@ from jaxscl.losses.base import Fitted, Loss
 from jaxscl.losses.kinked import KinkedModel
 from jaxscl.losses.structured import Structured
 from jaxscl.oracles.coordinates import Coordinates
+from jaxscl.oracles.oracle import Oracle
 from jaxscl.oracles.quadratic import with_constant_hessian
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.folded import concave_part_of
@@ -77,6 +78,26 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
     start = coordinates.from_user(ravel(x0))
     solution, _ = with_implicit_derivative(run, pose, plan.method)((loss, penalty), start, tol)
     return dataclasses.replace(solution, x=unraveller(like)(coordinates.to_user(solution.x)))
+
+
+def gradient_at(loss: Loss, penalty: FlatPenalty, x: Any) -> jax.Array:
+    """∇f as a solve measures it: off zero, and about the columns' mean if the intercept is free."""
+    like, centres = shapes_of(x), has_free_intercept(penalty, x)
+
+    def measured(oracle: Oracle, x: jax.Array) -> jax.Array:
+        coordinates = oracle.coordinates
+        return coordinates.unordered(oracle.at(coordinates.from_user(x))[0].grad)
+
+    def gradient(loss: Loss, penalty: FlatPenalty, x: jax.Array) -> jax.Array:
+        written = measured(loss._oracle(like, centres, False), x)
+        if not isinstance(loss, Structured):
+            return written
+        loss, penalty, x = jax.lax.stop_gradient((loss, penalty, x))
+        read = _as_read(loss, Problem(loss._oracle(like, centres, False), penalty), like).loss
+        return measured(read, x) + (written - jax.lax.stop_gradient(written))  # for its derivative
+
+    inputs = loss, penalty, ravel(x)
+    return gradient(*inputs) if isinstance(loss, Fitted) else with_automatic_axes(gradient, *inputs)
 
 
 def _as_polyhedral(

@@ -90,9 +90,11 @@ def preconditioner(penalty: FlatPenalty, point: Point, entries: jax.Array) -> ja
     # Nor may that make its step shorter than the coordinate itself, and so lose it in rounding.
     slopes += term / sizes
     fallback = jnp.fmin(fallback, jnp.where(slopes > 0, slopes / sizes, jnp.inf))
-    return jnp.maximum(
-        jnp.where(is_sound, entries, fallback), jnp.finfo(entries.dtype).tiny ** _LEAST_POWER
-    )
+    return jnp.maximum(jnp.where(is_sound, entries, fallback), least_curvature(entries.dtype))
+
+
+def least_curvature(dtype: Any) -> Any:
+    return jnp.finfo(dtype).tiny ** _LEAST_POWER
 
 
 def flat_curvature(grad: jax.Array, span: jax.Array, allowance: jax.Array) -> jax.Array:

@@ -164,6 +164,8 @@ def report(solution: Solution, loss: Loss, stacklevel: int) -> None:
             loss._require_finite_data()  # too slow to do before every solve
         if np.any(np.asarray(solution._cause) == Cause.NO_POINT):
             raise ValueError(NO_POINT)
+        if np.any(np.asarray(solution._cause) == Cause.UNDERFLOW):
+            raise ValueError(solution._describe_failure())
         warn_of_failure(solution._describe_failure(), stacklevel)
     if np.count_nonzero(np.asarray(solution.stats.M_f_exceeded)):
         warn_of_failure(

@@ -31,6 +31,7 @@ class Cause(enum.IntEnum):
     NO_POINT = 7  # meets all the constraints
     SLOW_PROX = 8
     MISREAD = 9  # the structure that was read from the loss does not give its values
+    UNDERFLOW = 10  # of the curvature along a column of the data
 
 
 _KINK = (
@@ -49,6 +50,8 @@ _ADVICE = {
     (Status.MAX_STEPS, Cause.SLOW_PROX): "the iteration for the prox of a sum or of `compose` is "
     "too slow, as it is for a badly conditioned `D`. Raise `tol`, or use float64.",
     (Status.INVALID, Cause.NO_POINT): "no point meets all the constraints. Widen one, or drop it.",
+    (Status.INVALID, Cause.UNDERFLOW): "a column of the data is so small, below about 1e-14, that "
+    "its squares underflow in float32. Rescale it, drop it, or use float64.",
     (Status.MAX_STEPS, Cause.KINK): _KINK,
     (Status.MAX_STEPS, Cause.LEFT_DOMAIN): f"{_DOMAIN} Or raise `max_steps`.",
     (Status.STALLED, Cause.NONE): "rounding errors stopped progress before `tol` was met. Raise "

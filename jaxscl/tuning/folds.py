@@ -7,9 +7,11 @@ import numpy as np
 
 from jaxscl._checks import is_traced
 from jaxscl.solvers.solve import as_count
-from jaxscl.tuning.rows import Rows
+from jaxscl.tuning.rows import RiskRows, Rows
 
 Split = tuple[np.ndarray, np.ndarray]
+
+_ROWS_PER_FOLD = 10  # of a stratum: with fewer, a held-out likelihood says little
 
 
 def fold_counts(rows: Rows, folds: Any, dtype: Any) -> np.ndarray:
@@ -61,7 +63,24 @@ def _dealt(data: Rows, count: int) -> list[Split]:
         raise ValueError(
             f"{count} `folds` are asked for, but {scarce} only {sizes.min()} rows. Use fewer."
         )
+    if isinstance(data, RiskRows):
+        risk = data.loss.risk
+        blocks = np.zeros(len(rows), int) if is_traced(risk) else risk.blocks()[rows]
+        return _deal_events(rows, np.asarray(data.targets)[rows], blocks, count)
     return deal(rows, labels, count)
+
+
+def _deal_events(
+    rows: np.ndarray, events: np.ndarray, blocks: np.ndarray, count: int
+) -> list[Split]:
+    """Splits with like numbers of events. A block that is too small to share stays whole."""
+    sizes = np.bincount(blocks)[blocks]
+    is_whole = (sizes < _ROWS_PER_FOLD * count) & (sizes <= len(rows) // count)
+    names = np.where(is_whole, -1 - blocks, np.arange(len(rows)))
+    _, firsts, units = np.unique(names, return_index=True, return_inverse=True)
+    order = np.lexsort((firsts, blocks[firsts], -np.bincount(units, events)))
+    fold = (np.argsort(order) % count)[units]
+    return [(rows[fold != index], rows[fold == index]) for index in range(count)]
 
 
 def deal(rows: np.ndarray, labels: np.ndarray, count: int) -> list[Split]:

@@ -81,4 +81,4 @@ def _falls_to_the_end(means: np.ndarray, size: int) -> bool:
 
 def _join(first: CrossValidation, second: CrossValidation) -> CrossValidation:
     strengths, scores, status = map(np.hstack, zip(first[:3], second[:3], strict=True))
-    return choose(strengths, scores, status, first._held_out)
+    return choose(strengths, scores, status, first._held_out, first._least)

@@ -12,13 +12,15 @@ from jaxscl import prox
 from jaxscl._programs import run_compiled
 from jaxscl.capture.tracing import Hoisted, full_precision
 from jaxscl.linalg.bisection import least_where
-from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
+from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.structured import with_structure
+from jaxscl.oracles.outer import off_zero
 from jaxscl.prox.base import Penalty
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
+from jaxscl.solvers.posing import gradient_at
 from jaxscl.solvers.residual import tight_tol
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import checked_start, report
@@ -36,7 +38,8 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
     Args:
         loss: f, as for `minimize`.
         penalty: A function from a strength to a penalty.
-        x0: Any point of the variable's shape. A built-in loss does not need it.
+        x0: A point of the variable's shape, inside the loss's domain if zero is not. A built-in
+            loss does not need it.
 
     >>> print(f"{jaxscl.lambda_max(jaxscl.losses.squared([[1.0], [1.0]], [1, 3])):.3f}")
     2.000
@@ -70,10 +73,10 @@ def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Soluti
         return cast_floats(family(jnp.maximum(strength, tiny)).convex(), dtype)
 
     strongest, is_pinned = _pin_to_bounds(penalty(jnp.ones_like(huge)), penalty(huge))
-    zeros = jax.tree.map(jnp.zeros_like, x0)
-    null_fit = prox_newton(loss, strongest, zeros, tol=tight_tol(dtype))
     with full_precision():
-        x, grad = ravel(null_fit.x), ravel(jax.grad(loss)(null_fit.x))
+        start = _better_start(loss, strongest, x0)
+        null_fit = prox_newton(loss, strongest, start, tol=tight_tol(dtype))
+        x, grad = ravel(null_fit.x), gradient_at(loss, strongest, null_fit.x)
 
     # The step is long enough that the gradient keeps its digits beside a bound.
     bound, pull = (jnp.abs(jnp.where(is_pinned, a, 0)).max() for a in (x, grad))
@@ -101,6 +104,16 @@ def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Soluti
     slope = jax.lax.stop_gradient(jnp.where(slope < 0, slope, -jnp.inf))
     least = jnp.where(least > tiny, least - (distance - jax.lax.stop_gradient(distance)) / slope, 0)
     return jnp.where(null_fit.converged, jnp.where(exists, least, jnp.inf), jnp.nan), null_fit
+
+
+def _better_start(loss: Loss, strongest: FlatPenalty, x0: Any) -> Any:
+    """Zero, or what the penalty leaves of `x0` if the loss is lower there."""
+    loss, strongest, x0 = jax.lax.stop_gradient((loss, strongest, x0))
+    given = ravel(x0)
+    starts = [strongest.prox(a, jnp.ones_like(a)) for a in (jnp.zeros_like(given), given)]
+    at_zero, at_given = (loss(unraveller(x0)(off_zero(a, is_uneven=True))) for a in starts)
+    is_better = (at_given < at_zero) | ~jnp.isfinite(at_zero)
+    return unraveller(x0)(jnp.where(is_better, starts[1], starts[0]))
 
 
 def _pin_to_bounds(weak: FlatPenalty, strong: FlatPenalty) -> tuple[FlatPenalty, jax.Array]:

@@ -9,11 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl.linalg.bisection import least_point
 from jaxscl.linalg.trees import flat_dtype, register_variant
 from jaxscl.losses.base import Fitted, Loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import structure_of, with_structure
-from jaxscl.structure.weighting import weighted
+from jaxscl.losses.survival import CoxModel
+from jaxscl.oracles.outer import off_zero
+from jaxscl.structure.weighting import hidden_rows, weighted
+
+Scores = tuple[jax.Array, jax.Array | None]  # of each point, and the least that any could have
+Scorer = Callable[[jax.Array, jax.Array, Any], Scores]  # from a fold's two weights, and points
 
 
 @register_variant
@@ -37,13 +43,34 @@ class Rows:
     def weights(self) -> Any:
         return self.loss.weights
 
-    def to_train(self, weights: jax.Array) -> Loss:
+    def to_train(self, weights: jax.Array) -> Any:
         part = copy.copy(self.loss)
         part.weights = weights
         return part
 
-    def to_test(self, weights: jax.Array) -> Callable[[Any], jax.Array]:
-        return self.to_train(weights)
+    def scorer(self, like: Any) -> Scorer:
+        def score(train: jax.Array, test: jax.Array, points: Any) -> Scores:
+            held_out = self.to_train(test)
+            return jax.lax.map(held_out, points), held_out.least_loss()
+
+        return score
+
+
+@register_variant
+@dataclasses.dataclass(frozen=True)
+class RiskRows(Rows):
+    """Those of Cox's model, which say nothing but beside others at risk."""
+
+    def scorer(self, like: Any) -> Scorer:
+        def score(train: jax.Array, test: jax.Array, points: Any) -> Scores:
+            # Verweij and van Houwelingen's score: the full likelihood, less the training one.
+            others = jnp.where(self.to_train(test).says_nothing(), train, 0)
+            whole, part = self.to_train(test + others), self.to_train(train)
+            ratio = others.sum() / test.sum()
+            scores = jax.lax.map(lambda x: (1 + ratio) * whole(x) - ratio * part(x), points)
+            return scores, (1 + ratio) * whole.least_loss() - ratio * part.least_loss()
+
+        return score
 
 
 @register_variant
@@ -58,23 +85,51 @@ class _ReadRows(Rows):
     def count(self) -> int:
         return len(self.loss.args[1][0])
 
-    def _with(self, weights: jax.Array, of_direct: float) -> Loss:
+    def _with(self, weights: jax.Array, of_direct: float) -> Any:
         part, (hoisted, (_, _, *data), is_invalid) = copy.copy(self.loss), self.loss.args
-        # They keep their mean, so that a strength means the same as on all rows.
-        data = [weights / weights.mean(), jnp.asarray(of_direct, weights.dtype), *data]
-        part.args = hoisted, data, is_invalid
+        part.args = hoisted, [weights, jnp.asarray(of_direct, weights.dtype), *data], is_invalid
         return part
 
     def to_train(self, weights: jax.Array) -> Loss:
-        return self._with(weights, 1)
+        # They keep their mean, so that a strength means the same as on all rows.
+        return self._with(weights / weights.mean(), 1)
 
-    def to_test(self, weights: jax.Array) -> Callable[[Any], jax.Array]:
-        return self._with(weights, 0)
+    def _saturated(self, like: Any) -> tuple[Callable[[jax.Array], jax.Array], jax.Array] | None:
+        """The least loss of weighted rows, and whether that of all rows is zero by a constant."""
+        matrix, ones = structure_of(self.loss).matrix, jnp.ones(self.count, flat_dtype(like))
+        if matrix is None or matrix.num_rows != self.count or not matrix.is_entrywise:
+            return None
+        zeros = [
+            off_zero(jnp.zeros(value.shape, value.dtype)) for value in matrix.program.variables
+        ]
+
+        def h(z: jax.Array, of_rows: jax.Array, of_direct: float = 0) -> jax.Array:
+            return matrix.rest(self._with(of_rows, of_direct).data)(z, zeros).astype(ones.dtype)
+
+        blank = jnp.zeros((*matrix.outputs, self.count), ones.dtype)
+        z, is_found = least_point(lambda z: h(z, ones), blank)
+        constant, total = h(z, 0 * ones, 1), h(z, ones, 1)
+        cancels = jnp.abs(total) < jnp.finfo(ones.dtype).eps ** 0.6 * jnp.abs(constant)
+        return lambda weights: jnp.where(is_found, h(z, weights), 0), is_found & cancels
+
+    def scorer(self, like: Any) -> Scorer:
+        saturated = self._saturated(like)
+
+        def score(train: jax.Array, test: jax.Array, points: Any) -> Scores:
+            scores = jax.lax.map(self._with(test / test.mean(), 0), points)
+            if saturated is None:
+                return scores, None
+            # NumPy works out `y @ y` before the loss is traced. Such a constant is known by making
+            # the rows' least loss zero, and each row's share of it then follows.
+            least, is_of_rows = saturated[0](test / test.mean()), saturated[1]
+            return scores - jnp.where(is_of_rows, least, 0), jnp.where(is_of_rows, 0, least)
+
+        return score
 
 
 def rows_of(loss: Loss, like: Any) -> Rows:
     if isinstance(loss, LinearModel):
-        return Rows(loss._fit(like))
+        return (RiskRows if isinstance(loss, CoxModel) else Rows)(loss._fit(like))
     fitted: Any = loss._fit(like)
     matrix = structure_of(fitted).matrix if isinstance(fitted, Fitted) else None
     if matrix is None or not matrix.has_rows or matrix.has_other_products:
@@ -82,6 +137,13 @@ def rows_of(loss: Loss, like: Any) -> Rows:
             "`loss` must be a sum over the rows of one matrix, so that rows can be held out. "
             "`jaxscl.diagnostics.explain` says what was found in it. Put all rows into one "
             "matrix, or use `jaxscl.losses.linear_model`."
+        )
+    if op := hidden_rows(matrix):
+        raise TypeError(
+            "`loss` has a term that may sum over rows apart from the product with its matrix, so "
+            f"they cannot be held out: {op.describe()}. Python reads `y @ X @ w` as `(y @ X) @ w`, "
+            "so write `y @ (X @ w)`. If the term is a penalty, pass it in `penalty`, or complete "
+            "its square."
         )
 
     def fun(x: Any, of_rows: jax.Array, of_direct: jax.Array, *data: Any) -> jax.Array:

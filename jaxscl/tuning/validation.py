@@ -42,9 +42,9 @@ class CrossValidation(_Fields):
         one_se_strength: The largest whose mean score is within a standard error of that one's.
     """
 
-    # The weight that each fold holds out, or None for equal ones. It is a leaf of the pytree but
-    # no item of the tuple, which users unpack into five.
-    _held_out: Any = None
+    # These are leaves of the pytree but no items of the tuple, which users unpack into five.
+    _held_out: Any = None  # the weight that each fold holds out, or None for equal ones
+    _least: Any = None  # each fold's score under the saturated model, or None for zeros
 
     @property
     def mean_score(self) -> jax.Array:
@@ -53,9 +53,14 @@ class CrossValidation(_Fields):
 
     @property
     def standard_error(self) -> jax.Array:
-        """Of `mean_score`. Zero for a single split."""
-        weights = self._weights()
-        deviations = self._counted(self.scores) - self.mean_score[..., None, :]
+        """Of `mean_score`, from the folds' deviances. Zero for a single split.
+
+        So a term in the targets alone, such as Poisson's y log y − y, adds nothing to it.
+        """
+        weights, excess = self._weights(), self.scores
+        if self._least is not None and self._least.shape == self.scores.shape[:-1]:
+            excess = excess - self._least[..., None]
+        deviations = self._counted(excess) - self._average(excess)[..., None, :]
         count = (weights > 0).sum(axis=-2).astype(weights.dtype)
         return (self._average(deviations**2) / (count - 1).clip(min=1)) ** 0.5
 
@@ -76,20 +81,19 @@ class CrossValidation(_Fields):
         return (self._counted(values) * weights).sum(axis=-2) / weights.sum(axis=-2)
 
     def _replace(self, **changes: Any) -> "CrossValidation":  # type: ignore[override]
-        return _unflatten(None, (*super()._replace(**changes), self._held_out))
+        return _unflatten(None, (*super()._replace(**changes), self._held_out, self._least))
 
     __replace__ = _replace  # type: ignore[assignment]
 
 
 def _flatten(result: CrossValidation) -> tuple[list[Any], None]:
-    names = (*result._fields, "_held_out")
+    names = (*result._fields, "_held_out", "_least")
     return [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in names], None
 
 
 def _unflatten(_: None, children: Any) -> CrossValidation:
-    *fields, held_out = children
-    result = CrossValidation(*fields)
-    result._held_out = held_out
+    result = CrossValidation(*children[:5])
+    result._held_out, result._least = (*children[5:], None)[:2]  # an older export has no `_least`
     return result
 
 
@@ -97,9 +101,11 @@ jax.tree_util.register_pytree_with_keys(CrossValidation, _flatten, _unflatten)
 
 
 @jax.jit
-def choose(strengths: Any, scores: Any, status: Any, held_out: Any) -> CrossValidation:
+def choose(
+    strengths: Any, scores: Any, status: Any, held_out: Any, least: Any = None
+) -> CrossValidation:
     """The result for these scores, from folds that hold out these weights."""
-    result = _unflatten(None, (strengths, scores, status, None, None, held_out))
+    result = _unflatten(None, (strengths, scores, status, None, None, held_out, least))
     means = jnp.where(jnp.isnan(result.mean_score), jnp.inf, result.mean_score)
 
     def largest_within(limit: jax.Array) -> jax.Array:
@@ -132,7 +138,8 @@ def cross_validate(
         strengths: A vector, in any order.
         x0: The start for the largest strength. A built-in loss needs none.
         folds: A count, whose folds take the rows in turn (class by class for a built-in
-            classifier); or (train, test) pairs of row indices or masks; or a scikit-learn splitter.
+            classifier, and for `cox` with small strata whole and the events spread); or
+            (train, test) pairs of row indices or masks; or a scikit-learn splitter.
         solver: The solver to use.
         progress: Whether to show a progress bar on stderr.
         **options: The solver's keywords, such as `tol`.
@@ -161,6 +168,7 @@ def _cross_validate(
     if isinstance(rows.loss, LinearModel) and has_free_intercept(penalty(strengths[0]), x0):
         # Far from the origin, rounding the intercept would move every prediction.
         rows = Rows(rows.loss._centred())
+    score = rows.scorer(x0)
 
     def score_fold(fold: tuple[jax.Array, jax.Array]) -> tuple[Any, ...]:
         index, counts = fold
@@ -171,12 +179,12 @@ def _cross_validate(
         train, test = jnp.where(is_empty, row_weights[None], parts)
         num_done = index * len(strengths)
         solutions = walk(solve, rows.to_train(train), penalty, strengths, x0, bar, num_done)
-        scores = jax.lax.map(rows.to_test(test), solutions.x)
+        scores, least = score(train, test, solutions.x)
         scores = jnp.where(solutions.converged & ~is_empty, scores, jnp.nan)
         status = jnp.where(is_empty, Status.INVALID.value, solutions.status)
         to_report = jnp.where(is_empty, Status.CONVERGED.value, solutions.status)
         solutions = dataclasses.replace(solutions, x=None, status=to_report)
-        return scores, status, jnp.where(is_empty, 0, parts[1].sum()), solutions
+        return scores, status, jnp.where(is_empty, 0, parts[1].sum()), least, solutions
 
     *outcome, solutions = jax.lax.map(score_fold, (jnp.arange(len(weights)), weights))
     return choose(strengths, *outcome), solutions

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import either
+from jaxscl.linalg.loops import anywhere, either
+from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.polyhedral import Multipliers
+from jaxscl.prox.separable import as_separable
 from jaxscl.solvers import inexact, residual
 from jaxscl.solvers.certificate.decision import Evidence, Findings
 from jaxscl.solvers.certificate.probe import Aim, probe
@@ -97,6 +99,7 @@ def certify(
         is_blurred=is_blurred,
         is_glance=is_glance is not None and is_glance,
         is_nonfinite=~jnp.isfinite(sizes.objective + sizes.error + sizes.scale),
+        underflows=not known and _underflows(site),
         curves_down=curves_down,
         values_disagree=either(values_disagree, found.pop("values_disagree", False)),
         is_stuck=is_stuck,
@@ -114,6 +117,20 @@ def certify(
     work = num_points, num_points, budget
     site = site._replace(sizes=sizes)
     return Certificate(site, evidence, exceeds_M_f, aim_of_run, moved, alarms, work)
+
+
+def _underflows(site: Site) -> Any:
+    """Whether F slopes along a column too faint for float32, with no penalty to stop it."""
+    (loss, penalty), grad = site.problem, site.point.grad
+    if grad.dtype != jnp.float32 or not isinstance(loss.predictor, Predictor):
+        return False
+    if (g := as_separable(penalty)) is None:
+        return False
+    least = residual.least_curvature(grad.dtype)
+    is_faint = jnp.maximum(loss.predictor.mean_squares(), site.estimate.entries) < least
+    is_pulled = jnp.abs(grad) > (0 if g.l1 is None else g.l1)
+    has_room = g.lower is None or jnp.isinf(jnp.where(grad > 0, g.lower, g.upper))
+    return anywhere(is_faint & is_pulled & has_room & (g.l2 is None or g.l2 < least))
 
 
 def _with_proofs(

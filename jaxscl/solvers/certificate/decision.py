@@ -23,6 +23,7 @@ class Evidence(NamedTuple):
     has_nan_input: Any = False
     is_invalid: Any = False  # a traced input is out of range
     has_no_point: Any = False  # the constraints cannot all be met
+    underflows: Any = False  # a column is too small for D, and the penalty does not hold it
     is_misread: Any = False  # the loss as it was read differs from the loss as it was written
     curves_down: Any = False
     values_disagree: Any = False  # with the gradients
@@ -65,7 +66,7 @@ def decide(found: Evidence, default_cause: Cause = Cause.NONE) -> Decision:
     )
     status = _first_of(
         (found.has_nan_input, Status.NONFINITE),
-        (either(found.is_invalid, found.has_no_point), Status.INVALID),
+        (either(found.is_invalid, found.has_no_point, found.underflows), Status.INVALID),
         (found.is_nonfinite, Status.NONFINITE),
         (either(found.is_misread, is_staircase), Status.STALLED),
         (either(found.curves_down, found.values_disagree), Status.NOT_CONVEX),
@@ -78,6 +79,7 @@ def decide(found: Evidence, default_cause: Cause = Cause.NONE) -> Decision:
     )
     cause = _first_of(
         (found.has_no_point, Cause.NO_POINT),
+        (found.underflows, Cause.UNDERFLOW),
         (found.is_misread, Cause.MISREAD),
         (is_staircase, Cause.ROUNDS_ITSELF),
         (found.values_disagree, Cause.VALUES_DISAGREE),

@@ -75,8 +75,7 @@ def _lower_bound(model: LinearModel, penalty: FlatPenalty, x: Any) -> jax.Array:
     predictor = model._predictor()
     z = model.inputs(predictor(ravel(refit.x)))
     slopes = jax.grad(lambda z: model.family.losses(z, model.y).sum())(z)
-    weights = jnp.ones_like(model.y) if model.weights is None else model.weights
-    weights = weights / weights.sum()
+    weights = model.row_weights() / model.row_weights().sum()
     pull = jnp.where(is_free, 0, -predictor.transposed(jnp.broadcast_to(weights, z.shape) * slopes))
 
     def dual(factor: Any, maximiser: jax.Array) -> jax.Array:

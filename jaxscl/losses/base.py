@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxscl._checks import as_numbers, is_traced, require, require_finite, require_shape
 from jaxscl.capture.tracing import full_precision, hoist
+from jaxscl.linalg.complex import as_complex, real_parts
 from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
 from jaxscl.losses.arguments import require_intact, require_no_dates, require_no_integer_as_shape
@@ -115,7 +116,7 @@ class Loss:
         def fun(x: Any, data: list[Any]) -> Any:
             given = iter(data)
             merged = (next(given) if flag else a for a, flag in zip(leaves, is_data, strict=True))
-            return self.fun(x, *jax.tree.unflatten(structure, merged))
+            return self.fun(as_complex(x), *jax.tree.unflatten(structure, merged))
 
         require_no_dates(data)
         try:
@@ -126,12 +127,13 @@ class Loss:
                 raise
             raise type(error)(
                 f"`loss` cannot be evaluated at `x0`, which has shape "
-                f"{jax.tree.map(np.shape, like)}: {error} Check both against the data's shapes."
+                f"{jax.tree.map(np.shape, real_parts(like))}: {error} Check both against the "
+                "data's shapes."
             ) from error
         if getattr(output, "shape", None) != () or not is_floating(output):
             raise ValueError(
                 f"`loss` must return one floating-point number, but it returned {output}. "
-                "Take the sum or the mean of its terms."
+                "Take the sum or the mean of its terms, and of complex ones `.real` or `abs`."
             )
         require_intact(data, hoisted.program.as_traced)
         if not is_traced(self):

@@ -11,7 +11,8 @@ from jaxscl._checks import as_numbers, is_traced, is_visible, require_finite
 from jaxscl.linalg.loops import anywhere, totals
 from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
-from jaxscl.losses.linear import Family, LinearModel
+from jaxscl.losses.family import Family
+from jaxscl.losses.linear import LinearModel
 
 
 @jax.custom_jvp

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxscl._checks import as_numbers, require, require_shape
 from jaxscl.losses.base import Loss
 from jaxscl.losses.classification import Logistic
-from jaxscl.losses.linear import Family, LinearModel
+from jaxscl.losses.family import Family
+from jaxscl.losses.linear import LinearModel
 from jaxscl.oracles.oracle import Oracle
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxscl._checks import (
     require_shape,
 )
 from jaxscl.capture.tracing import full_precision
+from jaxscl.linalg.complex import has_pairs
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.devices import to_device
@@ -28,10 +29,9 @@ from jaxscl.linalg.trees import (
     cast_floats,
     flat_dtype,
     ravel,
-    register_variant,
-    static,
 )
 from jaxscl.losses.base import Loss
+from jaxscl.losses.family import Family, Responses
 from jaxscl.oracles.coordinates import Centring, Coordinates, centred
 from jaxscl.oracles.hessian import Curvature
 from jaxscl.oracles.oracle import Oracle
@@ -39,83 +39,6 @@ from jaxscl.oracles.outer import Expansion, Outer
 from jaxscl.oracles.predictor import Predictor
 
 _FIT_THE_CONSTANT = "Subtract a constant from it, fit the constant with `intercept=True`"
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(static,))
-class Family:
-    """The loss of a row as a function of its predictor z. A pytree of its own parameters."""
-
-    targets: ClassVar[str] = "finite"  # what `in_range` asks, in words
-    remedy: ClassVar[str] = ""
-    has_classes: ClassVar[bool] = False
-    is_proven: ClassVar[bool] = (
-        True  # whether `constant` and autodiff are right about it everywhere
-    )
-    is_quadratic: ClassVar[bool] = False
-    is_of_residual: ClassVar[bool] = False  # whether the loss depends on z − y alone
-
-    def __init_subclass__(cls) -> None:
-        register_variant(dataclasses.dataclass(frozen=True)(cls))
-
-    @property
-    def outputs(self) -> tuple[int, ...]:
-        """The shape of one row's predictor."""
-        return ()
-
-    def constant(self) -> Any:
-        """M, such that |φ'''| ≤ M ‖u‖ φ'' along z + tu within a row, or None."""
-        return 1.0
-
-    def is_invalid(self) -> Any:
-        """Whether the family's own parameters are out of range."""
-        return False
-
-    def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        """The loss of each row. Rows run along the last axis of z."""
-        raise NotImplementedError
-
-    def curvature(self, z: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array | None]:
-        """Each row's Hessian in z as (h, q), which stands for diag(h) − hqᵀ."""
-        slopes = jax.grad(lambda z: self.losses(z, y).sum())
-        return jax.jvp(slopes, (z,), (jnp.ones_like(z),))[1], None
-
-    def chords(self, z: jax.Array, y: jax.Array) -> jax.Array | None:
-        """For a loss that grows linearly: about slope / residual, the weight in IRLS."""
-        return None
-
-    def reach(self, u: jax.Array) -> jax.Array | None:
-        """For each row an r with |φ'''| ≤ r φ'' along z + tu."""
-        return None if self.constant() is None else self.constant() * jnp.abs(u)
-
-    def is_tame(self, z: jax.Array, y: jax.Array) -> jax.Array:
-        """Where the loss and its derivatives are far from overflow."""
-        return jnp.abs(z) < float(jnp.finfo(z.dtype).max) ** 0.25
-
-    def least(self, y: jax.Array) -> jax.Array | None:
-        """Each row's least loss, above which lies half its deviance. None stands for zeros."""
-        return None
-
-    def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
-        """A start for the intercept: near the best one while the coefficients are zero."""
-        return jnp.zeros(self.outputs, y.dtype)
-
-    def conjugate(self, slopes: jax.Array, y: jax.Array) -> jax.Array:
-        """For each row the most of slope·z − loss(z), found by bisection on the derivative."""
-
-        def halve(level: jax.Array, angle: jax.Array) -> jax.Array:
-            found = jax.grad(lambda z: self.losses(z, y).sum())(jnp.sinh(angle))
-            return angle + jnp.where(found < slopes, 16, -16) * 0.5 ** level.astype(angle.dtype)
-
-        z = jnp.sinh(jax.lax.fori_loop(jnp.int32(0), jnp.int32(60), halve, jnp.zeros_like(slopes)))
-        return slopes * z - self.losses(z, y)
-
-    def pin_intercept(self, intercept: jax.Array) -> jax.Array:
-        """The one to report, if several intercepts give the same loss."""
-        return intercept
-
-    def in_range(self, y: Any) -> Any:
-        """Which targets are allowed. It must work on NumPy and on JAX arrays."""
-        return y == y
 
 
 class LinearModel(Loss):
@@ -133,22 +56,27 @@ class LinearModel(Loss):
         "family",
         "level",
         "rest",
+        "targets",
     )
     _statics = ("has_intercept",)
 
-    # Defaults of the class, since a pickle from release 0.1.0 holds neither.
+    # Defaults of the class, since an older pickle may not hold these.
     level: Any = None
     rest: Any = None
+    targets: Any = None  # as the user gave them, where `y` is not that
 
     def __init__(
         self, family: Family, X: Any, y: Any, intercept: bool, sample_weight: Any, offset: Any
     ) -> None:
         self.family, self.has_intercept = family, bool(intercept)
-        used = _rows_with_weight(sample_weight)
+        used = rows_with_weight(sample_weight)
         self.design = as_design("X", X, used)
         if not intercept:
             self.design.require_no_cancelling_shifts("X", _FIT_THE_CONSTANT)
-        y = self._per_row("y", y)
+        y = as_numbers("y", y)
+        if family.takes_responses and y.ndim == 2 and y.shape[1] > 1:
+            self.family = Responses(family, y.shape[1])
+        y = self._per_row("y", y, self.family.outputs if self.family is not family else ())
         require("y", y, family.in_range, family.targets, family.remedy)
         self.weights = None
         if sample_weight is not None:
@@ -158,7 +86,10 @@ class LinearModel(Loss):
             require("sample_weight", sample_weight, np.any, "above zero somewhere", remedy)
             self.weights = _on_device(sample_weight.astype(self.design.dtype))
         if offset is not None:
-            offset = self._per_row("offset", offset, family.outputs)
+            offset = as_numbers("offset", offset)
+            if y.ndim == 2 and offset.shape in (y.shape[:1], (len(y), 1)):  # all responses share it
+                offset = offset.reshape(-1, 1).repeat(y.shape[1], axis=1)
+            offset = self._per_row("offset", offset, self.family.outputs)
         self._round(y, offset, used)
 
     def _per_row(self, name: str, values: Any, outputs: tuple[int, ...] = ()) -> Any:
@@ -171,7 +102,7 @@ class LinearModel(Loss):
 
     def _round(self, y: Any, offset: Any, used: Any) -> None:
         """Sets the targets and the offset, as copies in the design's type."""
-        dtype, level, origin = self.design.dtype, None, None
+        dtype, level, origin, targets = self.design.dtype, None, None, y
         if not self.family.is_of_residual:
             y = y.astype(dtype)
             if offset is not None and not self.has_intercept:
@@ -181,6 +112,8 @@ class LinearModel(Loss):
             if offset is not None and is_visible(y) == is_visible(offset):
                 y, offset = difference(y, offset), None
             given, (y, origin) = y, round_about_origin(y, dtype, used)
+            if origin is not None or given is not targets:
+                self.targets = _on_device(targets.astype(dtype))
             if origin is not None and offset is None and not self.has_intercept:
                 require_resolved(name, given, dtype, _FIT_THE_CONSTANT)
         if offset is not None:
@@ -192,7 +125,7 @@ class LinearModel(Loss):
         if level is not None:
             self.level, self.rest = _on_device(level.astype(dtype)), offset
             self.offset = self.level[..., None] + (
-                jnp.zeros_like(self.y) if offset is None else offset
+                jnp.zeros_like(self.y.T) if offset is None else offset
             )
 
     @property
@@ -238,7 +171,11 @@ class LinearModel(Loss):
 
     def __repr__(self) -> str:
         rows, columns = self.design.shape
-        return f"{type(self.family).__name__}({rows} × {columns}, intercept={self.has_intercept})"
+        family, responses = self.family, ""
+        if isinstance(family, Responses):
+            family, responses = family.single, f", responses={family.outputs[0]}"
+        sizes = f"{rows} × {columns}{responses}"
+        return f"{type(family).__name__}({sizes}, intercept={self.has_intercept})"
 
     def inputs(self, image: jax.Array) -> jax.Array:
         """What the row losses see of X·coef + intercept."""
@@ -251,6 +188,16 @@ class LinearModel(Loss):
 
     def mean_loss(self, image: jax.Array) -> jax.Array:
         return self._mean(self.family.losses(self.inputs(image), self.y))
+
+    def predictions(self, x: Any, rows: jax.Array) -> jax.Array:
+        """The user's z for these rows, which run along its first axis."""
+        model = cast_floats(self, flat_dtype(x))
+        with full_precision():
+            z = model._predictor()(ravel(x))
+        z = (z if model.offset is None else z + model.offset).T
+        if model.family.is_of_residual and model.targets is not None:
+            z += model.targets - model.y
+        return z[rows]
 
     def least_loss(self) -> jax.Array | None:
         """That of the saturated model, or None if it is zero for any targets."""
@@ -268,14 +215,14 @@ class LinearModel(Loss):
         return LinearParams(coef, np.zeros(outputs, dtype)) if self.has_intercept else coef
 
     def _is_by_class(self) -> bool:
-        return self.family.has_classes and bool(self.family.outputs)
+        return bool(self.family.outputs)
 
     def _first_guess(self, zeros: Any) -> Any:
         if not self.has_intercept:
             return zeros
         guess = zeros.intercept
         if (self.offset if self.level is None else self.rest) is None:
-            weights = jnp.ones_like(self.y) if self.weights is None else self.weights
+            weights = self.row_weights()
             guess = self.family.first_intercept(self.y, weights / weights.sum())
             guess = jnp.where(jnp.isfinite(guess), guess, 0)
         return zeros._replace(intercept=guess if self.level is None else guess - self.level)
@@ -286,6 +233,11 @@ class LinearModel(Loss):
             wanted = LinearParams(wanted, self.family.outputs)
         found = jax.tree.map(np.shape, like)
         if found != wanted or isinstance(like, LinearParams) != self.has_intercept:
+            if has_pairs(like):
+                raise TypeError(
+                    "`x0` is complex, but a built-in loss is real. Write the loss as a function, "
+                    "such as `lambda x: jnp.sum(abs(A @ x - y) ** 2)`."
+                )
             raise ValueError(
                 f"`x0` has shape {found}, but this loss takes a variable of shape {wanted}. "
                 "It needs no `x0` at all."
@@ -311,6 +263,11 @@ class LinearModel(Loss):
     def _outer(self) -> Outer:
         return RowLosses(self)
 
+    def row_weights(self) -> jax.Array:
+        if self.weights is not None:
+            return self.weights
+        return jnp.ones_like(self.y if self.y.ndim == 1 else self.y[:, 0])
+
     def _shares(self) -> jax.Array | None:
         """The weights, with a sum of one."""
         return None if self.weights is None else self.weights / self.weights.sum()
@@ -322,10 +279,11 @@ class LinearModel(Loss):
             # The target nearest to zero, so that taking it out makes none larger.
             ends = jax.lax.stop_gradient([model.y, -model.y])
             if model.weights is not None:
-                ends = [jnp.where(model.weights > 0, end, -jnp.inf) for end in ends]
+                counts = jax.lax.broadcast_in_dim(model.weights > 0, model.y.shape, [0])
+                ends = [jnp.where(counts, end, -jnp.inf) for end in ends]
             highest, negated_lowest = maxima(*ends)
             origin = jnp.clip(0, -negated_lowest, highest)
-            model.y, level = model.y - origin, level - origin
+            model.y, level = model.y - jnp.broadcast_to(origin, model.y.shape), level - origin
         return model, level
 
     def _require_finite_data(self) -> None:
@@ -376,7 +334,7 @@ class RowLosses(Outer):
         return reach if weights is None or reach is None else jnp.where(weights > 0, reach, 0)
 
 
-def _rows_with_weight(sample_weight: Any) -> np.ndarray | None:
+def rows_with_weight(sample_weight: Any) -> np.ndarray | None:
     """A mask, if some rows are seen to be left out. Those may hold a placeholder such as zero."""
     if sample_weight is None or not is_visible(
         weights := as_numbers("sample_weight", sample_weight)

@@ -13,11 +13,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxscl._checks import as_numbers, require, require_shape
 from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.bisection import least_point
+from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.rounding import require_resolved
 from jaxscl.linalg.trees import is_floating, static
 from jaxscl.losses.base import Loss, as_constant
 from jaxscl.losses.classification import softplus
-from jaxscl.losses.linear import Family, LinearModel
+from jaxscl.losses.family import Family
+from jaxscl.losses.linear import LinearModel, rows_with_weight
 from jaxscl.oracles.outer import off_zero
 
 
@@ -46,6 +48,7 @@ def _with_parameter(family: Any, name: str, value: Any, *data: Any) -> Loss:
 class Poisson(Family):
     targets = "zero or more"
     remedy = "Pass counts or rates."
+    takes_responses = True
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.exp(z) - y * z
@@ -137,7 +140,7 @@ def negative_binomial(
 
 
 class Squared(Family):
-    is_quadratic = is_of_residual = True
+    is_quadratic = is_of_residual = takes_responses = True
 
     def constant(self) -> Any:
         return 0.0
@@ -153,6 +156,10 @@ def squared(
     X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
 ) -> Loss:
     """Least squares: the weighted mean of ½ (z − y)². The arguments are those of `logistic`.
+
+    As in every regression family, `y` may have a column for each of K responses. The coefficients
+    then have shape (p, K), and a row's loss is the sum over its responses. With
+    `group_lasso(strength, axis=1)`, that is the multi-task lasso.
 
     >>> print(jaxscl.minimize(jaxscl.losses.squared([[1.0], [1.0]], [1, 3])).x.round(3))
     [2.]
@@ -292,7 +299,7 @@ class UserFamily(Family):
     M: Any
     dtype: Any = static()  # that `row_loss` was traced with
 
-    is_proven = False
+    is_proven, takes_responses = False, True
 
     def constant(self) -> Any:
         return self.M
@@ -336,14 +343,15 @@ def linear_model(
     """
     if not callable(row_loss):
         raise TypeError("`row_loss` must be a function row_loss(z, y). It comes before `X`.")
-    model = LinearModel(Family(), X, y, intercept, sample_weight, offset)
-    require_resolved("y", as_numbers("y", y), model.design.dtype)
-    scalar = jax.ShapeDtypeStruct((), model.design.dtype)
+    design = as_design("X", X, rows_with_weight(sample_weight))
+    scalar = jax.ShapeDtypeStruct((), design.dtype)
     hoisted, output = hoist(row_loss, scalar, scalar, owner=row_loss, with_numbers=True)
     if getattr(output, "shape", None) != () or not is_floating(output):
         raise ValueError(
             f"`row_loss` must return one floating-point number for a row, but it returned {output}."
         )
     M = None if M is None else jax.lax.stop_gradient(as_constant("M", M))
-    model.family = UserFamily(hoisted, M, scalar.dtype)
+    family = UserFamily(hoisted, M, scalar.dtype)
+    model = LinearModel(family, design, y, intercept, sample_weight, offset)
+    require_resolved("y", as_numbers("y", y), design.dtype)
     return model

@@ -13,7 +13,8 @@ from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.risk_sets import capped_exp, risk_sets
 from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
-from jaxscl.losses.linear import Family, LinearModel, RowLosses
+from jaxscl.losses.family import Family
+from jaxscl.losses.linear import LinearModel, RowLosses
 from jaxscl.oracles.hessian import Curvature
 from jaxscl.oracles.oracle import Oracle
 from jaxscl.oracles.outer import Expansion, Outer
@@ -42,15 +43,12 @@ class CoxModel(LinearModel):
     risk: Any
     has_bad_times: Any
 
-    def _row_weights(self) -> jax.Array:
-        return jnp.ones_like(self.y) if self.weights is None else self.weights
-
     def mean_loss(self, image: jax.Array) -> jax.Array:
         return self._as_function()(image)
 
     def _by_event(self) -> tuple[jax.Array, jax.Array, Any]:
         """Each row's weight as an event, that of its logarithm, and the share of its ties gone."""
-        risk, deaths = self.risk, self._row_weights() * self.y
+        risk, deaths = self.risk, self.row_weights() * self.y
         if not self.family.is_efron:
             return deaths, deaths, 0
         # The k-th of n tied events sees k / n of them gone, and has their mean weight.
@@ -62,7 +60,7 @@ class CoxModel(LinearModel):
 
     def _as_function(self) -> Callable[[jax.Array], jax.Array]:
         """`mean_loss`, with what rests only on the weights worked out."""
-        risk, weights, (deaths, shares, gone) = self.risk, self._row_weights(), self._by_event()
+        risk, weights, (deaths, shares, gone) = self.risk, self.row_weights(), self._by_event()
 
         def loss(image: jax.Array) -> jax.Array:
             z = self.inputs(image)
@@ -80,11 +78,11 @@ class CoxModel(LinearModel):
         """Where each time's events have the same z, far above that of the others at risk."""
         deaths, shares, gone = self._by_event()
         total = jnp.where(deaths > 0, self.risk.among_ties(deaths) * (1 - gone), 1)
-        return jnp.sum(shares * jnp.log(total)) / self._row_weights().sum()
+        return jnp.sum(shares * jnp.log(total)) / self.row_weights().sum()
 
     def says_nothing(self) -> jax.Array:
         """Whether no event has another row at risk beside it, so that the loss is a constant."""
-        counts = (self._row_weights() > 0).astype(self.y.dtype)
+        counts = (self.row_weights() > 0).astype(self.y.dtype)
         num_at_risk = self.risk.sums(jnp.zeros_like(counts), counts)[1]
         return jnp.all(counts * self.y * num_at_risk < 2)
 
@@ -94,12 +92,12 @@ class CoxModel(LinearModel):
         return dataclasses.replace(oracle, may_be_collinear=self.family.has_blocks)
 
     def _outer(self) -> Outer:
-        weights = self._row_weights()
+        weights = self.row_weights()
         return _PartialLikelihood(self, None, self._as_function(), weights * self.y / weights.sum())
 
     def _is_invalid(self) -> jax.Array:
         return (
-            super()._is_invalid() | self.has_bad_times | ~jnp.any(self._row_weights() * self.y > 0)
+            super()._is_invalid() | self.has_bad_times | ~jnp.any(self.row_weights() * self.y > 0)
         )
 
 
@@ -159,6 +157,7 @@ def cox(
     # The loss is the same with any intercept, so the columns and the offset can be centred.
     model: Any = CoxModel(family, design, event, True, weights, offset)
     model.risk, model.has_bad_times = _risk_sets(time, entry, strata, size)
+    model.targets = jnp.column_stack([jnp.asarray(as_numbers("time", time), design.dtype), model.y])
     model = model._centred()
     model.has_intercept = False
     if not is_traced(event) and not (np.asarray(event) * (True if used is None else used)).any():

@@ -40,6 +40,9 @@ class Slices(Penalty):
     inner: Penalty
     axis: Any = static()
 
+    def _is_of_modulus(self) -> bool:
+        return self.inner._is_of_modulus()
+
     def _fit(self, like: Any) -> Penalty:
         return EachSlice(self.inner, *shape_and_axes(self.axis, like))
 

@@ -52,6 +52,9 @@ class L1Ball(Constraint):
 
     _l1_goes = "before"
 
+    def _is_of_modulus(self) -> bool:
+        return True
+
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         is_inside = (jnp.abs(v).sum() <= self.radius) & (self.radius > 0)
         sizes = Simplex(jnp.where(is_inside, 1, self.radius))._prox(jnp.abs(v), step)
@@ -68,6 +71,9 @@ class L2Ball(Constraint):
     radius: Any
 
     _l1_goes = "before"
+
+    def _is_of_modulus(self) -> bool:
+        return True
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         is_inside = (norm(v) <= self.radius) & (self.radius > 0)

@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxscl._checks import is_traced, require_nonnegative
 from jaxscl.capture.tracing import full_precision
+from jaxscl.linalg.complex import as_complex, as_pairs, has_pairs, is_complex, real_parts
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.loops import anywhere
-from jaxscl.linalg.maps import Chain, Identity
+from jaxscl.linalg.maps import Chain, Identity, Map
 from jaxscl.linalg.spans import spans_of_matrix
 from jaxscl.linalg.trees import (
     LinearParams,
@@ -25,9 +26,11 @@ from jaxscl.linalg.trees import (
     static,
     unraveller,
 )
-from jaxscl.prox.composition import fit_function, fit_matrix
+from jaxscl.prox._shared import norm
+from jaxscl.prox.composition import allowed_skew, fit_function, fit_matrix, measure_orthogonal
 from jaxscl.prox.dual import Split, Term, following
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.modulus import Moduli
 from jaxscl.prox.parameters import as_parameter, spread
 
 NO_POINT = "No point meets all the constraints of `prox`. Widen one of them, or drop it."
@@ -56,7 +59,7 @@ class Penalty:
 
     def __call__(self, x: Any) -> jax.Array:
         """g(x), which is infinite outside a constraint set."""
-        x = _as_variable(x)
+        x = _as_variable(as_pairs(x))
         flat = ravel(x)
         penalty = _fit_alone(self, x)
         value = penalty.value(flat)
@@ -66,7 +69,7 @@ class Penalty:
 
     def prox(self, v: Any, step: Any = 1.0) -> Any:
         """The minimiser of g(z) + ‖z − v‖² / (2 step). A separable g takes a step per entry too."""
-        v = _as_variable(v)
+        v = _as_variable(as_pairs(v))
         flat = ravel(v)
         penalty, step = _fit_alone(self, v), as_parameter("step", step)
         require_nonnegative("step", step)
@@ -74,33 +77,54 @@ class Penalty:
             raise ValueError("`step` must be one number, because this penalty is not separable.")
         steps = jnp.broadcast_to(spread("step", step, v), flat.shape).astype(flat.dtype)
         intercept = flat[sum(penalty.sizes) :]
-        return unraveller(v)(jnp.concatenate([penalty.prox(flat, steps), intercept]))
+        return as_complex(unraveller(v)(jnp.concatenate([penalty.prox(flat, steps), intercept])))
 
     def __add__(self, other: "Penalty") -> "Penalty":
         return _add(self, other) if isinstance(other, Penalty) else NotImplemented
 
-    def compose(self, D: Any) -> "Penalty":
+    def compose(self, D: Any, *, orthogonal: bool = False) -> "Penalty":
         """The penalty x ↦ g(Dx).
 
         `D` is a dense or sparse matrix with a column for each coordinate, or for each row of a
         matrix x. Or it is a linear function of x, which may add a constant. With no rows it
         gives no penalty.
 
+        Pass `orthogonal=True` if D·Dᵀ = I, as for a wavelet transform, or a DCT or an FFT with
+        `norm="ortho"`. The prox is then exact, for one product with D and one with Dᵀ, and x and Dx
+        may be complex. A false claim raises a `ValueError`, or in a transformation ends `INVALID`.
+
         >>> rising = jaxscl.prox.nonnegative().compose(jnp.diff)
         >>> print(rising.prox(jnp.array([1.0, 4.0, 2.0])).round(3))
         [1. 3. 3.]
         """
+        if orthogonal and is_complex(D) and not callable(D):
+            D = functools.partial(jnp.matmul, jnp.array(D))
         if callable(D):
-            return Composed(self, None, D)
+            return Composed(self, None, D, None, bool(orthogonal))
         if getattr(D, "ndim", None) == 2 and D.shape[0] == 0:
             return Composed(self, np.zeros(D.shape), None)
-        return Composed(self, as_design("D", D), None, spans_of_matrix(D))
+        return Composed(self, as_design("D", D), None, spans_of_matrix(D), bool(orthogonal))
 
     # A subclass defines the methods below. Once fitted, it sees its variables as a flat vector.
 
     def _fit(self, like: Any) -> "Penalty":
         """This penalty for the pytree `like`, flattened. Raises if their shapes disagree."""
         return self
+
+    def _fit_complex(self, like: Any) -> "Penalty":
+        """As `_fit`, for a variable that holds `Pair`s."""
+        if self._is_of_modulus():
+            return OfModulus.fitted(self, like)
+        raise TypeError(
+            "This penalty cannot take a complex variable. `l1`, `ridge`, `elastic_net`, "
+            "`group_lasso`, `l1_ball`, `l2_ball` and `nuclear` act on its modulus, also through "
+            "`compose(W, orthogonal=True)`. For any other, make the real and the imaginary part "
+            "two leaves of `x0`, and give each its penalty."
+        )
+
+    def _is_of_modulus(self) -> bool:
+        """Before it is fitted: whether it stays the same if a coordinate changes its sign."""
+        return False
 
     def _spread_parameters(self) -> list[tuple[str, Any]]:
         """The parameters that `_fit` broadcasts over the variable, with their names."""
@@ -217,6 +241,9 @@ class Sum(Penalty):
     def _spread_parameters(self) -> list[tuple[str, Any]]:
         return [parameter for term in self.terms for parameter in term._spread_parameters()]
 
+    def _is_of_modulus(self) -> bool:
+        return all(term._is_of_modulus() for term in self.terms)
+
 
 def _add(a: Penalty, b: Penalty) -> Sum:
     terms = tuple(t for side in (a, b) for t in (side.terms if isinstance(side, Sum) else [side]))
@@ -242,21 +269,73 @@ class Composed(Penalty):
     matrix: Any
     function: Any = static()
     spans: Any = static(default=None)  # the matrix's pattern, if it is banded
+    is_orthogonal: bool = static(default=False)
+
+    def _fit_complex(self, like: Any) -> Penalty:
+        return self._fit(like) if self.is_orthogonal else Penalty._fit_complex(self, like)
 
     def _fit(self, like: Any) -> Penalty:
         if self.function is None:
             D, image = fit_matrix(self.matrix, self.spans, like)
         else:
-            D, image = fit_function(self.function, like)
-        if not D.num_rows or isinstance(inner := self.inner._fit(image), Absent):
+            D, image = fit_function(self.function, like, may_be_complex=self.is_orthogonal)
+        if not D.num_rows or isinstance(inner := fit(self.inner, image), Absent):
             return Absent()
         if inner._convex() is not inner:
             raise ValueError("`compose` needs a convex penalty. In place of MCP or SCAD, use `l1`.")
+        if self.is_orthogonal and inner._is_exact:
+            return Rotated(inner, D, *measure_orthogonal(D, flat_dtype(like)))
         split = inner.split if isinstance(inner, Inexact) else Split(inner, ())
         terms = [Term(g, Chain(own.num_rows, D.num_columns, D, own)) for g, own in split.terms]
         return Inexact(
             Split(None, (*terms, *([] if split.core is None else [Term(split.core, D)])))
         )
+
+
+class Rotated(Penalty):
+    """g(Wx + b), for a W with orthonormal rows."""
+
+    inner: Penalty
+    map: Map
+    constant: jax.Array  # b
+    is_skewed: jax.Array  # whether W is not what it was said to be
+
+    @property
+    def is_square(self) -> bool:
+        return self.map.num_rows == self.map.num_columns
+
+    def restore(self, coefficients: jax.Array) -> jax.Array:
+        return self.map.transposed_times(coefficients - self.constant)
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        with full_precision():
+            image = self.map(v)
+            step = jnp.full_like(image, step) if self.inner._takes_array_step else step
+            moved = self.inner._prox(image, step)
+            # The part of v that W does not see stays as it is.
+            x = (
+                self.restore(moved)
+                if self.is_square
+                else v + self.map.transposed_times(moved - image)
+            )
+        return jnp.where(self.is_skewed, jnp.nan, x)
+
+    def _value(self, x: jax.Array) -> jax.Array | None:
+        with full_precision():
+            return self.inner._value(self.map(x))
+
+    def _has_cheap_value(self) -> bool:
+        return False
+
+    def _contains(self, x: jax.Array) -> jax.Array:
+        miss = x - self._prox(x, jnp.asarray(jnp.finfo(x.dtype).tiny ** 0.75, x.dtype))
+        return norm(miss) <= allowed_skew(x.dtype) * (norm(x) + norm(self.constant))
+
+    def _constrains(self) -> bool:
+        return self.inner._constrains()
+
+    def _is_invalid(self) -> jax.Array:
+        return self.is_skewed | self.inner._is_invalid()
 
 
 class Inexact(Penalty):
@@ -322,6 +401,45 @@ class Inexact(Penalty):
         return anywhere([part._is_invalid() for part in parts if part is not None])
 
 
+class OfModulus(Penalty):
+    """g(|x|) for a complex x. Its prox keeps each phase."""
+
+    inner: Penalty
+    moduli: Moduli = static()
+
+    _takes_array_step = True
+
+    @classmethod
+    def fitted(cls, penalty: Penalty, like: Any) -> "OfModulus":
+        if not (inner := penalty._fit(real_parts(like)))._is_exact:
+            raise TypeError(
+                "This sum of penalties has no exact prox, so it cannot take a complex variable. "
+                "Keep one `group_lasso` or ball, with `l1` and one strength of `ridge` beside it."
+            )
+        return cls(inner, Moduli.of(like))
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        # Just off zero, the ratio is also the derivative there, which for a ridge is not zero.
+        moduli = jnp.maximum(self.moduli(v), jnp.finfo(v.dtype).tiny ** 0.45)
+        step = self.moduli.largest(step) if self.inner._takes_array_step else step[0]
+        return v * self.moduli.spread(self.inner._prox(moduli, step) / moduli)
+
+    def _value(self, x: jax.Array) -> jax.Array | None:
+        return self.inner._value(self.moduli(x))
+
+    def _contains(self, x: jax.Array) -> jax.Array:
+        return self.inner._contains(self.moduli(x))
+
+    def _constrains(self) -> bool:
+        return self.inner._constrains()
+
+    def _tie(self, diagonal: jax.Array) -> jax.Array:
+        return self.moduli.spread(self.inner._tie(self.moduli.largest(diagonal)))
+
+    def _is_invalid(self) -> jax.Array:
+        return self.inner._is_invalid()
+
+
 @jax.jit
 def _prox_afresh(split: Split, v: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
     steps = jnp.maximum(steps, jnp.finfo(v.dtype).tiny ** 0.5)  # the dual steps are their inverse
@@ -331,10 +449,14 @@ def _prox_afresh(split: Split, v: jax.Array, steps: jax.Array) -> tuple[jax.Arra
         return split.primal(multipliers, v, steps), ascent.found_no_point
 
 
+def fit(penalty: Penalty, like: Any) -> Penalty:
+    return penalty._fit_complex(like) if has_pairs(like) else penalty._fit(like)
+
+
 def _fit_alone(penalty: Penalty, x: Any) -> "FlatPenalty":
     """`penalty` on the flattened x. It stops short of an intercept, which comes last."""
     covered = x.coef if isinstance(x, LinearParams) else x
-    return cast_floats(FlatPenalty((penalty._fit(covered),), (size_of(covered),)), flat_dtype(x))
+    return cast_floats(FlatPenalty((fit(penalty, covered),), (size_of(covered),)), flat_dtype(x))
 
 
 def _as_variable(x: Any) -> Any:

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import is_visible
+from jaxscl._checks import is_traced, is_visible
 from jaxscl._programs import run_compiled
 from jaxscl.capture.tracing import Hoisted, full_precision, hoist
+from jaxscl.linalg.complex import as_complex, as_pairs, has_pairs, real_parts
+from jaxscl.linalg.diagonal import fixed_signs, scattered
 from jaxscl.linalg.maps import Differences, FunctionMap, Map, MatrixMap
 from jaxscl.linalg.spans import Spans
 from jaxscl.linalg.trees import flat_dtype, is_floating, ravel, shapes_of, size_of, unraveller
@@ -22,6 +24,14 @@ from jaxscl.structure.program import Program
 
 def fit_matrix(design: Any, spans: Spans | None, like: Any) -> tuple[Map, Any]:
     """The map, and the shape of its result. `design` is a `Design`, or an array with no rows."""
+    if has_pairs(like):
+        real, image = fit_matrix(design, None, real_parts(like))
+
+        def of_both_parts(x: Any) -> jax.Array:
+            parts = (real(ravel(jax.tree.map(part, x))) for part in (jnp.real, jnp.imag))
+            return jax.lax.complex(*parts).reshape(image.shape)
+
+        return fit_function(of_both_parts, like, may_be_complex=True)
     (num_rows, num_columns), size, leaves = design.shape, size_of(like), jax.tree.leaves(like)
     shape = np.shape(leaves[0]) if len(leaves) == 1 else ()
     if size != num_columns and (len(shape) != 2 or shape[0] != num_columns):
@@ -35,13 +45,16 @@ def fit_matrix(design: Any, spans: Spans | None, like: Any) -> tuple[Map, Any]:
     return MatrixMap(image.size, size, design, spans if size == num_columns else None), image
 
 
-def fit_function(function: Callable[[Any], Any], like: Any) -> tuple[Map, Any]:
+def fit_function(
+    function: Callable[[Any], Any], like: Any, may_be_complex: bool
+) -> tuple[Map, Any]:
     flat, images = jax.ShapeDtypeStruct((size_of(like),), flat_dtype(like)), []
 
     def on_flat(x: jax.Array) -> jax.Array:
-        image = function(unraveller(like)(x))
+        image = function(as_complex(unraveller(like)(x)))
+        image = as_pairs(image) if may_be_complex else image
         if not (leaves := jax.tree.leaves(image)) or not all(map(is_floating, leaves)):
-            raise TypeError("`D` must return real arrays.")
+            raise TypeError("`D` must return real arrays, unless it is `orthogonal`.")
         images.append(shapes_of(image))
         return ravel(image).astype(x.dtype)
 
@@ -57,6 +70,38 @@ def fit_function(function: Callable[[Any], Any], like: Any) -> tuple[Map, Any]:
             "the penalty, as in `l1(1.0).compose(jnp.diff)`."
         )
     return FunctionMap(output.size, flat.size, hoisted), images[-1]
+
+
+def allowed_skew(dtype: Any) -> float:
+    """The relative error of D·Dᵀ that passes for rounding, as in filters given to seven digits."""
+    return max(1e-6, 300 * float(jnp.finfo(dtype).eps))
+
+
+def measure_orthogonal(D: Map, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    """The constant that D adds, and whether D·Dᵀ differs from I. If that can be seen, it raises."""
+    if D.num_rows > D.num_columns:
+        raise ValueError(
+            f"`D` makes {D.num_rows} real numbers of {D.num_columns}, so its rows cannot be "
+            "orthonormal. For a redundant transform, leave out `orthogonal=True`. For a complex "
+            "one, make `x0` complex."
+        )
+    constant, is_skewed = run_compiled(_measure_orthogonal, D, dtype=dtype)
+    if not is_traced(is_skewed) and is_skewed:
+        raise ValueError(
+            "`D` is not orthogonal: D·Dᵀ differs from the identity. Normalise it, as with "
+            '`norm="ortho"`, or leave out `orthogonal=True`.'
+        )
+    return constant, is_skewed
+
+
+def _measure_orthogonal(D: Map, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    # Behind the barrier, the compiler does not work out a transform of constants, which is slow.
+    zeros = jax.lax.optimization_barrier(jnp.zeros(D.num_columns, dtype))
+    rows = zeros[: D.num_rows]
+    probe = rows + fixed_signs(1, rows)[0] * scattered(rows)
+    with full_precision():
+        miss = jax.lax.stop_gradient(D.times(D.transposed_times(probe)) - probe)
+        return D(zeros), ~(jnp.abs(miss).max() <= 2 * allowed_skew(dtype))
 
 
 @functools.lru_cache(maxsize=32)

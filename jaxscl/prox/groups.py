@@ -98,6 +98,18 @@ class AlongAxes(GroupLasso):
         return jnp.broadcast_to(kept, self.shape).ravel()
 
 
+def is_by_row(penalty: Penalty, shape: tuple[int, ...]) -> bool:
+    """Whether it is a group lasso whose groups are the rows of a matrix of this shape."""
+    is_sliced = isinstance(penalty, AlongAxes) and (penalty.shape, penalty.axes) == (shape, (1,))
+    return is_sliced and len(shape) == 2
+
+
+def on_rows(penalty: GroupLasso, rows: jax.Array, width: int) -> AlongAxes:
+    """As `_take` for such a penalty and whole rows, which again need no scatter."""
+    labels = jax.lax.iota(jnp.int32, len(rows) * width) // width
+    return AlongAxes(labels, penalty.strengths[rows], (len(rows), width), (1,))
+
+
 def _kept(shape: tuple[int, ...], axes: tuple[int, ...]) -> list[int]:
     return [1 if axis in axes else n for axis, n in enumerate(shape)]
 
@@ -128,6 +140,9 @@ class Groups(Penalty):
         names = np.arange(math.prod(kept := _kept(shape, axes)), dtype=np.int32)
         labels = jnp.asarray(np.broadcast_to(names.reshape(kept), shape).ravel())
         return AlongAxes(labels, self._strengths(len(names)), shape, axes)
+
+    def _is_of_modulus(self) -> bool:
+        return True
 
     def _strengths(self, count: int) -> jax.Array:
         for name, value in (("strength", self.strength), ("weights", self.weights)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxscl._checks import is_traced
 from jaxscl.linalg.trees import LinearParams, size_of
-from jaxscl.prox.base import Penalty
+from jaxscl.prox.base import Penalty, fit
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import Separable
 from jaxscl.prox.user import custom
@@ -48,7 +48,7 @@ def _fit_blocks(penalties: Any, like: Any, is_by_class: bool) -> list[tuple[Pena
         penalty = penalties if isinstance(penalties, Penalty) else custom(penalties)
         if is_by_class:
             _require_one_reading(penalty, np.shape(like))
-        return [(penalty._fit(like), size)]
+        return [(fit(penalty, like), size)]
     if jax.tree_util.all_leaves([penalties]):
         raise TypeError(
             f"`prox` must be a penalty, a function prox(v, step), None or a pytree of these, but "
@@ -76,9 +76,9 @@ def _require_one_reading(penalty: Penalty, shape: tuple[int, ...]) -> None:
         own = (len(value), *np.shape(value[0])) if is_stacked else np.shape(value)
         if own == shape[:1] and (is_traced(value) or np.unique(np.asarray(value)).size > 1):
             raise ValueError(
-                f"`{name}` has shape {own}, and this model has as many features as classes. Pass "
-                f"`{name}[:, None]` for one for each feature, or `{name}[None]` for one for each "
-                "class."
+                f"`{name}` has shape {own}, and this model has as many features as classes or "
+                f"responses. Pass `{name}[:, None]` for one for each feature, or `{name}[None]` "
+                "for one for each of those."
             )
 
 

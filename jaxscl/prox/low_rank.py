@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxscl.linalg.complex import real_parts
 from jaxscl.linalg.trees import static
 from jaxscl.prox._shared import as_size, as_unit, is_bad_size, norm, rounding, shape_of_array
 from jaxscl.prox.base import Constraint, Penalty
@@ -31,6 +32,10 @@ class Nuclear(Penalty):
             )
         return Nuclear(self.strength, shape)
 
+    def _fit_complex(self, like: Any) -> Penalty:
+        rows, columns = self._fit(real_parts(like)).shape
+        return ComplexNuclear(self.strength, (2 * rows, 2 * columns))
+
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         matrix, cut = v.reshape(self.shape), step * self.strength
         is_wide = self.shape[0] < self.shape[1]
@@ -44,6 +49,21 @@ class Nuclear(Penalty):
 
     def _is_invalid(self) -> jax.Array:
         return is_bad_size(self.strength)
+
+
+class ComplexNuclear(Nuclear):
+    """The real [[A, −B], [B, A]], of this `shape`, has each singular value of A + iB twice."""
+
+    def _embedded(self, x: jax.Array) -> jax.Array:
+        real, imag = x.reshape(2, self.shape[0] // 2, -1)
+        return jnp.block([[real, -imag], [imag, real]]).ravel()
+
+    def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
+        shrunk = Nuclear._prox(self, self._embedded(v), step).reshape(self.shape)
+        return shrunk[:, : self.shape[1] // 2].ravel()
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        return Nuclear._value(self, self._embedded(x)) / 2
 
 
 class Semidefinite(Constraint):

@@ -111,6 +111,9 @@ class Separable(Addend):
     def _take(self, coordinates: jax.Array) -> "Separable":
         return jax.tree.map(lambda term: term[coordinates] if term.ndim else term, self)
 
+    def _is_of_modulus(self) -> bool:
+        return self.lower is None
+
     def _is_separable(self) -> bool:
         return True
 

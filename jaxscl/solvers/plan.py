@@ -43,6 +43,7 @@ class Plan:
     guesses_start: bool = False
     keeps_history: bool = False
     shows_progress: bool = False
+    differentiates_iterate: bool = False  # even if the solve was cut short
 
     def has_constant_hessian(self, loss: Loss, penalty: FlatPenalty) -> bool:
         """Whether steps update the gradient, from one product with the Hessian."""

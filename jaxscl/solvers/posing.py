@@ -76,7 +76,7 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
         penalty = _as_polyhedral(loss, penalty, like, centres, plan.method)
     coordinates = pose((loss, penalty)).loss.coordinates
     start = coordinates.from_user(ravel(x0))
-    solution, _ = with_implicit_derivative(run, pose, plan.method)((loss, penalty), start, tol)
+    solution, _ = with_implicit_derivative(run, pose, plan)((loss, penalty), start, tol)
     return dataclasses.replace(solution, x=unraveller(like)(coordinates.to_user(solution.x)))
 
 

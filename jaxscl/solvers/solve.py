@@ -1,6 +1,7 @@
 """From a user's call to a compiled solve: checks, compilation and warnings."""
 
 import contextlib
+import dataclasses
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from jaxscl._checks import is_traced, require_finite, require_nonnegative, require_shape
 from jaxscl._programs import run_compiled
 from jaxscl._warnings import warn_of_failure
+from jaxscl.linalg.complex import as_complex, as_pairs, is_complex
 from jaxscl.linalg.meshes import is_in_shard_map, varying
 from jaxscl.linalg.trees import flat_dtype, size_of
 from jaxscl.losses.base import Fitted, Loss, as_loss
@@ -45,8 +47,14 @@ class Keywords(NamedTuple):
     step: str
     history: bool
     progress: bool
+    derivative: str
 
     def check(self) -> None:
+        if self.derivative not in ("at_solution", "at_iterate"):
+            raise ValueError(
+                '`derivative` must be "at_solution" or "at_iterate", but it is '
+                f"{self.derivative!r}."
+            )
         if self.step not in ("auto", "paper"):
             raise ValueError(f'`step` must be "auto" or "paper", but it is {self.step!r}.')
         if self.tol is not None:
@@ -73,6 +81,7 @@ class Keywords(NamedTuple):
             guesses_start=not (has_start or follows_paper),
             keeps_history=bool(self.history),
             shows_progress=bool(self.progress),
+            differentiates_iterate=self.derivative == "at_iterate",
         )
 
 
@@ -109,7 +118,12 @@ def solve(
         if isinstance(fitted, Fitted) and _was_misread(solution):
             solution = run(fitted)
     report(solution, loss, stacklevel=4)
-    return solution
+    return like_start(solution, x0)
+
+
+def like_start(solution: Solution, x0: Any) -> Solution:
+    """Complex again, if the caller's start was."""
+    return dataclasses.replace(solution, x=as_complex(solution.x)) if is_complex(x0) else solution
 
 
 def _was_misread(solution: Solution) -> bool:
@@ -134,6 +148,7 @@ def as_count(name: str, value: Any, least: int = 0) -> int:
 
 
 def checked_start(loss: Loss, x0: Any, name: str = "x0") -> Any:
+    """The start, with a `Pair` for each complex leaf."""
     if x0 is None:
         x0 = loss._zeros()
         if x0 is None:
@@ -145,8 +160,10 @@ def checked_start(loss: Loss, x0: Any, name: str = "x0") -> Any:
     for leaf in jax.tree.leaves(x0):
         dtype = getattr(leaf, "dtype", type(leaf))
         if dtype not in (float, np.float32, np.float64):
+            if is_complex(leaf):
+                return checked_start(loss, as_pairs(x0), name)
             raise TypeError(
-                f"`{name}` must hold float32 or float64 arrays, but it holds "
+                f"`{name}` must hold float32 or float64 arrays, or complex ones, but it holds "
                 f"{getattr(dtype, '__name__', dtype)}. Use `jnp.asarray({name}, float)`."
             )
     if size_of(x0) == 0:

@@ -16,7 +16,7 @@ from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.structured import with_structure
 from jaxscl.oracles.outer import off_zero
-from jaxscl.prox.base import Penalty
+from jaxscl.prox.base import Penalty, Rotated
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
@@ -52,6 +52,10 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
             "`penalty` has no exact prox, so the strength at which all is zero cannot be found. "
             "Start a grid from `lambda_max` of its L1 or group term alone."
         )
+    if not loss._has_kinks() and any(
+        map(_is_rotated, jax.tree.leaves(laid_out(family), _is_rotated))
+    ):
+        return _in_coefficients(loss._fit(x0), family, x0)
     if loss._has_kinks() and not all(isinstance(p, Separable) for p in laid_out(family).parts):
         raise ValueError(
             "With `quantile` or `hinge`, `penalty` must be of `l1`, `ridge` and `box`."
@@ -61,6 +65,32 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
     strength, null_fit = run_compiled(find, fitted, family, x0)
     report(null_fit, loss, stacklevel=3)
     return strength
+
+
+def _is_rotated(part: Any) -> bool:
+    return isinstance(part, Rotated)
+
+
+def _in_coefficients(loss: Loss, family: Hoisted, x0: Any) -> jax.Array:
+    """`lambda_max` in the coefficients of an orthogonal transform, where the zeros are."""
+    whole = family(jnp.ones((), flat_dtype(x0)))
+    rotated = [part for part in whole.parts if _is_rotated(part)]
+    if not rotated or not all(part.is_square for part in rotated):
+        raise ValueError(
+            "`penalty` adds to an orthogonal transform, or holds only a part of one. Start a grid "
+            "from `lambda_max` of a penalty on the whole transform alone."
+        )
+
+    def of_coefficients(u: jax.Array) -> jax.Array:
+        blocks = [part.restore(a) if _is_rotated(part) else a for part, a in whole.blocks(u)]
+        return loss(unraveller(x0)(jnp.concatenate(blocks)))
+
+    def penalty(strength: Any) -> FlatPenalty:
+        parts = family(jnp.asarray(strength, flat_dtype(x0))).parts
+        return FlatPenalty(tuple(p.inner if _is_rotated(p) else p for p in parts), whole.sizes)
+
+    start = [part.map(a) if _is_rotated(part) else a for part, a in whole.blocks(ravel(x0))]
+    return lambda_max(Loss(of_coefficients, convex=loss.convex), penalty, jnp.concatenate(start))
 
 
 def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Solution]:

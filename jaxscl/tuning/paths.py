@@ -20,7 +20,7 @@ from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution, Status
-from jaxscl.solvers.solve import as_count, checked_start, padding_allowed, report
+from jaxscl.solvers.solve import as_count, checked_start, like_start, padding_allowed, report
 
 _ACCELERATOR_BATCH = 32
 
@@ -47,7 +47,7 @@ def path(
         batch_size: How many strengths to solve at once, all from the last solution of the batch
             before. The default is 1 on a CPU, and 32 on an accelerator.
         progress: Whether to show a progress bar on stderr.
-        **options: The solver's keywords, such as `tol`.
+        **options: The solver's keywords, such as `tol` and `derivative`.
 
     Returns:
         A `Solution` with a leading axis, in the order given. It is differentiable, and one
@@ -58,7 +58,7 @@ def path(
     [1.5 0.  1. ]
     """
     loss = as_loss(loss)
-    x0 = checked_start(loss, x0)
+    given, x0 = x0, checked_start(loss, x0)
     strengths = checked_strengths(strengths, flat_dtype(x0))
     tol, method = split_options(solver, options, progress)
     if batch_size is None:
@@ -72,7 +72,7 @@ def path(
     with padding_allowed(options.get("history", False)):
         solution = run_compiled(_path, fitted, family, strengths, x0, tol, method=method)
     report(solution, loss, stacklevel=3)
-    return solution
+    return like_start(solution, given)
 
 
 class Method(NamedTuple):

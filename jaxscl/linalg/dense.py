@@ -25,6 +25,11 @@ def _shifted(columns: jax.Array, shift: jax.Array | None) -> jax.Array:
     return columns if shift is None else columns + shift[:, None]
 
 
+def _kept_apart(array: jax.Array) -> jax.Array:
+    """XLA would fold a matrix's transpose into the product, and then copy all of the data."""
+    return jax.lax.optimization_barrier(array) if array.ndim > 1 else array
+
+
 @register_variant
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dense(Design):
@@ -39,16 +44,24 @@ class Dense(Design):
         return True
 
     def _times(self, coef: jax.Array) -> jax.Array:
-        return coef @ self.columns
+        return _kept_apart(coef) @ self.columns
 
     def _transposed_times(self, rows: jax.Array) -> jax.Array:
-        return (self.columns @ rows.T).T  # XLA is many times slower with the operands swapped
+        # XLA is many times slower with the operands swapped.
+        return _kept_apart(self.columns @ rows.T).T
 
     def times_few(self, coef: jax.Array) -> jax.Array:
         return skipping_zeros(self._with_column, self, coef)
 
     def _with_column(self, z: jax.Array, j: Any, factor: jax.Array) -> jax.Array:
+        if factor.ndim:
+            return jax.lax.cond(
+                factor.any(), lambda: z + jnp.outer(factor, read(self.columns, j)), lambda: z
+            )
         return jax.lax.cond(factor != 0, lambda: z + factor * read(self.columns, j), lambda: z)
+
+    def column(self, j: Any) -> jax.Array:
+        return read(self.columns, j) + read(self.shift, j)
 
     def written_out(self) -> jax.Array:
         return self.columns + self.shift[:, None]
@@ -66,13 +79,13 @@ class Dense(Design):
 
     def some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
         def total(j: Any) -> jax.Array:
-            return totals((read(self.columns, j) + read(self.shift, j)) ** 2 * weights)[0]
+            return totals(self.column(j) ** 2 * weights)[0]
 
-        return (
-            self.weighted_squares(weights)
-            if weights.ndim > 1
-            else where_wanted(total, wanted, self.dtype)
-        )
+        if weights.ndim == 1:
+            return where_wanted(total, wanted, self.dtype)
+        return where_wanted(
+            lambda j: weights @ self.column(j) ** 2, wanted, self.dtype, (len(weights),)
+        ).T
 
     def _squares_in_blocks(self, weights: jax.Array) -> jax.Array:
         num_rows, size = self.shape

@@ -56,19 +56,20 @@ def times_listed(symmetric: jax.Array, d: jax.Array, design: Design) -> jax.Arra
 
 def skipping_zeros(add: Callable[..., jax.Array], design: Design, coef: jax.Array) -> jax.Array:
     """X·coef, from add(z, j, coef[j]) for each column."""
-    if coef.ndim > 1:
-        return design.times(coef)
-    loop = functools.partial(for_range, 0, len(coef), lambda j, z: add(z, j, read(coef, j)))
-    return natively(loop, varying(jnp.broadcast_to(design.level(coef), design.shape[:1]), design))
+    loop = functools.partial(for_range, 0, len(coef.T), lambda j, z: add(z, j, read(coef.T, j)))
+    level = jnp.broadcast_to(design.level(coef), (*coef.shape[:-1], design.shape[0]))
+    return natively(loop, varying(level, design))
 
 
-def where_wanted(total: Callable[[Any], jax.Array], wanted: jax.Array, dtype: Any) -> jax.Array:
+def where_wanted(
+    total: Callable[[Any], jax.Array], wanted: jax.Array, dtype: Any, shape: tuple[int, ...] = ()
+) -> jax.Array:
     """total(j) for each column that is `wanted`, and zero for the others."""
 
     def visit(j: Any, totals: jax.Array) -> jax.Array:
         return lax.cond(read(wanted, j), lambda: write(totals, j, total(j)), lambda: totals)
 
-    zeros = varying(jnp.zeros(len(wanted), dtype), wanted)
+    zeros = varying(jnp.zeros((len(wanted), *shape), dtype), wanted)
     return natively(functools.partial(for_range, 0, len(wanted), visit), zeros)
 
 
@@ -85,6 +86,9 @@ class ListedDense(Design):
 
     def num_used(self) -> Any:
         return self.count
+
+    def column(self, slot: Any) -> jax.Array:
+        return read(self.columns, read(self.features, slot)) + read(self.shift, slot)
 
     def _times(self, coef: jax.Array) -> jax.Array:
         features = _padded(self.features, BLOCK)

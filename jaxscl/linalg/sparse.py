@@ -129,7 +129,9 @@ class Sparse(Design):
         return Columns(self.rows, self.values, self.starts, 1, self.num_rows)
 
     def times_few(self, coef: jax.Array) -> jax.Array:
-        return skipping_zeros(self.columns.added_to, self, coef)
+        return (
+            self.times(coef) if coef.ndim > 1 else skipping_zeros(self.columns.added_to, self, coef)
+        )
 
     def listed(self, features: jax.Array, count: jax.Array) -> Design:
         bounds = self.starts.at[jnp.append(features, features + 1)].get(**_IN_BOUNDS)

@@ -11,6 +11,7 @@ from jaxscl.linalg.design import Design
 from jaxscl.linalg.loops import survey
 from jaxscl.oracles.restricted import Chosen, restricted
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.groups import is_by_row, on_rows
 from jaxscl.solvers.methods.base import Method, Run, Task
 from jaxscl.solvers.problem import Problem
 
@@ -65,7 +66,9 @@ def run_on(features: jax.Array, count: Any, design: Design, method: Method, task
     index = jnp.append(coordinates, np.arange(penalty.sizes[0], point.x.size, dtype=np.uint32))
     slots = jax.lax.iota(jnp.uint32, len(index))
     chosen = Chosen(features, index, (slots < count * width) | (slots >= len(coordinates)))
-    parts = penalty.parts[0]._take(coordinates), *penalty.parts[1:]
+    first, *others = penalty.parts
+    has_rows = is_by_row(first, (penalty.sizes[0] // width, width))
+    parts = on_rows(first, features, width) if has_rows else first._take(coordinates), *others
     penalty, x = FlatPenalty(parts, (len(coordinates), *penalty.sizes[1:])), chosen.of(point.x)
     target = task.target._replace(
         x=jnp.where(chosen.is_used, chosen.of(task.target.x), x),

@@ -19,7 +19,7 @@ from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.methods.base import Method, Run, Screening, Task
-from jaxscl.solvers.methods.columns import ROUGH_STEPS, ColumnNewton, CoordinateNewton
+from jaxscl.solvers.methods.columns import ROUGH_STEPS, ColumnNewton, CoordinateNewton, RowNewton
 from jaxscl.solvers.methods.gram import GramNewton
 from jaxscl.solvers.methods.screening import Ranking, can_shrink, run_on
 from jaxscl.solvers.methods.shared_set import SharedSet
@@ -62,6 +62,8 @@ def shrinks(penalty: FlatPenalty, num_features: int, width: int) -> bool:
 def _newton(penalty: FlatPenalty, hessian: ColumnHessian) -> ColumnNewton:
     if CoordinateNewton.suits(penalty, hessian):
         return CoordinateNewton()
+    if RowNewton.suits(penalty, hessian):
+        return RowNewton()
     return GramNewton() if GramNewton.suits(hessian) else ColumnNewton()
 
 
@@ -79,7 +81,7 @@ def _num_slots(method: Method, num_predictions: int, num_features: int, is_bound
     """The length of every vector in a run."""
     if is_bounded:
         return min(3 * num_predictions // 2 + 3 * BLOCK, num_features)
-    if isinstance(method, CoordinateNewton):  # its passes never visit a spare slot
+    if isinstance(method, CoordinateNewton | RowNewton):  # its passes never visit a spare slot
         return num_features
     return min(3 * num_predictions + 8 * BLOCK, num_features)
 

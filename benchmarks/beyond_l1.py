@@ -17,6 +17,7 @@ from skglm import datafits, penalties, solvers
 
 import jaxscl
 from benchmarks import harness
+from benchmarks.datasets import correlated
 from jaxscl import losses, prox
 
 Row = tuple[str, str, float, float]  # the job, the peer, and each side's seconds
@@ -31,16 +32,6 @@ def race(ours: Solve, peer: Solve, objective: Callable[[Any], Any]) -> tuple[flo
 
     seconds = [harness.time_to_accuracy(f, is_accurate, limit=5).seconds for f in (peer, ours)]
     return seconds[0], seconds[1]
-
-
-def correlated(seed: int, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Columns whose neighbours correlate by 0.6, and a predictor that uses 20 of them."""
-    rng = np.random.default_rng(seed)
-    X = rng.normal(size=(rows, columns))
-    for j in range(1, columns):
-        X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
-    used = rng.choice(columns, 20, replace=False)
-    return np.asfortranarray(X), X[:, used] @ rng.normal(size=20) / 20**0.5, rng
 
 
 def denoising() -> Iterator[Row]:

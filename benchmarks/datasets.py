@@ -85,3 +85,13 @@ def as_plain_text(raw: bytes) -> bytes:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         raw = raw.decode("utf-16").encode()
     return raw.removeprefix(codecs.BOM_UTF8).replace(b"\r", b"\n")
+
+
+def correlated(seed: int, rows: int, columns: int) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Columns whose neighbours correlate by 0.6, and a predictor that uses 20 of them."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(rows, columns))
+    for j in range(1, columns):
+        X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
+    used = rng.choice(columns, 20, replace=False)
+    return np.asfortranarray(X), X[:, used] @ rng.normal(size=20) / 20**0.5, rng

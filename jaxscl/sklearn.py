@@ -1,6 +1,7 @@
 """Estimators for scikit-learn. They compute in float64, whatever JAX is set to."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -16,21 +17,21 @@ from jaxscl._optional import import_optional
 from jaxscl._warnings import collected_failures
 from jaxscl.linalg.convert import require_no_categories
 from jaxscl.solvers.solve import as_count
-from jaxscl.tuning import grid
+from jaxscl.tuning import compression, grid
 from jaxscl.tuning.folds import Split, as_splits, deal, require_weight
 from jaxscl.tuning.validation import CrossValidation, choose
 
 import_optional("sklearn", "sklearn")
 
 from sklearn import get_config  # noqa: E402
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_regressor  # noqa: E402
 from sklearn.exceptions import ConvergenceWarning  # noqa: E402
 from sklearn.model_selection import check_cv  # noqa: E402
 from sklearn.utils import metadata_routing  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
-__all__ = ["SparseGLM", "SparseLogisticRegression", "SparseLogisticRegressionCV"]
+__all__ = ["SparseGLM", "SparseGLMCV", "SparseLogisticRegression", "SparseLogisticRegressionCV"]
 
 _LOG_LINK = ("poisson", "gamma", "negative_binomial", "tweedie")
 _FAMILIES = (*_LOG_LINK, "squared", "log_cosh", "pseudo_huber")
@@ -86,12 +87,13 @@ class _SparseModel(BaseEstimator):
     def _loss(self, build: Any, X: Any, y: Any, weights: Any, **options: Any) -> jaxscl.Loss:
         """The loss, padded with empty rows and columns so that like sizes share a compilation."""
         shape = _round_up(X.shape[0], 256), _round_up(X.shape[1], 16)
-        rows, columns = (0, shape[0] - X.shape[0]), (0, shape[1] - X.shape[1])
+        rows = 0, shape[0] - X.shape[0]
         if scipy.sparse.issparse(X):
             X = X.copy()
             X.resize(shape)
         else:
-            X = np.pad(np.pad(X, (rows, (0, 0)), "edge"), ((0, 0), columns))
+            given, X = X, np.zeros(shape)
+            X[: len(given), : given.shape[1]], X[len(given) :, : given.shape[1]] = given, given[-1]
         options.update(intercept=self.fit_intercept, sample_weight=np.pad(weights, rows))
         return build(X, np.pad(y, rows, "edge"), **options)
 
@@ -115,6 +117,71 @@ class _SparseModel(BaseEstimator):
         require_unmasked("X", X)
         X = validate_data(self, X, accept_sparse=("csr", "csc"), reset=False)
         return X @ self.coef_.T + self.intercept_
+
+
+class _CrossValidated(_SparseModel):
+    alphas: Any
+    cv: Any
+
+    def _choose_alpha(
+        self, score: Callable[[np.ndarray], CrossValidation], loss: Any, X: Any, weights: Any
+    ) -> None:
+        if np.ndim(self.alphas):
+            result = score(np.array(self.alphas, float))
+        else:
+            size = as_count("alphas", self.alphas, least=1)
+            units = grid.column_units(X if weights.all() else X[weights > 0])
+            largest = float(jaxscl.lambda_max(loss))
+            result = grid.search(score, size, largest, self.l1_ratio, units, is_regressor(self))
+        self.alphas_, self.scores_ = np.array(result.strengths), np.array(result.scores)
+        self.alpha_ = float(result.best_strength)
+        if np.isnan(self.alpha_):
+            raise ValueError(
+                "No `alphas` could be fitted on every fold. Raise `alphas` or `max_steps`."
+            )
+
+    def get_metadata_routing(self) -> Any:
+        """Routes what `fit` is given to the splitter that asks for it."""
+        mapping = metadata_routing.MethodMapping().add(caller="fit", callee="split")
+        router = metadata_routing.MetadataRouter(owner=self).add_self_request(self)
+        splitter = self.cv if hasattr(self.cv, "split") else None
+        return router.add(splitter=splitter, method_mapping=mapping)
+
+    def _minimize(self, loss: jaxscl.Loss, alpha: float, tol: float | None) -> jaxscl.Solution:
+        # Far down the grid the objective is flat, and the same `tol` gives fewer digits of `coef_`.
+        if tol and alpha < grid.SPAN * self.alphas_.max():
+            with collected_failures() as failures:
+                solution = super()._minimize(loss, alpha, tol / 100)
+            if not failures:
+                return solution
+        return super()._minimize(loss, alpha, tol)
+
+    def _split_params(self, params: dict[str, Any]) -> dict[str, Any]:
+        params = {name: value for name, value in params.items() if value is not None}
+        if params and not hasattr(self.cv, "split"):
+            raise TypeError(
+                f"`fit` got `{next(iter(params))}`, but `cv` is no splitter that could use it. "
+                "Leave it out, or pass one, such as `cv=GroupKFold()`."
+            )
+        if params and get_config()["enable_metadata_routing"]:
+            return metadata_routing.process_routing(self, "fit", **params).splitter.split
+        return params
+
+    def _given_splits(self, X: Any, y: Any, weights: Any, params: Any) -> list[Split] | None:
+        if self.cv is None or isinstance(self.cv, int | np.integer):
+            return None
+        splits = as_splits("cv", list(check_cv(self.cv).split(X, y, **params)), len(y))
+        require_weight("cv", splits, weights)
+        return splits
+
+    def _num_folds(self, default: int, num_rows: int) -> int:
+        count = as_count("cv", default if self.cv is None else self.cv, least=2)
+        if count > num_rows:
+            raise ValueError(
+                f"`cv` asks for {count} folds, but only {num_rows} samples can be held out. "
+                "Use fewer."
+            )
+        return count
 
 
 class _Classifier(ClassifierMixin, _SparseModel):
@@ -200,7 +267,7 @@ class SparseLogisticRegression(_Classifier):
         return self
 
 
-class SparseLogisticRegressionCV(_Classifier):
+class SparseLogisticRegressionCV(_Classifier, _CrossValidated):
     """`SparseLogisticRegression` with the `alpha` that has the least held-out log-loss.
 
     `alphas` is a grid, or the length of one that falls from `jaxscl.lambda_max` to a hundredth of
@@ -236,55 +303,12 @@ class SparseLogisticRegressionCV(_Classifier):
             loss = self._class_loss(X, labels, weights, len(present) == 2)
             splits = self._splits(X, labels, weights, params)
             score = self._scorer(loss, X, labels, weights, splits)
-            if np.ndim(self.alphas):
-                result = score(np.array(self.alphas, float))
-            else:
-                size = as_count("alphas", self.alphas, least=1)
-                units = grid.column_units(X if weights.all() else X[weights > 0])
-                largest = float(jaxscl.lambda_max(loss))
-                result = grid.search(score, size, largest, self.l1_ratio, units)
-            self.alphas_, self.scores_ = np.array(result.strengths), np.array(result.scores)
-            self.alpha_ = float(result.best_strength)
-            if np.isnan(self.alpha_):
-                raise ValueError(
-                    "No `alphas` could be fitted on every fold. Raise `alphas` or `max_steps`."
-                )
+            self._choose_alpha(score, loss, X, weights)
             self._fit_at(loss, self.alpha_, present)
         return self
 
-    def get_metadata_routing(self) -> Any:
-        """Routes what `fit` is given to the splitter that asks for it."""
-        mapping = metadata_routing.MethodMapping().add(caller="fit", callee="split")
-        router = metadata_routing.MetadataRouter(owner=self).add_self_request(self)
-        splitter = self.cv if hasattr(self.cv, "split") else None
-        return router.add(splitter=splitter, method_mapping=mapping)
-
-    def _minimize(self, loss: jaxscl.Loss, alpha: float, tol: float | None) -> jaxscl.Solution:
-        # Far down the grid the objective is flat, and the same `tol` gives fewer digits of `coef_`.
-        if tol and alpha < grid.SPAN * self.alphas_.max():
-            with collected_failures() as failures:
-                solution = super()._minimize(loss, alpha, tol / 100)
-            if not failures:
-                return solution
-        return super()._minimize(loss, alpha, tol)
-
-    def _split_params(self, params: dict[str, Any]) -> dict[str, Any]:
-        params = {name: value for name, value in params.items() if value is not None}
-        if params and not hasattr(self.cv, "split"):
-            raise TypeError(
-                f"`fit` got `{next(iter(params))}`, but `cv` is no splitter that could use it. "
-                "Leave it out, or pass one, such as `cv=GroupKFold()`."
-            )
-        if params and get_config()["enable_metadata_routing"]:
-            return metadata_routing.process_routing(self, "fit", **params).splitter.split
-        return params
-
     def _splits(self, X: Any, labels: Any, weights: Any, params: dict[str, Any]) -> list[Split]:
-        if self.cv is not None and not isinstance(self.cv, int | np.integer):
-            y = self.classes_[labels]
-            pairs = list(check_cv(self.cv, y, classifier=True).split(X, y, **params))
-            splits = as_splits("cv", pairs, len(y))
-            require_weight("cv", splits, weights)
+        if splits := self._given_splits(X, self.classes_[labels], weights, params):
             return splits
         sizes = np.bincount(labels[weights > 0], minlength=len(self.classes_))
         # The only row of a class is never held out.
@@ -292,13 +316,7 @@ class SparseLogisticRegressionCV(_Classifier):
         alone, rows = rows[sizes[labels[rows]] == 1], rows[sizes[labels[rows]] > 1]
         if not rows.size:
             raise ValueError("Each class in `y` has one sample, so none can be held out.")
-        default = sizes[sizes > 1].min(initial=5)
-        count = as_count("cv", default if self.cv is None else self.cv, least=2)
-        if count > len(rows):
-            raise ValueError(
-                f"`cv` asks for {count} folds, but only {len(rows)} samples can be held out. "
-                "Use fewer."
-            )
+        count = self._num_folds(int(sizes[sizes > 1].min(initial=5)), len(rows))
         return [(np.append(train, alone), test) for train, test in deal(rows, labels[rows], count)]
 
     def _scorer(
@@ -340,7 +358,31 @@ class SparseLogisticRegressionCV(_Classifier):
         return score
 
 
-class SparseGLM(RegressorMixin, _SparseModel):
+class _Regressor(RegressorMixin, _SparseModel):
+    family: str
+    family_params: dict[str, Any] | None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family in _LOG_LINK
+        return tags
+
+    def _family_loss(self, X: Any, y: Any, weights: Any) -> jaxscl.Loss:
+        if self.family not in _FAMILIES:
+            raise ValueError(f"`family` must be one of {_FAMILIES}, but it is {self.family!r}.")
+        build = getattr(jaxscl.losses, self.family)
+        return self._loss(build, X, y, weights, **self.family_params or {})
+
+    def _fit_at(self, loss: jaxscl.Loss, alpha: float) -> None:
+        self.coef_, intercept = self._solve(loss, alpha)
+        self.intercept_ = intercept[()]
+
+    def predict(self, X: Any) -> np.ndarray:
+        z = self._predictor(X)
+        return np.exp(z) if self.family in _LOG_LINK else z
+
+
+class SparseGLM(_Regressor):
     """A generalised linear model with the penalty and options of `SparseLogisticRegression`.
 
     `family` names a loss of `jaxscl.losses`: "poisson", "gamma", "negative_binomial" or "tweedie",
@@ -367,23 +409,63 @@ class SparseGLM(RegressorMixin, _SparseModel):
         self.fit_intercept, self.family_params = fit_intercept, family_params
         self.tol, self.max_steps = tol, max_steps
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.family in _LOG_LINK
-        return tags
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        if self.family not in _FAMILIES:
-            raise ValueError(f"`family` must be one of {_FAMILIES}, but it is {self.family!r}.")
         with _solving():
             data = self._read(X, y, sample_weight, y_numeric=True)
-            loss = self._loss(
-                getattr(jaxscl.losses, self.family), *data, **self.family_params or {}
-            )
-            self.coef_, intercept = self._solve(loss, self.alpha)
-        self.intercept_ = intercept[()]
+            self._fit_at(self._family_loss(*data), self.alpha)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        z = self._predictor(X)
-        return np.exp(z) if self.family in _LOG_LINK else z
+
+class SparseGLMCV(_Regressor, _CrossValidated):
+    """`SparseGLM` with the `alpha` that has the least held-out loss.
+
+    `alphas`, `cv` and the fitted attributes are those of `SparseLogisticRegressionCV`. A number of
+    folds, 5 by default, deals out the rows in the order of their targets. So each fold gets its
+    share of the zeros and of the largest values.
+
+    >>> X = jnp.arange(10.0)[:, None]
+    >>> model = jaxscl.sklearn.SparseGLMCV("squared").fit(X, 2 * X[:, 0])
+    >>> print(model.predict([[20.0]]).round(2))
+    [40.]
+    """
+
+    def __init__(
+        self,
+        family: str = "poisson",
+        *,
+        alphas: Any = 30,
+        cv: Any = None,
+        l1_ratio: float = 1.0,
+        fit_intercept: bool = True,
+        family_params: dict[str, Any] | None = None,
+        tol: float | None = 1e-9,
+        max_steps: int | None = None,
+    ) -> None:
+        self.family, self.alphas, self.cv, self.l1_ratio = family, alphas, cv, l1_ratio
+        self.fit_intercept, self.family_params = fit_intercept, family_params
+        self.tol, self.max_steps = tol, max_steps
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """`params`, such as `groups`, go to the splitter, with or without metadata routing."""
+        params = self._split_params(params)
+        with _solving(), jax.debug_nans(False):  # NaN is the score of a fit that is left out
+            X, y, weights = self._read(X, y, sample_weight, y_numeric=True, ensure_min_samples=2)
+            loss = self._family_loss(X, y, weights)
+            splits = self._given_splits(X, y, weights, params) or self._dealt(y, weights)
+            score: Any = functools.partial(
+                jaxscl.cross_validate, loss, self._penalty, folds=splits, max_steps=self.max_steps
+            )
+            if self.family == "squared" and compression.pays(X):
+                data = X, y, weights, self.fit_intercept, splits
+                score = compression.scorer(*data, self._penalty, max_steps=self.max_steps)
+            self._choose_alpha(score, loss, X, weights)
+            self._fit_at(loss, self.alpha_)
+        return self
+
+    def _dealt(self, y: Any, weights: Any) -> list[Split]:
+        rows = np.flatnonzero(weights)
+        # With a log link, a fold that trains on zeros alone has no solution.
+        is_kept = (y[rows] > 0) & (self.family in _LOG_LINK and np.count_nonzero(y[rows]) == 1)
+        kept, rows = rows[is_kept], rows[~is_kept]
+        count = self._num_folds(min(max(len(rows), 2), 5), len(rows))
+        return [(np.append(train, kept), test) for train, test in deal(rows, y[rows], count)]

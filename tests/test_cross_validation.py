@@ -10,6 +10,7 @@ import scipy.sparse
 import scipy.special
 import scipy.stats
 from sklearn.linear_model import Lasso
+from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import KFold
 
 import jaxscl
@@ -276,3 +277,58 @@ def test_the_least_partial_likelihood_with_ties(ties):
     times = np.arange(60) // 4
     loss = losses.cox(-times[:, None], times, np.ones(60), ties=ties)
     np.testing.assert_allclose(loss.least_loss(), loss(np.array([40.0])))
+
+
+def test_a_score_from_scikit_learn():
+    def score(z, y):
+        return -roc_auc_score(y, z)
+
+    splits, weights = list(KFold(3).split(X)), WEIGHTS * (np.arange(60) % 7 > 0)
+    loss = losses.logistic(X, y, intercept=True, sample_weight=weights)
+    result = cross_validate(loss, prox.l1, STRENGTHS, folds=splits, score=score)
+    for (train, test), found in zip(splits, result.scores, strict=True):
+        test, train = test[weights[test] > 0], weights * np.isin(np.arange(60), train)
+        part = losses.logistic(X, y, intercept=True, sample_weight=train)
+        fits = (jaxscl.minimize(part, prox.l1(strength)).x for strength in STRENGTHS)
+        np.testing.assert_allclose(found, [score(X[test] @ w + b, y[test]) for w, b in fits])
+    assert result.best_strength == STRENGTHS[result.mean_score.argmin()]
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+@pytest.mark.crossed("transform")
+def test_a_score_sees_the_offset_and_the_targets_as_they_were_given(transform):
+    targets, offset, train = COUNTS + 1e3, 7 * WEIGHTS, np.arange(60) % 4 > 0
+    loss = losses.squared(X + 3, targets, intercept=True, sample_weight=WEIGHTS, offset=offset)
+
+    def scores(strengths):
+        options = {"folds": [(train, ~train)], "score": lambda z, y: abs(z / y - 1)}
+        return cross_validate(loss, prox.l1, strengths, **options).scores
+
+    fit = Lasso(0.5, tol=1e-12).fit(X[train], (targets - offset)[train], WEIGHTS[train])
+    errors = abs((fit.predict(X) + offset) / targets - 1)
+    wanted = np.average(errors[~train], weights=WEIGHTS[~train])
+    np.testing.assert_allclose(transform(scores)(np.array([0.5])), wanted, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_what_a_score_is_given_for_classes_and_for_survival():
+    seen, labels, options = [], np.arange(60) % 3, {"folds": [(np.arange(40), np.arange(40, 60))]}
+    for loss in losses.multinomial(X, labels), losses.cox(X, WEIGHTS, labels > 0):
+        cross_validate(loss, prox.l1, [0.01], score=lambda *a: seen.append(a) or 0.0, **options)
+    (by_class, given), (risks, spells) = seen
+    assert (by_class.shape, given.dtype.kind, risks.shape) == ((20, 3), "i", (20,))
+    np.testing.assert_array_equal(np.c_[given, spells], np.c_[labels, WEIGHTS, labels > 0][40:])
+
+
+@pytest.mark.parametrize(
+    ("loss", "score", "message"),
+    [
+        (LOSS, "auc", "`score` must be a function"),
+        (LOSS, lambda z, y: z[:, None], "one for each of the 20 held-out rows"),
+        (user_logistic(X, y), lambda z, y: 0.0, "knows its targets"),
+    ],
+)
+def test_a_bad_score_is_named(loss, score, message):
+    start = None if loss is LOSS else np.zeros(8)
+    with pytest.raises((TypeError, ValueError), match=message):
+        cross_validate(loss, prox.l1, STRENGTHS, start, folds=KFold(3), score=score)

@@ -9,23 +9,30 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectFromModel
-from sklearn.linear_model import ElasticNet, LogisticRegression
+from sklearn.linear_model import ElasticNet, Lasso, LassoCV, LogisticRegression
 from sklearn.metrics import log_loss
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from jaxscl.sklearn import SparseGLM, SparseLogisticRegression, SparseLogisticRegressionCV
+from jaxscl.sklearn import (
+    SparseGLM,
+    SparseGLMCV,
+    SparseLogisticRegression,
+    SparseLogisticRegressionCV,
+)
+from jaxscl.tuning import compression
 from tests.problems import cancer, random_classes
 
 X, y = random_classes()
 every_estimator = pytest.mark.parametrize(
-    "kind", [SparseLogisticRegression, SparseLogisticRegressionCV, SparseGLM]
+    "kind", [SparseLogisticRegression, SparseLogisticRegressionCV, SparseGLM, SparseGLMCV]
 )
 
 
@@ -203,3 +210,42 @@ def test_a_category_is_refused():
     frame = pd.DataFrame({"zip": pd.Categorical(np.arange(60) % 3)})
     with pytest.raises(TypeError, match="get_dummies"):
         SparseLogisticRegression().fit(frame, y)
+
+
+@pytest.mark.parametrize(
+    ("size", "cv"),
+    [(8, KFold(4)), (8, ShuffleSplit(3, test_size=15, random_state=0)), (40, KFold(4))],
+    ids=["compressed", "compressed with overlaps", "wide"],
+)
+def test_the_cross_validated_lasso_is_scikit_learns(size, cv, monkeypatch):
+    monkeypatch.setattr(compression, "_LEAST_ENTRIES", 0)
+    rng, alphas = np.random.default_rng(0), np.geomspace(1, 0.01, 30)
+    data, weights = rng.normal(size=(60, size)) + 1e4, 1 + np.arange(60) % 2
+    data[:, 5], data[:, 6] = 0.1, data[:, 7]  # a constant column, and a repeated one
+    targets = data[:, :3] @ [2, -1, 0.5] + rng.normal(size=60)
+    found = SparseGLMCV("squared", alphas=alphas, cv=cv).fit(data, targets, weights)
+    wanted = LassoCV(alphas=alphas, cv=cv, tol=1e-12, max_iter=10**5).fit(data, targets, weights)
+    np.testing.assert_allclose(2 * found.scores_, wanted.mse_path_.T, rtol=1e-4)
+    refit = Lasso(found.alpha_, tol=1e-12, max_iter=10**5).fit(data, targets, weights)
+    np.testing.assert_allclose(found.predict(data), refit.predict(data), atol=1e-6)
+
+
+@pytest.mark.parametrize("noise", [1.0, 1e-4])
+def test_the_default_grid_reaches_down_to_the_noise(noise):
+    rng = np.random.default_rng(0)
+    signal = 1e3 * X @ np.linspace(-1, 1, 8)
+    model = SparseGLMCV("squared").fit(X, signal + 1e3 * noise * rng.normal(size=60))
+    assert np.std(model.predict(X) - signal) < 1e3 * 0.6 * noise
+
+
+@pytest.mark.slow
+def test_the_cross_validated_poisson_model_is_optimal_by_statsmodels_likelihood():
+    counts = np.random.default_rng(0).poisson(np.exp(3 + X[:, 0] / 2))
+    model = SparseGLMCV().fit(X, counts)
+    peer = sm.GLM(counts, np.c_[X, np.ones(60)], sm.families.Poisson())
+    *pulls, of_intercept = peer.score(np.append(model.coef_, model.intercept_)) / 60 / model.alpha_
+    np.testing.assert_allclose(
+        np.array(pulls)[model.coef_ != 0], np.sign(model.coef_[model.coef_ != 0])
+    )
+    assert np.abs(pulls).max() < 1 + 1e-7 and abs(of_intercept) < 1e-7
+    assert model.alphas_.min() < model.alpha_ < model.alphas_.max()

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -13,6 +14,7 @@ SPAN = 0.01  # of a block's least strength to its largest
 _LEAST_RATIO = 1e-3  # as in glmnet, a grid for ridge starts where one for this `l1_ratio` would
 _MOST_BLOCKS = 16  # on each side
 _LEAST_GAIN = 0.01  # for which another block is worth it, as a share of the gain so far
+_LEAST_FALL = 1e-3  # of the deviance from one strength to the next, for the same in a regression
 
 
 def search(
@@ -21,6 +23,7 @@ def search(
     lasso_max: float,
     l1_ratio: float,
     units: np.ndarray,
+    is_regression: bool = False,
 ) -> CrossValidation:
     """Scores `size` falling strengths, then further such blocks, which share one compilation.
 
@@ -45,12 +48,13 @@ def search(
 
     with collected_failures() as failures:
         for _ in range(_MOST_BLOCKS):
-            edge, means = np.asarray(result.strengths)[-1], np.asarray(result.mean_score)
-            if np.isnan(means[-1]) or not (edge > lowest or _falls_to_the_end(means, size)):
+            edge, means = np.asarray(result.strengths)[-1], _deviances(result)
+            falls = _falls_steeply(means) if is_regression else _falls_to_the_end(means, size)
+            if np.isnan(means[-1]) or not (edge > lowest or falls):
                 break
             result = _join(result, score(edge * factors))
         for _ in range(_MOST_BLOCKS if l1_ratio < _LEAST_RATIO else 0):
-            edge, means = np.asarray(result.strengths)[0], np.asarray(result.mean_score)
+            edge, means = np.asarray(result.strengths)[0], _deviances(result)
             if edge >= all_zero or not (edge < highest or _falls_to_the_end(means[::-1], size)):
                 break
             result = _join(score(edge / factors[::-1]), result)
@@ -68,6 +72,20 @@ def column_units(X: Any) -> np.ndarray:
     ends = X.min(axis=0), X.max(axis=0)
     low, high = (np.ravel(end.toarray() if scipy.sparse.issparse(end) else end) for end in ends)
     return (high - low)[high - low > 1e-14 * np.abs(high)]
+
+
+def _deviances(result: CrossValidation) -> np.ndarray:
+    """The mean scores, measured from the least that any model could have."""
+    result = jax.device_get(result)
+    least = 0 if result._least is None else result._average(result._least[:, None])
+    return np.asarray(result.mean_score - least)
+
+
+def _falls_steeply(means: np.ndarray) -> bool:
+    """A regression's noise may be any tiny share of its signal, so a gain counts against that."""
+    if np.isnan(means[-2:]).any() or means[-1] > np.nanmin(means):
+        return False
+    return bool(means[-2] - means[-1] > max(_LEAST_FALL * means[-1], 1e-12 * np.nanmax(means)))
 
 
 def _falls_to_the_end(means: np.ndarray, size: int) -> bool:

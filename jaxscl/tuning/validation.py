@@ -20,6 +20,7 @@ from jaxscl.solvers.solve import checked_start, padding_allowed, report
 from jaxscl.tuning.folds import fold_counts
 from jaxscl.tuning.paths import Method, checked_strengths, penalty_family, split_options, walk
 from jaxscl.tuning.rows import Rows, rows_of
+from jaxscl.tuning.scoring import Score, apply_score, padded, rows_to_score
 
 
 class _Fields(NamedTuple):
@@ -35,8 +36,8 @@ class CrossValidation(_Fields):
 
     Attributes:
         strengths: As given.
-        scores: The held-out mean loss, of shape (folds, strengths). NaN where a solve failed, and
-            for a fold with no weight to train or test on, which counts for nothing.
+        scores: The held-out mean loss or `score`, of shape (folds, strengths). NaN where a solve
+            failed, and for a fold with no weight to train or test on, which counts for nothing.
         status: The `Status` of each solve, of the same shape.
         best_strength: The strength with the least mean score. NaN if every one failed.
         one_se_strength: The largest whose mean score is within a standard error of that one's.
@@ -124,11 +125,12 @@ def cross_validate(
     x0: Any = None,
     *,
     folds: Any = 5,
+    score: Score | None = None,
     solver: Callable[..., Solution] = minimize,
     progress: bool = False,
     **options: Any,
 ) -> CrossValidation:
-    """Scores each strength by the mean loss on held-out rows.
+    """Scores each strength by the mean loss on held-out rows, or by a `score` of your own.
 
     A fold is a set of row weights, so the data is held once and everything compiles once.
 
@@ -140,6 +142,9 @@ def cross_validate(
         folds: A count, whose folds take the rows in turn (class by class for a built-in
             classifier, and for `cox` with small strata whole and the events spread); or
             (train, test) pairs of row indices or masks; or a scikit-learn splitter.
+        score: A function `score(z, y)` of a fold's held-out predictor and targets, where lower is
+            better. It returns one number, or one for each row, whose weighted mean is then taken.
+            z includes the intercept and the offset. The default is the loss itself.
         solver: The solver to use.
         progress: Whether to show a progress bar on stderr.
         **options: The solver's keywords, such as `tol`.
@@ -154,24 +159,38 @@ def cross_validate(
     strengths = checked_strengths(strengths, dtype)
     family = penalty_family(penalty, strengths, loss, x0)
     tol, method = split_options(solver, options, progress)
-    inputs = rows, family, strengths, x0, fold_counts(rows, folds, dtype), tol
+    counts = fold_counts(rows, folds, dtype)
+    tests = None if score is None else rows_to_score(score, loss, counts)
+    inputs = rows, family, strengths, x0, counts, tol, tests and padded(tests)
     with padding_allowed(options.get("history", False)):
         result, solutions = run_compiled(_cross_validate, *inputs, method=method)
     report(solutions, loss, stacklevel=3)
-    return result
+    if score is None or tests is None:
+        return result
+    predictions, status, held_out = result
+    scores = apply_score(score, rows.loss, tests, predictions, status == Status.CONVERGED.value)
+    return choose(strengths, scores, status, held_out)
 
 
 def _cross_validate(
-    rows: Rows, penalty: Hoisted, strengths: Any, x0: Any, weights: Any, tol: Any, method: Method
-) -> tuple[CrossValidation, Solution]:
+    rows: Rows,
+    penalty: Hoisted,
+    strengths: Any,
+    x0: Any,
+    weights: Any,
+    tol: Any,
+    tests: Any,
+    method: Method,
+) -> tuple[Any, Solution]:
+    """Given the rows of the `tests`, it leaves the scores to its caller and predicts those."""
     solve, bar = method.bind(tol), method.bar("cross-validation", len(weights) * len(strengths))
     if isinstance(rows.loss, LinearModel) and has_free_intercept(penalty(strengths[0]), x0):
         # Far from the origin, rounding the intercept would move every prediction.
         rows = Rows(rows.loss._centred())
     score = rows.scorer(x0)
 
-    def score_fold(fold: tuple[jax.Array, jax.Array]) -> tuple[Any, ...]:
-        index, counts = fold
+    def score_fold(fold: tuple[Any, ...]) -> tuple[Any, ...]:
+        index, counts, held_out = fold
         row_weights = jnp.ones_like(counts[0]) if rows.weights is None else rows.weights
         parts = counts * row_weights[None]
         is_empty = (parts.sum(axis=1) == 0).any()
@@ -179,12 +198,18 @@ def _cross_validate(
         train, test = jnp.where(is_empty, row_weights[None], parts)
         num_done = index * len(strengths)
         solutions = walk(solve, rows.to_train(train), penalty, strengths, x0, bar, num_done)
-        scores, least = score(train, test, solutions.x)
-        scores = jnp.where(solutions.converged & ~is_empty, scores, jnp.nan)
+        if held_out is None:
+            scores, least = score(train, test, solutions.x)
+            scores = jnp.where(solutions.converged & ~is_empty, scores, jnp.nan)
+        else:
+            scores, least = (
+                jax.lax.map(lambda x: rows.loss.predictions(x, held_out), solutions.x),
+                None,
+            )
         status = jnp.where(is_empty, Status.INVALID.value, solutions.status)
         to_report = jnp.where(is_empty, Status.CONVERGED.value, solutions.status)
         solutions = dataclasses.replace(solutions, x=None, status=to_report)
         return scores, status, jnp.where(is_empty, 0, parts[1].sum()), least, solutions
 
-    *outcome, solutions = jax.lax.map(score_fold, (jnp.arange(len(weights)), weights))
-    return choose(strengths, *outcome), solutions
+    *outcome, solutions = jax.lax.map(score_fold, (jnp.arange(len(weights)), weights, tests))
+    return choose(strengths, *outcome) if tests is None else outcome[:3], solutions

@@ -1,4 +1,4 @@
-"""Every example in the README and the manual runs, and so does every notebook."""
+"""Every example in the README and the manual runs and checks itself. Every notebook runs."""
 
 import os
 import re
@@ -12,12 +12,12 @@ import pytest
 ROOT = Path(__file__).parent.parent
 PAGES = [
     path
-    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if "```python" in path.read_text()
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 @pytest.mark.crossed("page")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -25,6 +25,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     namespace = {}
     with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):  # as in a new interpreter
         for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+            assert "assert " in block, f"This example checks nothing:\n{block}"
             exec(compile(block, str(page), "exec"), namespace)
 
 

@@ -3,9 +3,7 @@
 Errors are relative to the least objective, by NumPy, that either side finds at a tight tolerance.
 """
 
-import argparse
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,9 +16,9 @@ from skglm import datafits, penalties, solvers
 import jaxscl
 from benchmarks import harness
 from benchmarks.datasets import correlated
+from benchmarks.harness import Row
 from jaxscl import losses, prox
 
-Row = tuple[str, str, float, float]  # the job, the peer, and each side's seconds
 Solve = Callable[[float], Any]
 
 
@@ -204,18 +202,5 @@ def tweedie() -> Iterator[Row]:
 JOBS = {job.__name__: job for job in (denoising, constraints, cox, tweedie, mcp)}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
-    names = parser.parse_args().jobs
-    warnings.simplefilter("ignore")
-    print(harness.describe_machine())
-    harness.print_header("job", "peer", "peer ms", "jaxscl ms", "speed-up")
-    for name in names:
-        for job, peer, theirs, ours in JOBS[name]():
-            cells = map(harness.milliseconds, (theirs, ours))
-            harness.print_row(job, peer, *cells, harness.times(theirs / ours))
-
-
 if __name__ == "__main__":
-    harness.run(main)
+    harness.run(lambda: harness.race_jobs(__doc__, JOBS))

@@ -19,6 +19,8 @@ from benchmarks import datasets
 
 TOLERANCES = tuple((10.0 ** np.arange(-1, -12.1, -0.5)).tolist())
 
+Row = tuple[str, str, float, float]  # a job, its peer, and each side's seconds
+
 
 class Timing(NamedTuple):
     seconds: float  # infinite if no tolerance was accurate
@@ -140,3 +142,16 @@ def print_header(*names: str) -> None:
 def print_row(*cells: Any) -> None:
     """A row of a Markdown table, printed as soon as it is known."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def race_jobs(description: str | None, jobs: dict[str, Callable[[], Iterable[Row]]]) -> None:
+    """Prints the table of the jobs that the command line names."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--jobs", nargs="+", choices=jobs, default=list(jobs))
+    names = parser.parse_args().jobs
+    warnings.simplefilter("ignore")
+    print(describe_machine())
+    print_header("job", "peer", "peer ms", "jaxscl ms", "speed-up")
+    for name in names:
+        for job, peer, theirs, ours in jobs[name]():
+            print_row(job, peer, *map(milliseconds, (theirs, ours)), times(theirs / ours))

@@ -3,8 +3,6 @@
 The data are generated, and neighbouring columns correlate by 0.6. Each side builds its own input.
 """
 
-import argparse
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,9 +13,8 @@ from sklearn.model_selection import KFold
 import jaxscl
 from benchmarks import harness
 from benchmarks.datasets import correlated
+from benchmarks.harness import Row
 from jaxscl.sklearn import SparseGLMCV
-
-Row = tuple[str, str, float, float]  # the job, the peer, and each side's seconds
 
 
 def multi_task(rows: int, columns: int, count: int, fraction: float) -> Row:
@@ -89,18 +86,5 @@ def cross_validations() -> Iterator[Row]:
 JOBS = {"multi-task": multi_tasks, "cross-validation": cross_validations}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
-    names = parser.parse_args().jobs
-    warnings.simplefilter("ignore")
-    print(harness.describe_machine())
-    harness.print_header("job", "peer", "peer ms", "jaxscl ms", "speed-up")
-    for name in names:
-        for job, peer, theirs, ours in JOBS[name]():
-            cells = map(harness.milliseconds, (theirs, ours))
-            harness.print_row(job, peer, *cells, harness.times(theirs / ours))
-
-
 if __name__ == "__main__":
-    harness.run(main)
+    harness.run(lambda: harness.race_jobs(__doc__, JOBS))

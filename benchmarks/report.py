@@ -22,7 +22,7 @@ CHARTED = re.compile(r"<!-- chart: (.*?) -->\n" + BLOCK.pattern, re.DOTALL)
 def measure(command: str, places: dict[str, str]) -> str:
     arguments = [places.get(word, word) for word in command.split()]
     print("python -m", *arguments, flush=True)
-    output = subprocess.check_output([sys.executable, "-m", *arguments], cwd=ROOT, text=True)
+    output = subprocess.check_output([sys.executable, "-m", *arguments], cwd=ROOT, encoding="utf-8")
     return f"<!-- measured: {command} -->\n\n{output.strip()}\n\n<!-- end -->"
 
 
@@ -69,7 +69,7 @@ def main() -> None:
     places = {word: getattr(options, name) for word, name in given.items()}
     blocks = [
         block
-        for block in BLOCK.finditer(PAGE.read_text())
+        for block in BLOCK.finditer(PAGE.read_text("utf-8"))
         if options.only is None or any(word in block["command"] for word in options.only)
     ]
     for word, name in given.items():
@@ -78,8 +78,8 @@ def main() -> None:
     places = {word: str(Path(place).absolute()) for word, place in places.items() if place}
     for block in blocks:  # each is saved at once, since all of them take hours
         text = measure(block["command"], places)
-        PAGE.write_text(PAGE.read_text().replace(block[0], text))
-    draw(PAGE.read_text())
+        PAGE.write_text(PAGE.read_text("utf-8").replace(block[0], text), "utf-8")
+    draw(PAGE.read_text("utf-8"))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ import optax
 
 from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.batching import when
+from jaxscl.linalg.complex import is_complex
 from jaxscl.linalg.trees import cast_floats, ravel, unraveller
 from jaxscl.losses.base import as_constant
 from jaxscl.oracles.oracle import Line, Oracle
@@ -47,6 +48,10 @@ def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformation
     M_f = M_f if M_f is None else as_constant("M_f", M_f)
 
     def init(params: Any) -> _State:
+        if is_complex(params):
+            raise TypeError(
+                "`params` must be real here. For complex ones, use `jaxscl.prox_gradient`."
+            )
         ones = jnp.ones_like(ravel(params))
         return _State(jnp.int32(0), ones, Spectral.first(jnp.zeros((), ones.dtype)))
 

@@ -61,7 +61,7 @@ class _SparseModel(BaseEstimator):
     @property
     def penalty(self) -> str:
         """By this name `SelectFromModel` knows to keep every coefficient that is not zero."""
-        return {1: "l1", 0: "l2"}.get(self.l1_ratio, "elasticnet")  # type: ignore[call-overload]
+        return "l1" if self.l1_ratio == 1 else "l2" if self.l1_ratio == 0 else "elasticnet"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

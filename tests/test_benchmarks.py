@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
-from benchmarks import datasets
+from benchmarks import datasets, report
 from benchmarks.paper import measurements, plan, rivals, summary
 from benchmarks.paper.ledger import Ledger
 from benchmarks.paper.problems import Geometric, pose_regression
@@ -127,3 +127,16 @@ def test_the_quick_run_finishes_and_resumes(tmp_path):
     assert kept == tables["logistic"][:-1]
     assert redone["solver"] == tables["logistic"][-1]["solver"]
     assert Ledger(out / "multinomial.csv").rows == tables["multinomial"]
+
+
+def test_the_chart_reads_every_speed_up_of_a_block_but_its_means():
+    text = "| job | speed-up | ms | speed-up |\n| - | - | - | - |\n| a | 1,052× | 3 | 0.5× |\n"
+    text += "| b | – | 4 | 2.0× |\n| **mean** | 9× | | 9× |\n"
+    assert report.speed_ups(text) == [[1052], [0.5, 2]]
+    page = report.PAGE.read_text("utf-8")
+    assert all(ratios for _, ratios in report.series(page))
+    assert all(
+        "chart:" in page[: b.start()].splitlines()[-1]
+        for b in report.BLOCK.finditer(page)
+        if "speed-up" in b["text"]
+    )

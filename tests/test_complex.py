@@ -71,6 +71,13 @@ def test_a_complex_lasso_is_that_of_fista(solver, dtype):
     np.testing.assert_array_equal(solution.x == 0, wanted == 0)
 
 
+def test_one_complex_number():
+    solution = jaxscl.prox_gradient(lambda x: abs(x - 2j) ** 2, prox.l1(1.0), 0j)
+    np.testing.assert_allclose(solution.x, 1.5j)
+    with pytest.raises(TypeError, match="`params` must be real"):
+        jaxscl.optax.prox_gradient(None).init(ZEROS)
+
+
 def test_derivatives_follow_the_convention_of_jax():
     def by_solve(y):
         return jaxscl.minimize(jaxscl.Loss(squares, args=(y,)), prox.ridge(2.0), ZEROS).x

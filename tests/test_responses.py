@@ -2,6 +2,7 @@
 
 import pickle
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +13,7 @@ from sklearn.linear_model import MultiTaskLasso
 
 import jaxscl
 from jaxscl import losses, prox
+from tests.problems import cvxpy_minimum
 
 _rng = np.random.default_rng(0)
 WIDE = _rng.normal(size=(30, 80)) * (_rng.random((30, 80)) < 0.5)
@@ -47,6 +49,19 @@ def test_a_population_of_neurons_is_that_of_statsmodels():
     )
     np.testing.assert_allclose(np.vstack(found).T, [fit.params for fit in fits], atol=1e-7)
     assert repr(loss) == "Poisson(30 × 4, responses=3, intercept=True)"
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_groups_of_weighted_counts_on_a_list(dtype):
+    factors = np.r_[0, np.inf, np.ones(78)]
+    loss = losses.poisson(WIDE.astype(dtype), COUNTS, intercept=True, sample_weight=WEIGHTS)
+    solution = jaxscl.minimize(loss, prox.group_lasso(0.3, axis=1, weights=factors))
+    W, b = cp.Variable((80, 3)), cp.Variable((1, 3))
+    z = WIDE @ W + np.ones((30, 1)) @ b
+    fit = cp.sum(WEIGHTS @ (cp.exp(z) - cp.multiply(COUNTS, z))) / WEIGHTS.sum()
+    best = cvxpy_minimum(fit + 0.3 * cp.sum(cp.norm(W[2:], axis=1)), [W[1] == 0])
+    np.testing.assert_allclose(solution.value, best, rtol=1e-7 if dtype == "f8" else 1e-5)
+    np.testing.assert_array_equal(solution.x.coef == 0, abs(W.value) < 1e-6)
 
 
 def own(X, y, **options):

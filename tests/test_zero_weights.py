@@ -79,3 +79,8 @@ def test_a_row_that_would_overflow_is_left_out(build):
     tame = build(X, COUNTS, sample_weight=USED)
     found, wanted = (jax.jit(jax.value_and_grad(loss))(np.ones(3)) for loss in (wild, tame))
     np.testing.assert_allclose(np.hstack(found), np.hstack(wanted))
+
+
+def test_weighted_least_squares_in_a_sum_is_still_a_quadratic():
+    loss = 2 * losses.squared(X, y, sample_weight=USED)
+    assert jaxscl.diagnostics.explain(loss, prox.l1(0.1)).startswith("Found: a quadratic")

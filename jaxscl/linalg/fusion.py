@@ -118,7 +118,12 @@ def _is_scalar(eqn: Any) -> bool:
 
 def _is_arithmetic(eqn: Any) -> bool:
     inner = equations(eqn.params["jaxpr"]) if eqn.primitive.name == "jit" else ()
-    return eqn.primitive.name in _ARITHMETIC and _is_scalar(eqn) and all(map(_is_arithmetic, inner))
+    if eqn.primitive.name not in _ARITHMETIC or not _is_scalar(eqn):
+        return False
+    is_ordered = all(
+        atom.aval.dtype not in (np.complex64, np.complex128) for atom in (*eqn.invars, *eqn.outvars)
+    )
+    return is_ordered and all(map(_is_arithmetic, inner))  # they will be reduced by `max`
 
 
 def _suits_one_kernel(eqns: list[Any], results: list[Any]) -> bool:

@@ -180,7 +180,7 @@ class LinearModel(Loss):
     def inputs(self, image: jax.Array) -> jax.Array:
         """What the row losses see of X·coef + intercept."""
         z = image if self.offset is None else image + self.offset
-        if self.weights is None:
+        if self.weights is None or self.family.is_quadratic:  # a mask would hide that it is one
             return z
         # A row with no weight must not overflow, but the derivative in that weight needs its loss.
         counts = jnp.broadcast_to(self.weights, z.shape) > 0

@@ -149,7 +149,9 @@ def is_entrywise(primitive):
 
 
 # These act on random keys and raw bits, or place an array, and some change its shape.
-NOT_READ = re.compile(r"random_(?!gamma)|threefry|philox|.*_edtype|raw_bits|with_memory_space")
+NOT_READ = re.compile(
+    r"random_(?!gamma)|threefry|philox|.*_edtype|raw_bits|with_memory_space|.*host_local_array"
+)
 
 
 def test_every_entrywise_primitive_of_this_jax_is_known():

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import subprocess
 import sys
 import time
@@ -64,8 +65,13 @@ def first_call(row: str, shape: tuple[int, int]) -> tuple[Callable[..., Any], tu
     return jax.vmap(solve, (0, None, None)), (np.geomspace(0.1, 0.01, 8), X, y)
 
 
+def count_kernels(compiled: str) -> int:
+    """The fusions, apart from the lone products, which only JAX 0.12.2 and later wrap in one."""
+    return compiled.count(" fusion(") - len(re.findall(r"calls=%wrapped_dot_", compiled))
+
+
 def measure(row: str, shape: tuple[int, int]) -> list[float]:
-    """The seconds to trace, lower and compile, and the numbers of operations and kernels."""
+    """The seconds to trace, lower and compile, and the three counts."""
     function, arguments = first_call(row, shape)
     jax.block_until_ready(jnp.ones(2) + 1)  # starts the backend
     seconds, stages = [], [jax.jit(function)]
@@ -73,11 +79,8 @@ def measure(row: str, shape: tuple[int, int]) -> list[float]:
         start = time.perf_counter()
         stages.append(advance(stages[-1]))
         seconds.append(time.perf_counter() - start)
-    return [
-        *seconds,
-        stages[2].as_text().count("stablehlo."),
-        stages[3].as_text().count(" fusion("),
-    ]
+    lowered, compiled = stages[2].as_text(), stages[3].as_text()
+    return [*seconds, lowered.count("stablehlo."), count_kernels(compiled), compiled.count(" dot(")]
 
 
 def in_a_new_process(row: str, shape: tuple[int, int]) -> list[float]:
@@ -100,13 +103,13 @@ def main() -> None:
     best = dict(zip(ROWS, quickest, strict=True))
     print(harness.describe_machine())
     harness.print_header(
-        "first call", "trace", "lower", "compile", "operations", "kernels", "÷ jaxopt"
+        "first call", "trace", "lower", "compile", "operations", "kernels", "products", "÷ jaxopt"
     )
-    for row, (*seconds, operations, kernels) in best.items():
+    for row, (*seconds, operations, kernels, products) in best.items():
         peer = best["jaxopt gradient" if row in ("gradient", "jaxopt gradient") else "jaxopt"]
         ratio = f"{sum(seconds) / sum(peer[:3]):.1f}"
         harness.print_row(
-            ROWS[row], *(f"{s:.2f}" for s in seconds), f"{operations:,}", kernels, ratio
+            ROWS[row], *(f"{s:.2f}" for s in seconds), f"{operations:,}", kernels, products, ratio
         )
 
 

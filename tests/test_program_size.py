@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxscl
-from benchmarks.first_call import first_call
+from benchmarks.first_call import count_kernels, first_call
 from jaxscl import Loss, prox
 from tests.problems import as_users_compile, random_classes, user_logistic
 
@@ -29,7 +29,7 @@ def test_a_program_stays_small(row):
     fun, arguments = first_call(row, (1797, 64))
     lowered, (operations, kernels) = jax.jit(fun).lower(*arguments), BOUNDS[row]
     assert 0 < lowered.as_text().count("stablehlo.") <= operations
-    assert 0 < as_users_compile(lowered).count(" fusion(") <= kernels
+    assert 0 < count_kernels(as_users_compile(lowered)) <= kernels
 
 
 def test_a_history_costs_nothing_unless_it_is_asked_for():

@@ -6,6 +6,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxscl.linalg.precision import after_plain_products
+
 T = TypeVar("T")
 
 
@@ -20,7 +22,7 @@ def compiled(fun: Callable[..., Any], structure: Any, **statics: Hashable) -> Ca
     """A `jit` for each structure, so that programs for losses long gone are freed with it."""
 
     def program(*leaves: Any) -> Any:
-        return fun(*jax.tree.unflatten(structure, leaves), **statics)
+        return after_plain_products(fun(*jax.tree.unflatten(structure, leaves), **statics))
 
     program.__name__ = f"jaxscl_{fun.__name__.lstrip('_')}"  # as profiles and logs show it
     return jax.jit(program)

@@ -1,6 +1,5 @@
 """Proximal gradient as an optax transformation, for those who own their training loop."""
 
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.batching import when
 from jaxscl.linalg.complex import is_complex
+from jaxscl.linalg.precision import after_plain_products, full_precision
 from jaxscl.linalg.trees import cast_floats, ravel, unraveller
 from jaxscl.losses.base import as_constant
 from jaxscl.oracles.oracle import Line, Oracle
@@ -69,8 +68,9 @@ def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformation
             M_f=cast_floats(M_f, x.dtype),
         )
         fitted = cast_floats(lay_out(penalty, params), x.dtype)
+        step = jax.jit(lambda *inputs: after_plain_products(_step(oracle, *inputs)))
         with full_precision():
-            moved, state = jax.jit(functools.partial(_step, oracle))(fitted, x, state)
+            moved, state = step(fitted, x, state)
         return unravel(moved - x), state  # x + (0 − x) is exactly zero
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from benchmarks.counting import run_and_count
 from jaxscl import losses, prox
 from jaxscl.capture.internals import equations
 from jaxscl.linalg.devices import by_device
+from jaxscl.linalg.precision import PRECISION_SLOWS_A_CPU, after_plain_products
 from tests.problems import (
     every_solver,
     l1_logistic_optimum,
@@ -127,6 +128,27 @@ def test_groups_along_an_axis_need_no_scatter():
 
 def test_a_bisection_casts_no_float_to_bits():
     assert "bitcast" not in for_cuda(jaxscl.lambda_max, losses.logistic(X, y))
+
+
+@pytest.mark.skipif(not PRECISION_SLOWS_A_CPU, reason="the precision stays")
+@pytest.mark.parametrize("transform", [jax.jit, jax.grad, jax.jacfwd])
+def test_a_cpu_is_asked_for_no_precision(transform):
+    def total(targets):
+        loss = user_logistic(X, y * targets)
+        return jaxscl.prox_gradient(loss, prox.l1(0.1), jnp.zeros(8)).x.sum()
+
+    text = jax.jit(transform(total)).lower(1.0).as_text()
+    assert "dot_general" in text and "HIGHEST" not in text
+
+
+def test_an_export_keeps_the_precision_of_what_a_cpu_shares_with_an_accelerator():
+    product = jax.jit(lambda w: jnp.dot(X, w, precision="highest"))
+
+    def fun(w):
+        return by_device(w, cpu=lambda w: after_plain_products(product(w)), accelerator=product)
+
+    text = jax.export.export(jax.jit(fun), platforms=["cpu", "tpu"])(jnp.ones(8)).mlir_module()
+    assert 0 < text.count("stablehlo.dot_general") == text.count("HIGHEST, HIGHEST")
 
 
 def test_a_global_precision_does_not_reach_a_solve():

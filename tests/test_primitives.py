@@ -148,9 +148,10 @@ def is_entrywise(primitive):
     return any(getattr(rule, "func", None) in wanted for rule in rules)
 
 
-# These act on random keys and raw bits, or place an array, and some change its shape.
+# These act on random keys and raw bits, or place or mark an array, and some change its shape.
 NOT_READ = re.compile(
     r"random_(?!gamma)|threefry|philox|.*_edtype|raw_bits|with_memory_space|.*host_local_array"
+    "|after_plain_products"
 )
 
 

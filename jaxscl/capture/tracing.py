@@ -15,11 +15,7 @@ from jaxscl.capture import internals
 from jaxscl.capture.fingerprint import fingerprint
 from jaxscl.capture.freezing import apply_frozen, hides_something
 from jaxscl.capture.numbers import find_numbers, with_numbers_as_inputs
-
-
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Keeps accelerators from rounding products to TF32 or bfloat16, whatever the default."""
-    return jax.default_matmul_precision("highest")
+from jaxscl.linalg.precision import full_precision
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,9 +7,9 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.diagonal import as_matrix
 from jaxscl.linalg.meshes import mesh_of, with_automatic_axes
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import cast_floats, ravel, select, size_of, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.linear import LinearModel

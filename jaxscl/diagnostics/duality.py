@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.meshes import with_automatic_axes
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.survival import CoxModel

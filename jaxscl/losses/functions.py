@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import as_vector, require_shape
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import as_design, as_row_constants
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import cast_floats, flat_dtype
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import Family, LinearModel, RowLosses

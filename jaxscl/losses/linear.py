@@ -16,13 +16,13 @@ from jaxscl._checks import (
     require_representable,
     require_shape,
 )
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.complex import has_pairs
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.devices import to_device
 from jaxscl.linalg.loops import accurate_sum, anywhere, maxima
 from jaxscl.linalg.meshes import with_automatic_axes
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
 from jaxscl.linalg.trees import (
     LinearParams,

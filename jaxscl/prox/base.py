@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import is_traced, require_nonnegative
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.complex import as_complex, as_pairs, has_pairs, is_complex, real_parts
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.maps import Chain, Identity, Map
+from jaxscl.linalg.precision import after_plain_products, full_precision
 from jaxscl.linalg.spans import spans_of_matrix
 from jaxscl.linalg.trees import (
     LinearParams,
@@ -446,7 +446,7 @@ def _prox_afresh(split: Split, v: jax.Array, steps: jax.Array) -> tuple[jax.Arra
     with full_precision():
         ascent, pace = split.solve_afresh(v, steps)
         multipliers = following(ascent.multipliers, pace.rates, (split, v, steps))
-        return split.primal(multipliers, v, steps), ascent.found_no_point
+        return after_plain_products(split.primal(multipliers, v, steps)), ascent.found_no_point
 
 
 def fit(penalty: Penalty, like: Any) -> Penalty:

@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxscl._checks import is_traced, is_visible
 from jaxscl._programs import run_compiled
-from jaxscl.capture.tracing import Hoisted, full_precision, hoist
+from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.complex import as_complex, as_pairs, has_pairs, real_parts
 from jaxscl.linalg.diagonal import fixed_signs, scattered
 from jaxscl.linalg.maps import Differences, FunctionMap, Map, MatrixMap
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.spans import Spans
 from jaxscl.linalg.trees import flat_dtype, is_floating, ravel, shapes_of, size_of, unraveller
 from jaxscl.structure.bands import spans_of_result

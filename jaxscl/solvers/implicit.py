@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.complex import as_pairs
 from jaxscl.linalg.fixed_point import solve_linearised
 from jaxscl.linalg.meshes import varying
+from jaxscl.linalg.precision import after_plain_products, full_precision
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers import inexact
 from jaxscl.solvers.driver import Anchor
@@ -31,7 +31,7 @@ def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem], plan:
     def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         inputs, _, tol = primals
         with full_precision():  # this traces the solve anew, outside the call that set it
-            solution, anchor = result = differentiable(*primals)
+            solution, anchor = result = after_plain_products(differentiable(*primals))
         zero_solution, zero_anchor = jax.tree.map(_zero_tangent, result)
         leaves, structure = jax.tree.flatten(inputs)
         moving = {
@@ -51,6 +51,7 @@ def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem], plan:
         at, failed = {index: leaves[index] for index in moving}, ~solution.converged
         if plan.differentiates_iterate:
             failed = solution.status > Status.STALLED.value
+        moving = after_plain_products(moving)  # transposed, it ends the backward pass
         spoilt, changes = _nan_if_failed(failed, moving, solution.x), _unless(failed, moving)
         dvalue: jax.Array | None
         with full_precision():
@@ -147,6 +148,7 @@ def _solve_linearised(problem: Problem, at: _Point, rhs: jax.Array, tol: Any) ->
         goal, acceptable = jnp.maximum(goal, eps**0.55), eps**0.3
     concavity = problem.loss.concavity(x)
     product = hessian if concavity is None else lambda d: hessian(d) + concavity * d
+    steps = after_plain_products(steps)  # in reverse mode, this ends the forward pass
     return solve_linearised(jacobian, product, steps, rhs, goal, acceptable, failed, is_exact)
 
 

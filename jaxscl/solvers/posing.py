@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.maps import ArrayMap
 from jaxscl.linalg.meshes import varying, with_automatic_axes
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, shapes_of, unraveller
 from jaxscl.losses.base import Fitted, Loss
 from jaxscl.losses.kinked import KinkedModel

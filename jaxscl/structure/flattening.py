@@ -10,9 +10,9 @@ from jax.extend import core
 
 from jaxscl.capture.fingerprint import fingerprint, operation_of
 from jaxscl.capture.internals import inner_programs, is_written_by_user, name_of, opened
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.dense import Dense
 from jaxscl.linalg.design import Design, design_product
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.sparse import Sparse
 from jaxscl.structure import primitives
 from jaxscl.structure.program import Op, Program, Value

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxscl._checks import is_visible
 from jaxscl._programs import run_compiled
-from jaxscl.capture.tracing import full_precision
 from jaxscl.linalg.convert import from_jax_sparse
 from jaxscl.linalg.dense import Plain, as_dense
 from jaxscl.linalg.design import Design
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.sparse import from_scipy, from_traced
 from jaxscl.linalg.stacked import Stacked
 from jaxscl.structure import primitives

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxscl import prox
 from jaxscl._programs import run_compiled
-from jaxscl.capture.tracing import Hoisted, full_precision
+from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.bisection import least_where
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.structured import with_structure

@@ -4,30 +4,33 @@ A visit to a feature takes one product with its column and one update of rank on
 stay in a CPU's cache. Conjugate gradients would pass over every coefficient in each step.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl.linalg.loops import repeat_while
+from jaxscl.linalg.loops import repeat_while, totals
 from jaxscl.linalg.scalars import for_range, natively, read, write
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.solvers.problem import Target
 from jaxscl.solvers.subproblem.query import Query
 
 
-class _Sweep(NamedTuple):
+class _Point(NamedTuple):
     coef: jax.Array  # features by responses
-    subgradient: jax.Array
     weighted: jax.Array  # A times the change from x, times the rows' curvatures
-    error: jax.Array
-    # XLA copies an array that is read and then written, so each move is written a visit late.
-    last: Any
-    value: jax.Array
 
-    def settled(self) -> jax.Array:
-        return write(self.coef, self.last, self.value)
+
+class _Pass(NamedTuple):
+    start: _Point  # of the next one
+    end: _Point
+    found: jax.Array  # for each feature, its coefficients and their subgradient
+    age: jax.Array  # of the momentum
+    error: jax.Array
+    goal: jax.Array
+    number: jax.Array
 
 
 def solve_by_rows(
@@ -36,49 +39,47 @@ def solve_by_rows(
     """The target and the number of passes."""
     hessian: Any = query.hessian
     predictor, weights, groups = hessian.predictor, hessian.curvature.weights, penalty.parts[0]
-    design, x = predictor.design, query.point.x
+    design, x, width = predictor.design, query.point.x, len(weights)
     diagonal, damping = query.regularised(hessian.exact_diagonal(), query.diagonal)
     damping = jnp.broadcast_to(damping + query.damping, x.shape)
     by_row = (x, query.point.grad, damping, diagonal + damping)
-    origin, grad, added, bends = (a.reshape(-1, len(weights)) for a in by_row)
-    steps, strengths = 1 / bends.max(axis=1), groups._spread(groups.strengths)[:: len(weights)]
+    origin, grad, added, bends = (a.reshape(-1, width) for a in by_row)
+    steps, strengths = 1 / bends.max(axis=1), groups._spread(groups.strengths)[::width]
 
-    def visit(j: Any, column: jax.Array, strength: Any, old: _Sweep) -> _Sweep:
-        coef = old.settled()
-        now, step = read(coef, j), read(steps, j)
-        slope = read(grad, j) + old.weighted @ column + read(added, j) * (now - read(origin, j))
+    # XLA makes native code only of a loop with few kernels, so the sweep's error is summed later.
+    def visit(coef: jax.Array, j: Any, column: jax.Array, strength: Any, old: Any) -> Any:
+        (found, weighted), now, step = old, read(coef, j), read(steps, j)
+        slope = read(grad, j) + weighted @ column + read(added, j) * (now - read(origin, j))
         pull = now / step - slope
-        norm = jnp.sqrt((step * pull) @ pull) * jax.lax.rsqrt(step)  # lest the squares vanish
+        norm = jnp.sqrt((step * pull) @ pull / step)  # lest the squares vanish
         subgradient = jnp.where(norm > strength, strength / norm, 1) * pull
         value = step * (pull - subgradient)
-        change = value - now
-        return _Sweep(
-            coef,
-            write(old.subgradient, j, subgradient),
-            old.weighted + weights * (change[:, None] * column[None]),
-            old.error + change @ (change / step),
-            j,
-            value,
-        )
+        weighted += weights * ((value - now)[:, None] * column[None])
+        return write(found, j, jnp.append(value, subgradient)), weighted
 
-    def of_feature(j: Any, old: _Sweep) -> _Sweep:
-        return visit(j, design.column(j), read(strengths, j), old)
+    def advance(old: _Pass) -> _Pass:
+        def of_feature(j: Any, state: Any) -> Any:
+            return visit(old.start.coef, j, design.column(j), read(strengths, j), state)
 
-    def advance(state: tuple[_Sweep, jax.Array, Any]) -> tuple[_Sweep, jax.Array, Any]:
-        old, goal, number = state
-        start = old._replace(error=jnp.zeros_like(goal))
-        end = natively(lambda start: for_range(0, design.num_used(), of_feature, start), start)
+        state = old.found, old.start.weighted
+        state = natively(functools.partial(for_range, 0, design.num_used(), of_feature), state)
         if predictor.has_intercept:
-            end = visit(np.uint32(len(origin) - 1), jnp.ones_like(weights[0]), 0, end)
-        goal = jnp.where(number == 0, query.accuracy**2 * end.error, goal)
-        return end, goal, number + 1
+            last, ones = np.uint32(len(origin) - 1), jnp.ones_like(weights[0])
+            state = visit(old.start.coef, last, ones, 0, state)
+        end = _Point(state[0][:, :width], state[1])
+        change = end.coef - old.start.coef
+        (error,) = totals((change * (change / steps[:, None])).ravel())
+        # Nesterov's momentum, which starts again when a pass moves further than the one before.
+        age = jnp.where(error < old.error, old.age + 1, 0)
+        start = jax.tree.map(lambda new, last: new + age / (age + 3) * (new - last), end, old.end)
+        goal = jnp.where(old.number == 0, query.accuracy**2 * error, old.goal)
+        return _Pass(start, end, state[0], age, error, goal, old.number + 1)
 
-    def goes_on(state: tuple[_Sweep, jax.Array, Any]) -> jax.Array:
-        return (state[0].error > state[1]) & (state[2] < max_passes)
+    def goes_on(state: _Pass) -> jax.Array:
+        return (state.number == 0) | (state.error > state.goal) & (state.number < max_passes)
 
-    zero = jnp.zeros((), x.dtype)
-    first = _Sweep(
-        origin, jnp.zeros_like(origin), jnp.zeros_like(weights), zero + 1, np.uint32(0), origin[0]
-    )
-    end, _, num_passes = repeat_while(goes_on, advance, (first, zero, jnp.int32(0)))
-    return Target(end.settled().ravel(), end.subgradient.ravel()), num_passes
+    point, zero = _Point(origin, jnp.zeros_like(weights)), jnp.zeros((), x.dtype)
+    found = jnp.hstack([origin, jnp.zeros_like(origin)])
+    first = _Pass(point, point, found, age=zero, error=zero, goal=zero, number=jnp.int32(0))
+    last = repeat_while(goes_on, advance, first)
+    return Target(last.end.coef.ravel(), last.found[:, width:].ravel()), last.number

@@ -26,6 +26,7 @@ plugins:
           paths: [.]
           options:
             extensions: [docs/fence_examples.py]
+            docstring_options: { returns_multiple_items: false }
             docstring_section_style: list
             heading_level: 2
             separate_signature: true

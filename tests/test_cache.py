@@ -133,7 +133,13 @@ def test_solves_under_the_upgrade_flags(flag):
         loss.defjvp(functools.partial(jax.jvp, plain))
         return loss
 
+    looped = jax.custom_jvp(lambda x: lax.map(jnp.sin, x))
+    looped.defjvps(lambda dx, _, x: jnp.cos(x) * dx)
     with upgraded(flag):
+        try:
+            jax.jit(looped)(X)
+        except (TypeError, NotImplementedError):
+            pytest.skip(f"With {flag}, this JAX cannot run a loop in a function with a rule.")
         for target in FIRST, SECOND:
             solution = jaxscl.minimize(distance_to(target), None, X)
             np.testing.assert_allclose(solution.x, target, atol=1e-6)

@@ -88,7 +88,7 @@ def test_the_search_for_that_gain_is_long_only_with_reason(changes, budget):
 
 
 def test_a_slope_is_seen_though_its_step_is_lost_in_x():
-    assert certifier(lambda x: parabola(x - 1e17))(1e17).slope == -1
+    assert certifier(lambda x: jnp.exp(1e17 - x))(1e17).slope == -1
     tied = certifier(lambda x: jnp.array([1e20, 1]) * x**2 + 1, prox.group_lasso(0.1, [0, 0]))
     assert not tied([0, 1]).is_small
 

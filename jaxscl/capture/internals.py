@@ -229,7 +229,9 @@ class _Interceptor(jax.core.Trace):
         with core.set_current_trace(self.parent):
             if not any(inner_programs(params)) and params.keys().isdisjoint(("subfuns", "_prim")):
                 return primitive.bind(*args, **params)
-            staged = jax.make_jaxpr(lambda *args: primitive.bind(*args, **params))(*args)
+            # A new trace would forget the user's line, which messages name.
+            with source_info_util.user_context(source_info_util.current().traceback):
+                staged = jax.make_jaxpr(lambda *args: primitive.bind(*args, **params))(*args)
             results = evaluate(self.apply, staged, args)
         return results if primitive.multiple_results else results[0]
 

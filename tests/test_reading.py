@@ -168,7 +168,8 @@ def random_loss(seed):
     end = pick(
         *(lambda z: jnp.cosh(z).sum(), lambda z: c**2 @ jax.nn.softplus(z), lambda z: z @ z),
         *(lambda z: jnp.exp(z[np.array([0, 0, 3])]).sum(), lambda z: jnp.linalg.norm(z) ** 2),
-        *(lambda z: z @ z[::-1], lambda z: jnp.sum(jnp.abs(jnp.fft.fft(z)) ** 2)),
+        # Without c a centred z meets the kink of `abs`, where autodiff's Hessian is NaN.
+        *(lambda z: z @ z[::-1], lambda z: jnp.sum(jnp.abs(jnp.fft.fft(z + c)) ** 2)),
         lambda z: jnp.sum(jnp.maximum(z, 0) ** 2),
         *(jax.nn.logsumexp, lambda z: jax.nn.logsumexp(z.reshape(2, 3), axis=1).sum()),
     )

@@ -239,9 +239,19 @@ def test_a_vector_suits_a_square_variable_of_the_users_loss():
     np.testing.assert_allclose(solution.x, [9 - C] * 2, rtol=1e-6)
 
 
+DROPS_MASKS = pytest.mark.xfail(
+    jax.__version_info__ >= (0, 12, 2), reason="`jnp.dot` drops the mask before it is traced"
+)
+
+
 @pytest.mark.parametrize(
     "fun",
-    [lambda x, a: (a - x).sum(), lambda x, a: (x @ a).sum(), lambda x, a: jnp.dot(a, x).sum()],
+    [
+        lambda x, a: (a - x).sum(),
+        lambda x, a: (x @ a).sum(),
+        lambda x, a: jnp.vdot(a, x),
+        pytest.param(lambda x, a: jnp.dot(a, x).sum(), marks=DROPS_MASKS),
+    ],
 )
 def test_advice_on_containers(fun):
     masked = np.ma.masked_array(C, [True, False])

@@ -3,6 +3,7 @@
 import argparse
 import collections
 import itertools
+import sys
 import warnings
 
 import jaxscl
@@ -44,10 +45,12 @@ def main() -> None:
         result, details = outcome(solver, kind, dtype, seed, READINGS[seed % len(READINGS)])
         counts[solver, dtype, result] += 1
         if result != OUTCOMES[0]:
-            print(f"{solver}, {dtype}, {result} on {details}", flush=True)
+            print(f"{solver}, {dtype}, {result} on {details}", file=sys.stderr)
     harness.print_header("solver", "precision", *OUTCOMES)
     for solver, dtype in rows:
-        harness.print_row(f"`{solver}`", dtype, *(counts[solver, dtype, o] for o in OUTCOMES))
+        harness.print_row(
+            f"`{solver}`", dtype, *(f"{counts[solver, dtype, o]:,}" for o in OUTCOMES)
+        )
 
 
 if __name__ == "__main__":

@@ -54,10 +54,7 @@ def _jax_checks(request):
 
 
 def pytest_collection_modifyitems(config, items):
-    """With HALF_OF_CASES=0 or 1, only every other case runs."""
     kept = items if config.getoption("--all") else quick_tier(items)
-    if (half := os.environ.get("HALF_OF_CASES")) is not None:
-        kept = kept[int(half) :: 2]
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept
 

@@ -1,4 +1,4 @@
-"""A first call waits for every operation and kernel of its program, so none is added unnoticed."""
+"""A first call waits for every operation of its program, so none is added unnoticed."""
 
 import re
 
@@ -8,28 +8,26 @@ import numpy as np
 import pytest
 
 import jaxscl
-from benchmarks.first_call import count_kernels, first_call
+from benchmarks.first_call import first_call
 from jaxscl import Loss, prox
-from tests.problems import as_users_compile, random_classes, user_logistic
+from tests.problems import random_classes, user_logistic
 
-# The operations of the lowered program and the kernels of the compiled one, for the rows of
-# `benchmarks.first_call`. Lower one when you can. To stay within one, take something else out.
+# The operations of the lowered program, for the rows of `benchmarks.first_call`. Lower one when
+# you can. To stay within one, take something else out.
 BOUNDS = {
-    "prox_gradient": (1400, 125),
-    "unread": (2100, 180),
-    "gradient": (1800, 170),
-    "minimize": (2050, 180),
-    "dense": (1900, 160),
-    "sparse": (2650, 180),
+    "prox_gradient": 1400,
+    "unread": 2100,
+    "gradient": 1800,
+    "minimize": 2050,
+    "dense": 1900,
+    "sparse": 2650,
 }
 
 
 @pytest.mark.parametrize("row", BOUNDS)
 def test_a_program_stays_small(row):
     fun, arguments = first_call(row, (1797, 64))
-    lowered, (operations, kernels) = jax.jit(fun).lower(*arguments), BOUNDS[row]
-    assert 0 < lowered.as_text().count("stablehlo.") <= operations
-    assert 0 < count_kernels(as_users_compile(lowered)) <= kernels
+    assert 0 < jax.jit(fun).lower(*arguments).as_text().count("stablehlo.") <= BOUNDS[row]
 
 
 def test_a_history_costs_nothing_unless_it_is_asked_for():

@@ -59,6 +59,8 @@ def solve_on_faces(
             (jnp.where(step != 0, (z - edge) / step, -jnp.inf),),
         )
         room = -negated_room
+        # In a null space the curvature is all rounding, and steps that trusted it would overflow.
+        bend = jnp.where(jnp.abs(bend) > eps**1.5 * state.level * length, bend, 0)
         # Where the model curves downwards, it is trusted as far as if it curved upwards.
         stiffness = bend if query.concavity is None else jnp.abs(bend)
         size = jnp.minimum(jnp.where(stiffness > 0, descent / stiffness, FLAT_STEP), room)

@@ -49,11 +49,14 @@ class Data(NamedTuple):
     tilt: Any
     factor: Any
     constant: Any
+    weights: Any
 
 
 def _loss(xp: Any, kind: str, x: Any, data: Data) -> Any:
     u = (x if data.origin is None else x - data.origin) / data.units
-    value = xp.mean(ROW_LOSSES.get(kind, ROW_LOSSES["squared"])[0](xp, data.A @ u, data.y))
+    value = xp.mean(
+        data.weights * ROW_LOSSES.get(kind, ROW_LOSSES["squared"])[0](xp, data.A @ u, data.y)
+    )
     if kind in BARRIERS:
         value += xp.sum(BARRIERS[kind][0](xp, u) + data.tilt * u)
     return data.factor * value + data.constant
@@ -72,16 +75,20 @@ class Problem(NamedTuple):
     x0: np.ndarray
     best: np.ndarray
 
-    def solve(self, solver: Callable[..., Any], reading: str) -> tuple[jaxscl.Status, np.ndarray]:
+    def solution(self, solver: Callable[..., Any], reading: str) -> jaxscl.Solution:
         if self.kind == "built-in":  # the last column is the intercept's
-            loss = jaxscl.losses.squared(self.data.A[:, :-1], self.data.y, intercept=True)
-            solution = solver(loss, jaxscl.prox.l1(self.strengths[:-1]))
-        else:
-            penalty = jaxscl.prox.l1(self.strengths) + jaxscl.prox.box(self.lower, self.upper)
-            has_origin = reading != "matrix" or self.data.origin.any()
-            data = self.data if has_origin else self.data._replace(origin=None)
-            loss = jaxscl.Loss(_jax_loss, args=(self.kind, reading, data))
-            solution = solver(loss, penalty, self.x0)
+            A, y, weights = self.data.A[:, :-1], self.data.y, self.data.weights
+            loss = jaxscl.losses.squared(A, y, intercept=True, sample_weight=weights)
+            return solver(loss, jaxscl.prox.l1(self.strengths[:-1]))
+        penalty = jaxscl.prox.l1(self.strengths) + jaxscl.prox.box(self.lower, self.upper)
+        return solver(
+            jaxscl.Loss(_jax_loss, args=(self.kind, reading, self.data)), penalty, self.x0
+        )
+
+    def solve(self, solver: Callable[..., Any], reading: str) -> tuple[jaxscl.Status, np.ndarray]:
+        has_origin = reading != "matrix" or self.data.origin.any()
+        posed = self if has_origin else self._replace(data=self.data._replace(origin=None))
+        solution = posed.solution(solver, reading)
         return jaxscl.Status(int(solution.status)), np.hstack(jax.tree.leaves(solution.x))
 
     def objective(self, x: np.ndarray) -> Any:
@@ -100,35 +107,46 @@ class Problem(NamedTuple):
         )
 
 
-def draw(kind: str, dtype: str, seed: int) -> Problem:
-    rng = np.random.default_rng([seed, KINDS.index(kind)])
+def draw(kind: str, dtype: str, seed: int, member: int | None = None) -> Problem:
+    """The members of a sweep have the same matrix and no origin. Half of them weigh its rows."""
+    shared = rng = np.random.default_rng([seed, KINDS.index(kind)])
+    if member is not None:
+        rng = np.random.default_rng([seed, KINDS.index(kind), 1 + member])
 
-    def sometimes(low: float, high: float, otherwise: float, shape: Any = ()) -> np.ndarray:
+    def sometimes(
+        low: float, high: float, otherwise: float, shape: Any = (), rng: Any = rng
+    ) -> Any:
         """Powers of ten, half of the time."""
         powers = 10 ** rng.uniform(low, high, shape)
         return (powers if rng.random() < 0.5 else np.full(shape, otherwise)).astype(dtype)
 
     is_single = dtype == "float32"
     units, factor = (
-        sometimes(-12, 12, 1, COLUMNS),
+        sometimes(-12, 12, 1, COLUMNS, shared if kind == "built-in" else rng),
         sometimes(*(-6, 6) if is_single else (-12, 12), 1),
     )
     constant = factor * sometimes(0, 6, 0)
     farthest = 5 if is_single else 12  # beyond these the type cannot tell the start from the answer
-    A = rng.normal(size=(ROWS, COLUMNS)) + rng.uniform(0, 2) * rng.normal(size=(ROWS, 1))
+    A = shared.normal(size=(ROWS, COLUMNS)) + shared.uniform(0, 2) * shared.normal(size=(ROWS, 1))
+    weights, has_origin = np.ones(ROWS), member is None
+    if member is not None and rng.random() < 0.5:
+        weights = rng.poisson(2, ROWS) * 10 ** (rng.uniform(0, 3) * rng.random(ROWS))
+        weights /= weights.mean()
     A[:, -1], infinite = 1, np.full(COLUMNS, np.inf, dtype)
     if kind in BARRIERS:
         u = np.minimum(10 ** rng.uniform(-5, 0.5, COLUMNS), 1)
         push = np.where(u == 1, rng.random(COLUMNS), 0)
-        A *= 10 ** rng.uniform(-2, 0)
-        origin = units * sometimes(-farthest - 5, -6, 0, COLUMNS)
+        A *= 10 ** shared.uniform(-2, 0)
+        origin = has_origin * units * sometimes(-farthest - 5, -6, 0, COLUMNS)
         floor = origin + units * 10 ** rng.uniform(-25 if is_single else -150, -7, COLUMNS)
         lower = np.maximum(
             floor.astype(dtype), np.nextafter(origin + np.finfo(dtype).tiny, infinite)
         )
         upper = origin + units
         x0 = np.where(rng.random(COLUMNS) < rng.choice([0, 0.3, 1]), lower, origin + units / 2)
-        data = Data(A, A @ u, origin, units, -BARRIERS[kind][1](u) - push, factor, constant)
+        data = Data(
+            A, A @ u, origin, units, -BARRIERS[kind][1](u) - push, factor, constant, weights
+        )
         best, strengths = np.minimum(origin + units * u, upper), np.zeros(COLUMNS)
     else:
         is_free = (np.arange(COLUMNS) == COLUMNS - 1) | (
@@ -140,25 +158,26 @@ def draw(kind: str, dtype: str, seed: int) -> Problem:
             10 ** rng.uniform(-4, -1),
             rng.normal(size=ROWS) * 10 ** rng.uniform(-3, 0),
         )
-        inverse = np.linalg.pinv(A)
-        slopes = noise - A @ (inverse @ noise) - ROWS * strength * subgradient @ inverse
+        # The rows' slopes, whose weighted mean with A cancels the subgradient.
+        inverse = np.linalg.solve(A.T * weights @ A, A.T)
+        slopes = noise - A @ (inverse @ (weights * noise)) - ROWS * strength * subgradient @ inverse
         shrink = min(1, 0.9 / np.abs(slopes).max())
         y = ROW_LOSSES.get(kind, ROW_LOSSES["squared"])[1](A @ u, shrink * slopes)
-        origin = units * is_free * sometimes(0, farthest, 0, COLUMNS)
+        origin = has_origin * units * is_free * sometimes(0, farthest, 0, COLUMNS)
         if (
             kind in ("squared", "built-in") and rng.random() < 0.5
         ):  # a level, left for the intercept
             level = 10 ** rng.uniform(0, farthest)
             y, u[-1] = y + level, u[-1] + level
-        if rng.random() < 0.25:  # columns with large means, which the intercept must cancel
-            means = np.append(10 ** rng.uniform(0, farthest / 2, COLUMNS - 1), 0)
+        if shared.random() < 0.25:  # columns with large means, which the intercept must cancel
+            means = np.append(10 ** shared.uniform(0, farthest / 2, COLUMNS - 1), 0)
             A, u[-1] = A + means, u[-1] - means @ u
         if kind == "built-in":
             units[-1], origin, factor, constant = 1, 0 * units, 1, 0
             A, u, subgradient = A / units, u * units, subgradient / units
         strengths = factor * shrink * strength * ~is_free / units
         units = np.ones(COLUMNS) if kind == "built-in" else units
-        data = Data(A, y, origin, units, 0 * u, factor, constant)
+        data = Data(A, y, origin, units, 0 * u, factor, constant, weights)
         lower, upper, x0, best = -infinite, infinite, origin, origin + units * u
     data = Data(*(np.asarray(a, dtype) for a in data))
     return Problem(kind, data, *(a.astype(dtype) for a in (strengths, lower, upper, x0, best)))

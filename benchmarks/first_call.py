@@ -21,6 +21,7 @@ ROWS = {
     "jaxopt": "jaxopt `ProximalGradient`, sweep of 8",
     "prox_gradient": "`prox_gradient`, own loss, the same sweep",
     "minimize": "`minimize`, own loss, the same sweep",
+    "shared": "the same with 32 members, which share a metric",
     "dense": "`minimize`, built-in dense logistic with intercept",
     "sparse": "the same, sparse",
     "unread": "`minimize`, the sweep with a loss that shows no matrix",
@@ -47,7 +48,7 @@ def first_call(row: str, shape: tuple[int, int]) -> tuple[Callable[..., Any], tu
         loss = jaxscl.losses.logistic(data, y, intercept=True)
         return lambda loss, strength: jaxscl.minimize(loss, jaxscl.prox.l1(strength)), (loss, 0.01)
     jaxopt = harness.import_jaxopt() if row.startswith("jaxopt") else None
-    solver = jaxscl.minimize if row in ("minimize", "unread") else jaxscl.prox_gradient
+    solver = jaxscl.minimize if row in ("minimize", "shared", "unread") else jaxscl.prox_gradient
 
     def solve(strength: jax.Array, X: jax.Array, y: jax.Array) -> Any:
         if jaxopt:
@@ -62,7 +63,8 @@ def first_call(row: str, shape: tuple[int, int]) -> tuple[Callable[..., Any], tu
 
     if row in ("gradient", "jaxopt gradient"):
         return jax.grad(fit), (0.01, X, y)
-    return jax.vmap(solve, (0, None, None)), (np.geomspace(0.1, 0.01, 8), X, y)
+    strengths = np.geomspace(0.1, 0.01, 32 if row == "shared" else 8)
+    return jax.vmap(solve, (0, None, None)), (strengths, X, y)
 
 
 def count_kernels(compiled: str) -> int:

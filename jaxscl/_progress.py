@@ -20,6 +20,10 @@ class Bar:
         count, figure = map(batch_max, jax.lax.stop_gradient((count, figure)))
         jax.debug.callback(self._draw, count, figure, is_last)
 
+    def count(self, done: jax.Array, figure: jax.Array) -> None:
+        """As `show`, for a bar that ends at its total."""
+        self.show(done, figure, done == self.options["total"])
+
     def _draw(self, count: Any, figure: Any, is_last: Any) -> None:
         bar: Any = self.tqdm(file=sys.stderr, **self.options) if self.shown is None else self.shown
         bar.set_postfix_str(f"{self.figure}={float(figure):.2e}", refresh=False)

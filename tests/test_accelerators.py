@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse
 
 import jaxscl
-from benchmarks import device
-from benchmarks.counting import run_and_count
+from benchmarks import device, gpu_model, sweep_jobs
+from benchmarks.counting import Counted
 from jaxscl import losses, prox
 from jaxscl.capture.internals import equations
 from jaxscl.linalg.devices import by_device
@@ -35,6 +35,15 @@ def for_cuda(fun, *args):
     return jax.jit(fun).trace(*args).lower(lowering_platforms=("cuda",)).as_text()
 
 
+def assert_only_the_metric_is_rough(text):
+    """Its Gram matrix has a row for each of the 8 features, and one for an intercept."""
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products
+    assert all(
+        "HIGHEST, HIGHEST" in product or "-> tensor<9x9xf32>" in product for product in products
+    )
+
+
 @every_solver
 @pytest.mark.parametrize("name", [*BUILDERS, "sparse", "multinomial"])
 @pytest.mark.crossed("name")
@@ -55,9 +64,7 @@ def test_a_sweep_and_its_gradient_lower_for_accelerators(solver, name):
         text = export(jnp.ones(3)).mlir_module()
     assert "f64" not in text
     assert "callback" not in text
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
-    assert all("HIGHEST, HIGHEST" in product for product in products)
+    assert_only_the_metric_is_rough(text)
 
 
 def test_float32_is_not_promoted_when_x64_is_on():
@@ -84,31 +91,50 @@ def test_the_accelerators_kernels_give_the_same_answer(layout, monkeypatch):
 def test_no_loop_walks_over_the_data(layout):
     data, labels = random_classes(2000, 100)
     loss = losses.logistic(layout(data), labels)
-    # The runs, their steps, the inner solve with its bursts, a step's trials, and the soft gain.
-    assert for_cuda(jaxscl.minimize, loss, prox.l1(0.1)).count("stablehlo.while") == 6
-
-
-def test_a_wide_sweep_shares_one_working_set():
-    data, labels = random_classes(60, 1024)
-    loss, strengths = losses.logistic(data, labels), jnp.array([0.15, 0.08])
-
-    def sweep(loss):
-        return jax.vmap(lambda s: jaxscl.minimize(loss, prox.l1(s)))(strengths)
-
-    text = for_cuda(sweep, loss)
-    assert "tensor<128x60xf64>" in text and "tensor<2x128x60x" not in text
-    solution, counts = run_and_count(sweep, loss, is_data=lambda shape: shape == (1024, 60))
-    assert counts.passes < solution.stats.num_hvp.max()  # so those were not on all the data
-    optima = [l1_logistic_optimum(data, labels, float(s))[0] for s in strengths]
-    np.testing.assert_allclose(solution.value, optima, rtol=1e-8)
+    # The runs, their steps, the exact inner solve, and the soft gain.
+    assert for_cuda(jaxscl.minimize, loss, prox.l1(0.1)).count("stablehlo.while") == 4
 
 
 def test_the_host_waits_once_for_several_steps():
     def solve(loss):
         return jaxscl.prox_gradient(loss, prox.l1(0.002), tol=1e-12)
 
-    solution, counts = run_and_count(solve, losses.logistic(X, y), is_data=lambda shape: 0)
+    loss = losses.logistic(X, y)
+    solution, counts = Counted(solve, loss)(loss)
     assert solution.converged and counts.waits < solution.num_steps
+
+
+@pytest.mark.parametrize("penalty", [prox.l1(0.1), prox.group_lasso(0.1)], ids=["l1", "group"])
+def test_a_gradient_step_on_a_gram_matrix_holds_no_branch(penalty):
+    loss = losses.squared(X, y)
+    program = Counted(lambda: jaxscl.prox_gradient(loss, penalty))
+    bursts = [e for e in equations(jax.make_jaxpr(program.named)()) if e.primitive.name == "scan"]
+    assert bursts
+    assert all(e.primitive.name != "cond" for b in bursts for e in equations(b.params["jaxpr"]))
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        prox.total_variation,
+        lambda s: prox.total_variation(s * (np.arange(199) % 7)),
+        lambda s: prox.slope(s * np.linspace(1, 0, 200)),
+    ],
+    ids=["variation", "uneven", "slope"],
+)
+def test_a_prox_by_runs_takes_few_rounds(penalty):
+    rng = np.random.default_rng(0)
+    walks = np.cumsum(rng.normal(size=(4, 200)), axis=1)
+    points = np.vstack([walks, walks.round(), np.ones((1, 200)), np.arange(200.0)[None]])
+    solve = jax.vmap(lambda v, strength: penalty(strength).prox(v), (0, None))
+    program, by_scalar_loop = Counted(solve, points, 0.0), jax.jit(solve)
+    for strength in (0.0, 0.1, 3.0, 1e4):
+        found, counts = program(points, strength)
+        np.testing.assert_allclose(found, by_scalar_loop(points, strength), atol=1e-10)
+        assert counts.waits < 30
+    assert all(
+        e.primitive.name != "scan" for e in equations(jax.make_jaxpr(program.named)(points, 0.0))
+    )
 
 
 def test_a_nuclear_step_takes_one_full_svd():
@@ -154,9 +180,7 @@ def test_an_export_keeps_the_precision_of_what_a_cpu_shares_with_an_accelerator(
 def test_a_global_precision_does_not_reach_a_solve():
     with jax.default_matmul_precision("bfloat16"):
         text = for_cuda(lambda X: jaxscl.minimize(user_logistic(X, y), None, jnp.zeros(8)), X)
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products
-    assert all("HIGHEST, HIGHEST" in product for product in products)
+    assert_only_the_metric_is_rough(text)
 
 
 @pytest.mark.parametrize("solver", [jaxscl.prox_gradient, jaxscl.minimize])
@@ -183,7 +207,7 @@ def test_a_thousand_members_hold_only_vectors():
 
 
 def test_the_counter_follows_loops_and_the_accelerators_branch():
-    def fun(w):
+    def fun(w, X):
         def turn(carry):
             return carry[0] + 1, by_device(
                 carry[1], cpu=lambda w: w, accelerator=lambda w: X @ w @ X
@@ -191,13 +215,40 @@ def test_the_counter_follows_loops_and_the_accelerators_branch():
 
         return jax.lax.while_loop(lambda carry: carry[0] < 3, turn, (0, w))[1]
 
-    _, counts = run_and_count(fun, jnp.zeros(8), is_data=lambda shape: shape == X.shape)
+    _, counts = Counted(fun, X[0], X, is_data=lambda shape: shape == X.shape)(X[0], X)
     assert (counts.waits, counts.passes) == (4, 6)
+
+
+LOOP = """
+%product (a: f32[1000,1000]) -> f32[1000,1000] {
+  %a = f32[1000,1000]{1,0} parameter(0)
+  ROOT %b = f32[1000,1000]{1,0} dot(%a, %a), lhs_contracting_dims={1}, operand_precision={highest}
+}
+%body (c: f32[1000,1000]) -> f32[1000,1000] {
+  %c = f32[1000,1000]{1,0} parameter(0)
+  ROOT %d = f32[1000,1000]{1,0} fusion(%c), kind=kCustom, calls=%product
+}
+%test (e: f32[1000,1000]) -> pred[] {
+  ROOT %f = pred[] fusion(), kind=kLoop, calls=%none
+}
+ENTRY %main (g: f32[1000,1000]) -> f32[1000,1000] {
+  %g = f32[1000,1000]{1,0} parameter(0)
+  ROOT %h = f32[1000,1000]{1,0} while(%g), condition=%test, body=%body, op_name="f/body2/while"
+}
+"""
+
+
+def test_the_model_prices_each_turn_of_a_loop():
+    cost = gpu_model.Program(LOOP).cost(np.array([0, 0, 3]))
+    assert cost == pytest.approx((3 + 4, 4, 3 * 2e9 / 45e9 + 4 * (0.0025 + 0.015)))
 
 
 @pytest.mark.slow
 def test_the_device_report_runs(capsys):
-    device.main(["--shape", "200", "10", "--members", "2"])
-    rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if "| `" in line]
+    groups = sweep_jobs.of_strengths(*sweep_jobs.generated(200, 10), 4, group_size=5)
+    assert groups.worst_error(np.zeros((4, 10))) > 0.01
+    with jax.enable_x64(False):
+        device.report([groups, sweep_jobs.bootstraps(200, 10, 4)])
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if "members" in line]
     assert len(rows) == 2
-    assert all(float(row[2]) < 1e-4 for row in rows)
+    assert all(float(row[-3]) < 1e-4 and "not reached" not in row[5] for row in rows)

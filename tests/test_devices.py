@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxscl
 from jaxscl import diagnostics, losses, prox
+from jaxscl.solvers.metric import TURNS
 from tests.problems import SOLVERS, l1_logistic_optimum, logistic, random_classes, user_logistic
 
 X, y = random_classes()
@@ -54,9 +55,7 @@ def test_a_built_in_loss_needs_neither_jit_nor_a_mesh_context():
 @either_mesh
 @either_loss
 @pytest.mark.crossed("kind")
-def test_a_sweep_sharded_over_devices(kind, build, request):
-    if jax.__version_info__ < (0, 11) and kind == AxisType.Explicit and build is user_logistic:
-        request.applymarker(pytest.mark.xfail(reason="JAX cannot batch a `where` of two constants"))
+def test_a_sweep_sharded_over_devices(kind, build):
     mesh, loss = jax.make_mesh((4,), ("sweep",), axis_types=(kind,)), build(X, y)
     with jax.set_mesh(mesh):
         strengths = jax.device_put(0.02 * np.arange(1, 9), P("sweep"))
@@ -65,6 +64,7 @@ def test_a_sweep_sharded_over_devices(kind, build, request):
         )
     assert np.asarray(sweep.converged).all()
     assert np.asarray(sweep.value)[0] == pytest.approx(BEST, rel=1e-8)
+    assert np.all(sweep.stats.num_prox >= TURNS * sweep.num_steps)  # so the metric was shared
     assert sweep.x.addressable_shards[0].data.shape == (2, 8)
 
 

@@ -73,6 +73,18 @@ def test_groups_of_weighted_counts_on_a_list(dtype):
     np.testing.assert_array_equal(solution.x.coef == 0, abs(W.value) < 1e-6)
 
 
+@pytest.mark.has_nan
+def test_a_response_with_huge_counts_sets_no_scale_for_the_others():
+    loss = losses.poisson(X, COUNTS * np.array([1, 1e6, 1]), intercept=True)
+    solution = jaxscl.minimize(loss, history=True, max_steps=50)
+    alone = sm.GLM(COUNTS[:, 0], np.c_[X, np.ones(30)], sm.families.Poisson()).fit().params
+    np.testing.assert_allclose(np.vstack(solution.x)[:, 0], alone, atol=1e-6)
+    values = solution.history.value
+    assert np.isfinite(values).sum() == solution.num_steps
+    assert np.nanmin(values) == pytest.approx(solution.value, rel=1e-6)
+    assert solution.value == pytest.approx(loss(solution.x), rel=1e-12)
+
+
 def own(X, y, **options):
     return losses.linear_model(lambda z, y: jnp.cosh(z - y), X, y, **options)
 

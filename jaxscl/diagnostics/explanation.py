@@ -8,6 +8,7 @@ from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import Structured, structure_of, with_structure
 from jaxscl.losses.survival import CoxModel
 from jaxscl.prox.layout import lay_out
+from jaxscl.solvers import responses
 from jaxscl.solvers.methods.interior import InteriorNewton
 from jaxscl.solvers.plan import Plan, fastest, matrix_of
 from jaxscl.solvers.solve import checked_start
@@ -34,10 +35,13 @@ def explain(loss: Any, prox: Any = None, x0: Any = None) -> str:
     found = "a quadratic, and " * (read._is_quadratic() and not read._has_kinks()) + _found(
         read, structure
     )
-    method = fastest(read, penalty)
+    is_split = responses.are_separate(read, penalty)
+    posed = responses.like_one(read, penalty) if is_split else (read, penalty)
+    method = fastest(*posed)
     lines = {
         "Found": found,
-        "Method": Plan(method, method.default_max_steps).describe(read, penalty),
+        "Method": Plan(method, method.default_max_steps).describe(*posed)
+        + ", for each response" * is_split,
     }
     if (
         structure

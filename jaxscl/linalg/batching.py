@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxscl.capture.internals import as_function, without_arrays
+from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.meshes import on_mesh, varying
 from jaxscl.linalg.trees import select
 
@@ -29,11 +30,29 @@ def _(size: int, batched: list[bool], number: jax.Array) -> tuple[jax.Array, boo
 any_member = batch_max  # of a condition
 
 
+@custom_vmap
+def batch_sum(values: jax.Array, shared: list[jax.Array]) -> jax.Array:
+    """The sum over the members of those enclosing batches in which `shared` is the same for all."""
+    return values
+
+
+@batch_sum.def_vmap
+def _(size: int, batched: list[Any], values: jax.Array, shared: Any) -> tuple[jax.Array, bool]:
+    if any(batched[1]):
+        return batch_sum(values, shared), batched[0]
+    return batch_sum(values.sum(axis=0), shared), False
+
+
+class Pooled:
+    """A pytree of which a batch holds one copy, even in the state of a loop."""
+
+
 def batched_alike(tree: T) -> T:
     """The same tree, all in the batch if any of it is. `vmap` then traces a loop only once."""
-    distinct = {id(leaf): leaf for leaf in jax.tree.leaves(tree)}
+    leaves, structure = jax.tree.flatten(tree, lambda node: isinstance(node, Pooled))
+    distinct = {id(leaf): leaf for leaf in leaves if not isinstance(leaf, Pooled)}
     batched = dict(zip(distinct, _batched_alike(list(distinct.values())), strict=True))
-    return jax.tree.map(lambda leaf: batched[id(leaf)], tree)
+    return jax.tree.unflatten(structure, [batched.get(id(leaf), leaf) for leaf in leaves])
 
 
 def batch_first(array: jax.Array) -> jax.Array:
@@ -71,9 +90,70 @@ def in_turns(fun: Callable[..., T]) -> Callable[..., T]:
     """`fun`, run for one member of a batch after another. Each pays only for its own work."""
 
     def run(*args: Any) -> T:
-        # What `fun` closes over may be in the batch too, so all of it becomes an argument.
-        closed, shapes = jax.make_jaxpr(lambda: fun(*args), return_shape=True)()
-        results = sequential_vmap(as_function(without_arrays(closed)))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results(*closed.consts))
+        flat, inputs, structure = _opened(lambda: fun(*args))
+        return structure.unflatten(sequential_vmap(flat)(*inputs))
 
     return run
+
+
+def unless_batched(alone: Callable[[], T], together: Callable[[], T]) -> T:
+    """`alone()`, or `together()` if anything that they read is in a batch."""
+    one, own, structure = _opened(alone)
+    many, others = _opened(together)[:2]
+    run = custom_vmap(lambda inputs: one(*inputs[0]))
+
+    @run.def_vmap
+    def _(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+        results = jax.vmap(lambda inputs: many(*inputs[1]), axes_of(batched))(inputs)
+        return results, [True] * len(results)
+
+    return structure.unflatten(run((own, others)))
+
+
+def axes_of(batched: list[Any]) -> tuple[Any, ...]:
+    """The `in_axes` for the arguments of a `custom_vmap` rule."""
+    return jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
+
+
+def by_batch(
+    alone: Callable[[], T], together: Callable[[], T], shared: list[jax.Array], least: float
+) -> T:
+    """`together`, on an accelerator or for a batch of at least `least` members that have `shared`
+    in common. Otherwise `alone`, for one member after another."""
+    one, own, structure = _opened(alone)
+    many, others = _opened(together)[:2]
+    chosen = _chooser(lambda a: one(*a[0]), lambda a: many(*a[1]), least)
+    return structure.unflatten(chosen((own, others, shared)))
+
+
+def is_batch(own: jax.Array, shared: list[jax.Array], least: float) -> jax.Array:
+    """Whether `by_batch` would run `together`, for members that differ in the flag `own`."""
+    return any_member(by_batch(lambda: own & False, lambda: own | True, shared, least))
+
+
+def _chooser(alone: Callable[..., Any], together: Callable[..., Any], least: float) -> Any:
+    """`vmap` tells of one batch at a time, so each leaves the choice open for the next."""
+
+    @custom_vmap
+    def run(inputs: Any) -> Any:
+        return (
+            together(inputs) if least <= 1 else by_device(inputs, cpu=alone, accelerator=together)
+        )
+
+    @run.def_vmap
+    def _(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+        outer = _chooser(
+            jax.vmap(sequential_vmap(alone), axes_of(batched)),
+            jax.vmap(together, axes_of(batched)),
+            least if any(batched[0][2]) else least / max(size, 1),
+        )
+        results = outer(inputs)
+        return results, [True] * len(results)
+
+    return run
+
+
+def _opened(fun: Callable[[], Any]) -> tuple[Callable[..., Any], list[Any], Any]:
+    """`fun` as a function of all that it closes over, since that may be in a batch too."""
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)()
+    return as_function(without_arrays(closed)), list(closed.consts), jax.tree.structure(shapes)

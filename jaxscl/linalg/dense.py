@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 
-from jaxscl.linalg.batching import batch_first
-from jaxscl.linalg.design import Design, fold, sketch_length
+from jaxscl.linalg.batching import axes_of, batch_first
+from jaxscl.linalg.design import Design, fold
 from jaxscl.linalg.devices import by_device
-from jaxscl.linalg.listed import ListedDense, skipping_zeros, where_wanted
+from jaxscl.linalg.listed import ListedDense, padded, skipping_zeros, where_wanted
 from jaxscl.linalg.loops import totals
-from jaxscl.linalg.meshes import mesh_of, varying
+from jaxscl.linalg.meshes import mesh_of, summed_over_rows, varying
+from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.rounding import is_worth_shifting
 from jaxscl.linalg.scalars import read
-from jaxscl.linalg.trees import register_variant
+from jaxscl.linalg.trees import register_variant, static
 
 _CACHED = 2**16  # entries that stay in a core's cache
+_LEAST_BLOCK = 64  # columns, for a product of two matrices
 _SQUARED_AT_ONCE = 2**18  # entries, of which a copy costs less than a loop over blocks
 
 
@@ -48,7 +51,7 @@ class Dense(Design):
 
     def _transposed_times(self, rows: jax.Array) -> jax.Array:
         # XLA is many times slower with the operands swapped.
-        return _kept_apart(self.columns @ rows.T).T
+        return jax.lax.optimization_barrier(summed_over_rows(self.columns, rows)).T
 
     def times_few(self, coef: jax.Array) -> jax.Array:
         return skipping_zeros(self._with_column, self, coef)
@@ -70,12 +73,7 @@ class Dense(Design):
         return jax.lax.stop_gradient(self.written_out())
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
-        def at_once(weights: jax.Array) -> jax.Array:
-            return (_shifted(self.columns, self.shift) ** 2 @ weights.T).T
-
-        if self.columns.size <= _SQUARED_AT_ONCE:
-            return at_once(weights)
-        return by_device(weights, cpu=self._squares_in_blocks, accelerator=at_once)
+        return _weighted_squares(self.columns, self.shift, weights)
 
     def some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
         def total(j: Any) -> jax.Array:
@@ -86,30 +84,6 @@ class Dense(Design):
         return where_wanted(
             lambda j: weights @ self.column(j) ** 2, wanted, self.dtype, (len(weights),)
         ).T
-
-    def _squares_in_blocks(self, weights: jax.Array) -> jax.Array:
-        num_rows, size = self.shape
-        # XLA writes the squares out before it sums them, so a long column's are folded first.
-        is_long = weights.ndim == 1 and num_rows > _CACHED // 4 and mesh_of(self) is None
-        length = -(-num_rows // 8) if is_long else num_rows
-        block = min(size, max(_CACHED // length, 1))
-
-        def sums(entries: jax.Array) -> jax.Array:
-            if not is_long:
-                return entries**2 @ weights.T
-            folded = fold(lambda a, b: entries[:, a:b] ** 2 * weights[None, a:b], num_rows, length)
-            return folded @ jnp.ones(length, self.dtype)  # as a `sum`, the fold is slow too
-
-        def visit(index: Any, total: jax.Array) -> jax.Array:
-            whole = self.columns, self.shift
-            part = jax.tree.map(
-                lambda a: jax.lax.dynamic_slice_in_dim(a, index * block, block), whole
-            )
-            squares = sums(_shifted(*part))
-            return jax.lax.dynamic_update_slice_in_dim(total, squares, index * block, 0)
-
-        total = jnp.zeros((size, *weights.shape[:-1]), self.dtype)
-        return jax.lax.fori_loop(0, -(-size // block), visit, varying(total, (self, weights))).T
 
     def squared_row_norms(self) -> jax.Array:
         return jnp.sum(self._entries() ** 2, axis=0)
@@ -131,22 +105,82 @@ class Dense(Design):
         return size <= min(512, self.shape[0] / 2)
 
     def _sketch(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
-        num_rows, length = self.shape[0], sketch_length(*self.shape)
+        num_rows, length = self.shape[0], self.sketch_length()
         sketch = fold(lambda a, b: self.columns[:, a:b] * by_row[None, a:b], num_rows, length)
         ones = fold(lambda a, b: by_row[a:b], num_rows, length)
         return jnp.vstack([sketch * by_column[:, None], ones]).astype(jnp.float32)
 
 
+@custom_vmap
+@full_precision()  # `vmap` may trace it again, outside the solve that set that
+def _weighted_squares(columns: jax.Array, shift: jax.Array | None, weights: jax.Array) -> jax.Array:
+    def at_once() -> jax.Array:
+        return summed_over_rows(weights, _shifted(columns, shift) ** 2)
+
+    if columns.size <= _SQUARED_AT_ONCE:
+        return at_once()
+    return by_device(cpu=lambda: _squares_in_blocks(columns, shift, weights), accelerator=at_once)
+
+
+@_weighted_squares.def_vmap
+@full_precision()
+def _(size: int, batched: list[Any], columns: Any, shift: Any, weights: Any) -> Any:
+    """A batch over one matrix takes matrix products, and no member gets its own copy of it."""
+    if batched[0]:
+        return jax.vmap(_weighted_squares.fun, axes_of(batched))(columns, shift, weights), True
+    if not batched[1]:
+        return _weighted_squares(columns, shift, weights), True
+    weights = weights if batched[2] else weights[None]
+    shift = jnp.expand_dims(shift, range(1, weights.ndim - 1))
+    shifted = weights.sum(axis=-1, keepdims=True) * shift**2
+    total = _weighted_squares(columns, None, weights) + 2 * shift * summed_over_rows(
+        weights, columns
+    )
+    # These terms may cancel. Too low a diagonal only makes a residual look larger.
+    eps = jnp.finfo(total.dtype).eps
+    return jnp.maximum(total + (1 - 8 * eps) * shifted, eps**2 * shifted), True
+
+
+def _squares_in_blocks(columns: jax.Array, shift: Any, weights: jax.Array) -> jax.Array:
+    size, num_rows = columns.shape
+    # XLA writes the squares out before it sums them, so a long column's are folded first.
+    is_long = weights.ndim == 1 and num_rows > _CACHED // 4 and mesh_of(columns) is None
+    length = -(-num_rows // 8) if is_long else num_rows
+    block = min(size, max(_CACHED // length, 1 if weights.ndim == 1 else _LEAST_BLOCK))
+
+    def sums(entries: jax.Array) -> jax.Array:
+        if not is_long:
+            return summed_over_rows(entries**2, weights)
+        folded = fold(lambda a, b: entries[:, a:b] ** 2 * weights[None, a:b], num_rows, length)
+        return folded @ jnp.ones(length, columns.dtype)  # as a `sum`, the fold is slow too
+
+    def visit(index: Any, total: jax.Array) -> jax.Array:
+        part = jax.tree.map(
+            lambda a: jax.lax.dynamic_slice_in_dim(a, index * block, block), (columns, shift)
+        )
+        return jax.lax.dynamic_update_slice_in_dim(total, sums(_shifted(*part)), index * block, 0)
+
+    total = varying(jnp.zeros((size, *weights.shape[:-1]), columns.dtype), (columns, weights))
+    return jnp.moveaxis(jax.lax.fori_loop(0, -(-size // block), visit, total), 0, -1)
+
+
 @register_variant
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plain(Dense):
-    """For products alone. It has no shift and no sums, so it cannot be centred."""
+    """For products alone. It has no shift and no sums, so it cannot be centred.
+
+    A GPU cuts a sum over rows into equal parts, and would pad the matrix for that in every
+    product. So its columns end in a few zeros.
+    """
+
+    num_rows: int = static()
 
     @classmethod
     def of(cls, rows: jax.Array) -> "Plain":
         absent: Any = None
         squares = jnp.sum(rows**2, axis=0) if rows.dtype == jnp.float32 else absent
-        return cls(absent, absent, squares, rows.T)
+        part = min(1 << (len(rows) // 64).bit_length(), 256)  # which adds at most 3%
+        return cls(absent, absent, squares, padded(rows.T, 1 if mesh_of(rows) else part), len(rows))
 
     def squared_column_norms(self) -> jax.Array:
         """Only in float32, where the certificate asks whether they underflow."""
@@ -154,20 +188,20 @@ class Plain(Dense):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.columns.shape[-1], self.columns.shape[-2]
+        return self.num_rows, self.columns.shape[-2]
 
     @property
     def dtype(self) -> Any:
         return self.columns.dtype
 
     def times(self, coef: jax.Array) -> jax.Array:
-        return self._times(coef)
+        return self._times(coef)[..., : self.num_rows]
 
     def transposed_times(self, rows: jax.Array) -> jax.Array:
-        return batch_first(self._transposed_times(rows))
+        return batch_first(self._transposed_times(padded(rows, self.columns.shape[-1])))
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
-        return batch_first(super().weighted_squares(weights))
+        return super().weighted_squares(padded(weights, self.columns.shape[-1]))
 
 
 @functools.partial(jax.jit, static_argnames=("dtype", "is_transposed"))
@@ -194,18 +228,24 @@ class _Moments(NamedTuple):
 
 def _moments(entries: jax.Array) -> _Moments:
     sizes, zero = jnp.where(entries == 0, jnp.inf, jnp.abs(entries)), jnp.zeros((), entries.dtype)
-    if mesh_of(entries) is None:
-        origin = entries[0]
-        steps = entries - origin[None]
-        # A joint reduction is a single pass, with no temporary of the data's size.
-        sums, squares, least = jax.lax.reduce(
+    # Only plain reductions leave sharded rows in place.
+    origin = entries[0] if mesh_of(entries) is None else entries.max(axis=0)
+    steps = entries - origin[None]
+
+    def jointly() -> tuple[jax.Array, ...]:
+        """On a CPU this is a single pass, with no temporary of the data's size."""
+        return jax.lax.reduce(
             (steps, steps**2, sizes),
             (zero, zero, zero + jnp.inf),
             lambda a, b: (a[0] + b[0], a[1] + b[1], jax.lax.min(a[2], b[2])),
             (0,),
         )
-    else:  # only plain reductions leave sharded rows in place
-        origin, least = entries.max(axis=0), sizes.min(axis=0)
-        sums, squares = (jnp.sum((entries - origin[None]) ** power, axis=0) for power in (1, 2))
+
+    def apart() -> tuple[jax.Array, ...]:
+        return steps.sum(axis=0), jnp.sum(steps**2, axis=0), sizes.min(axis=0)
+
+    sums, squares, least = (
+        apart() if mesh_of(entries) else by_device(cpu=jointly, accelerator=apart)
+    )
     mean = sums / len(entries)
     return _Moments(origin, mean, jnp.abs(squares / len(entries) - mean**2), least)

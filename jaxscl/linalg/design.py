@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import is_visible
+from jaxscl.linalg.batching import batch_sum
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.diagonal import fixed_signs
-from jaxscl.linalg.loops import anywhere, inner, sum_of_rows
+from jaxscl.linalg.loops import anywhere, last_sum
+from jaxscl.linalg.meshes import mesh_of, summed_over_rows
+from jaxscl.linalg.precision import rough_precision
 from jaxscl.linalg.rounding import require_sharp
 
 _SMALL_GRAM = 33  # rows
@@ -56,11 +59,11 @@ class Design:
 
     def level(self, coef: jax.Array) -> jax.Array:
         """What the shift adds to every row of X·coef."""
-        return inner(self.shift, coef)[..., None]
+        return last_sum(coef * jnp.broadcast_to(self.shift, coef.shape))[..., None]
 
     def transposed_times(self, rows: jax.Array) -> jax.Array:
         """Xᵀ·rows."""
-        return self._transposed_times(rows) + jnp.tensordot(sum_of_rows(rows), self.shift, 0)
+        return self._transposed_times(rows) + jnp.tensordot(last_sum(rows), self.shift, 0)
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         """The diagonal of Xᵀ·diag(weights)·X."""
@@ -72,7 +75,7 @@ class Design:
 
     def _with_shifted_zeros(self, stored: jax.Array, weights: jax.Array) -> jax.Array:
         """`weighted_squares`, from the sums of `square_beyond_shift` over the stored entries."""
-        shifted = jnp.tensordot(sum_of_rows(weights), self.shift**2, 0)
+        shifted = jnp.tensordot(last_sum(weights), self.shift**2, 0)
         return jnp.maximum(stored + shifted, 4 * jnp.finfo(self.dtype).eps * shifted)
 
     def num_used(self) -> Any:
@@ -103,6 +106,18 @@ class Design:
         shift = jax.lax.stop_gradient(jnp.where(varies, -stored_mean, 0))
         return dataclasses.replace(self, shift=shift), self.shift - shift
 
+    def stored(self) -> list[jax.Array]:
+        """Arrays that are in a batch if and only if S is."""
+        return [self.sums]
+
+    def pool(self, values: jax.Array) -> jax.Array:
+        """The sum over the members of a batch that share S."""
+        return batch_sum(values, self.stored())
+
+    def _at_mean_shift(self, share: jax.Array) -> Self:
+        total = self.pool(jnp.where(share > 0, share * jnp.append(self.shift, 1), 0))
+        return dataclasses.replace(self, shift=total[:-1] / jnp.where(total[-1] > 0, total[-1], 1))
+
     def has_dominant_mean(self, shares: jax.Array | None) -> jax.Array:
         """Whether a column is nearly constant, over rows with weights that sum to one."""
         if shares is None:
@@ -124,7 +139,7 @@ class Design:
                 require_sharp(name, np.spacing(size) / 2, span, self.dtype, remedy)
 
     def take(self, features: jax.Array, count: Any) -> "Design":
-        """As `listed`, but a copy, of a dense matrix."""
+        """As `listed`, but a dense copy."""
         raise NotImplementedError
 
     def listed(self, features: jax.Array, count: jax.Array) -> "Design":
@@ -138,6 +153,12 @@ class Design:
             return jnp.where(is_used, field.at[features].get(mode="promise_in_bounds"), 0)
 
         return of(self.shift), of(self.sums), of(self.squares)
+
+    def sketch_length(self) -> int:
+        """The rows that `gram` folds into. It is then off by about √(columns / length)."""
+        num_rows, size = self.shape
+        num_folds = min(max(num_rows // max(2048, 32 * size), 1), 32)
+        return num_rows if mesh_of(self) else -(-num_rows // num_folds)  # sharded rows stay put
 
     def has_cheap_gram(self, size: int) -> bool:
         """Whether `gram` on this many columns beats the dozen products that it would save."""
@@ -154,7 +175,7 @@ class Design:
         total = jnp.maximum(total, jnp.finfo(self.dtype).tiny)
         units = jnp.sqrt(jnp.where(self.squares > 0, self.squares / num_rows, 1))
         roots = jnp.sqrt(jnp.maximum(weights, 0) / total)
-        if sketch_length(num_rows, size) < num_rows:
+        if self.sketch_length() < num_rows:
             roots = roots * fixed_signs(1, roots)[0]
         gram = self._sketched_gram(roots, 1 / units).astype(self.dtype)
         units, shift = jnp.append(units, 1), jnp.append(self.shift, 0)
@@ -163,10 +184,24 @@ class Design:
         shifted = jnp.outer(shift, by_ones) + jnp.outer(by_ones + by_ones[-1] * shift, shift)
         return total * (ridge * gram * jnp.outer(units, units) + shifted)
 
+    def pooled_gram(self, weights: jax.Array, share: jax.Array) -> jax.Array:
+        """One rough `gram`, whose weights sum to one, for the members of a batch that share S.
+
+        Each counts by its `share`. The mean is of square roots, so that one member's few steep
+        rows cannot dominate it. Each may have centred S in its own way.
+        """
+        total, tiny = last_sum(weights), jnp.finfo(weights.dtype).tiny
+        share = jnp.where((total > 0) & jnp.isfinite(total), share, 0)
+        weights = self.pool(jnp.where(share > 0, share * jnp.sqrt(weights / total), 0)) ** 2
+        with rough_precision():
+            return self._at_mean_shift(share).gram(
+                weights / jnp.maximum(last_sum(weights), tiny), 1.0
+            )
+
     def _sketched_gram(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
         sketch = self._sketch(by_row, by_column)
-        if len(sketch) > _SMALL_GRAM:
-            return jnp.inner(sketch, sketch)
+        if len(sketch) > _SMALL_GRAM or mesh_of(sketch):
+            return summed_over_rows(sketch, sketch)
         # Products with one vector are as fast as a library's, and leave a whole solve native code.
         return by_device(
             sketch,
@@ -199,12 +234,6 @@ def each(product: Callable[[jax.Array], jax.Array], vectors: jax.Array) -> jax.A
     if vectors.ndim == 1:
         return product(vectors)
     return jax.vmap(product, in_axes=1)(vectors.T)  # so that each index moves a contiguous row
-
-
-def sketch_length(num_rows: int, size: int) -> int:
-    """The rows to fold into. The Gram matrix is then off by about √(size / length)."""
-    num_folds = min(max(num_rows // max(2048, 32 * size), 1), 32)
-    return -(-num_rows // num_folds)
 
 
 def fold(piece: Callable[[int, int], jax.Array], num_rows: int, length: int) -> jax.Array:

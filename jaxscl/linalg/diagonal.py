@@ -23,12 +23,12 @@ class Diagonal(NamedTuple):
     num_products: Any = None
 
 
-def as_matrix(product: Product, like: jax.Array) -> jax.Array:
-    """The matrix itself, a few rows at a time so that the product's intermediates stay small."""
+def as_matrix(product: Product, like: jax.Array, block: int = 128) -> jax.Array:
+    """The matrix itself, `block` rows at a time so that the product's intermediates stay small."""
     identity = jnp.eye(like.size, dtype=like.dtype)
-    if like.size <= 128:
+    if like.size <= block:
         return jax.vmap(product)(identity)
-    num_blocks = -(-like.size // 128)
+    num_blocks = -(-like.size // block)
     blocks = jnp.pad(identity, ((0, -like.size % num_blocks), (0, 0)))
     rows = jax.lax.map(jax.vmap(product), blocks.reshape(num_blocks, -1, like.size))
     return rows.reshape(-1, like.size)[: like.size]

@@ -29,10 +29,12 @@ def solve_linearised(
     acceptable: float,
     failed: Any = False,
     is_symmetric: bool = True,
+    inverse: Product | None = None,
 ) -> jax.Array:
     """dx for b = `rhs`. It aims at a relative residual of `goal`, and is NaN far above both.
 
-    J `is_symmetric` if the prox couples only coordinates with equal steps.
+    J `is_symmetric` if the prox couples only coordinates with equal steps. A rough
+    `inverse` of H preconditions the free coordinates.
     """
     eps = jnp.finfo(steps.dtype).eps
 
@@ -43,6 +45,12 @@ def solve_linearised(
         free = jacobian(w)
         return transposed((w - free) / steps + hessian(free))
 
+    def precondition(r: jax.Array) -> jax.Array:
+        if inverse is None:
+            return steps * r
+        free = jacobian(r)
+        return jacobian(inverse(free)) + steps * (r - free)
+
     def solve_symmetric(rhs: jax.Array) -> jax.Array:
         size = jnp.abs(rhs).max()  # divided out, so that squares do not underflow
         rhs = jnp.where(failed | (size == 0), 0, rhs / size)
@@ -51,7 +59,7 @@ def solve_linearised(
         floor = 8 * eps * jnp.sqrt((rhs @ (steps * rhs)) / (free @ (steps * free)))
         target = jnp.fmax(goal, jnp.minimum(floor, 1))
         w, error = conjugate_gradients(
-            symmetric, free, lambda r: steps * r, target, max_steps=min(100 + 20 * rhs.size, 20_000)
+            symmetric, free, precondition, target, max_steps=min(100 + 20 * rhs.size, 20_000)
         )
         # With no solution, the minimiser is not unique or jumps, and it has no derivative.
         is_solved = error <= jnp.maximum(10 * target, acceptable)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxscl.capture.internals import bind, equations
+from jaxscl.capture.internals import bind, equations, opened
 from jaxscl.linalg.meshes import has_explicit_axes, is_in_shard_map
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -54,6 +54,13 @@ def _rewritten(fun: F, evaluate: Callable[[Any, dict[Any, Any]], None]) -> F:
 
 
 def _evaluate_in_stages(jaxpr: Any, values: dict[Any, Any]) -> None:
+    if [eqn.primitive.name for eqn in jaxpr.eqns] == ["jit"]:  # its trace is shared with others
+        (call,), (body, consts) = jaxpr.eqns, opened(jaxpr.eqns[0].params["jaxpr"])
+        inputs = [*consts, *_read(call.invars, values)]
+        inner = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
+        _evaluate_in_stages(body, inner)
+        values.update(zip(call.outvars, _read(body.outvars, inner), strict=True))
+        return
     stages = _schedule(jaxpr)
     for place, eqns in sorted(stages.items()):
         later = _inputs(eqn for other in stages if other > place for eqn in stages[other])

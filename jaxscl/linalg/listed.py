@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxscl.linalg.design import Design, each, fold, sketch_length, square_beyond_shift
+from jaxscl.linalg.design import Design, each, fold, square_beyond_shift
 from jaxscl.linalg.meshes import varying
 from jaxscl.linalg.scalars import Columns, for_range, natively, read, write
 from jaxscl.linalg.trees import register_variant
@@ -28,13 +28,14 @@ def _cut(array: jax.Array, start: Any, size: int) -> jax.Array:
     return lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
 
 
-def _padded(array: jax.Array, block: int) -> jax.Array:
+def padded(array: jax.Array, block: int) -> jax.Array:
+    """With zeros, so that its last axis is a multiple of `block`."""
     return jnp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % block)])
 
 
 def _combined(row: Callable[[Any], jax.Array], coef: jax.Array, count: Any) -> jax.Array:
     """The sum of coef[..., slot] · row(slot) over the first `count` slots."""
-    coef, like = _padded(coef, BLOCK).T, jax.eval_shape(row, np.uint32(0))
+    coef, like = padded(coef, BLOCK).T, jax.eval_shape(row, np.uint32(0))
 
     def add(first: Any, total: jax.Array) -> jax.Array:
         for slot in (first + np.uint32(i) for i in range(_ADDED_AT_ONCE)):
@@ -91,12 +92,12 @@ class ListedDense(Design):
         return read(self.columns, read(self.features, slot)) + read(self.shift, slot)
 
     def _times(self, coef: jax.Array) -> jax.Array:
-        features = _padded(self.features, BLOCK)
+        features = padded(self.features, BLOCK)
         return _combined(lambda slot: read(self.columns, read(features, slot)), coef, self.count)
 
     def _by_column(self, entries: Callable[..., jax.Array], rows: jax.Array) -> jax.Array:
         """The sum over each column of entries(column, shift) · rows."""
-        features, shift = _padded(self.features, BLOCK), _padded(self.shift, BLOCK)
+        features, shift = padded(self.features, BLOCK), padded(self.shift, BLOCK)
 
         def visit(first: Any, sums: jax.Array) -> jax.Array:
             block = self.columns.at[_cut(features, first, BLOCK)].get(mode="promise_in_bounds")
@@ -121,7 +122,7 @@ class ListedDense(Design):
         return self._by_column(lambda block, shift: (block + shift) ** 2, weights)
 
     def _sketched_gram(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
-        (num_rows, size), length, block = self.shape, sketch_length(*self.shape), _GRAM_BLOCK
+        (num_rows, size), length, block = self.shape, self.sketch_length(), _GRAM_BLOCK
         num_blocks = size // block + 1
 
         def add_column(slot: Any, sketch: jax.Array) -> jax.Array:

@@ -20,6 +20,7 @@ T = TypeVar("T")
 _LONGEST_JOINT_SUM = 2048  # terms: it runs in order, which is slow and loses digits
 _FOLDS = (8, 10, 12, 9, 14, 7, 6, 5, 11, 13, 4)  # so a longer one is first cut into such parts
 _LONGEST_PLAIN_SUM = 32  # terms, which XLA sums in one kernel
+_UNROLLED = 4  # turns of a burst, which then share the kernel that counts them
 BURST = 4  # turns of a cheap loop that an accelerator takes before the host tests its bound
 
 
@@ -63,21 +64,6 @@ def _survey(summed: tuple[jax.Array, ...], maximised: tuple[jax.Array, ...]) -> 
     return _reduce(terms, len(summed))
 
 
-def inner(vector: jax.Array | None, values: jax.Array) -> jax.Array:
-    """values @ vector, in one kernel. Unlike `totals` it is differentiable."""
-    if not _is_tree(values):
-        return values.sum(axis=-1) if vector is None else values @ vector
-    # A product with one row would be turned into a sum.
-    row = np.ones((), values.dtype) if vector is None else vector
-    rows = lax.optimization_barrier(jnp.broadcast_to(row, (2, values.shape[-1])))
-    return jnp.inner(rows, values, precision="highest")[0]
-
-
-def sum_of_rows(values: jax.Array) -> jax.Array:
-    """It adds in order, as a product does. Like terms may so lose two digits."""
-    return inner(None, values)
-
-
 @jax.custom_jvp
 def accurate_sum(terms: jax.Array) -> jax.Array:
     """For a value of f, whose last digits tell whether a step gained. It takes two kernels."""
@@ -98,6 +84,11 @@ def column_sums(terms: jax.Array) -> jax.Array:
 
 
 column_sums.defjvps(lambda change, *_: change.sum(axis=0))
+
+
+def last_sum(terms: jax.Array) -> jax.Array:
+    """The sum along the last axis, in one kernel if it is short. It is differentiable."""
+    return column_sums(terms.T).T if _is_tree(terms) else terms.sum(axis=-1)
 
 
 def plain_sum(terms: jax.Array) -> jax.Array:
@@ -168,14 +159,31 @@ def repeat_while(
     So a spare turn does no harm, and an accelerator takes `burst` of them for each wait.
     """
     start = varying(start, start)
+
+    def is_running(state: T) -> jax.Array:
+        return any_member(goes_on(state))
+
     if has_explicit_axes():
-        return lax.while_loop(goes_on, lambda old: on_mesh(advance(old)), on_mesh(start))
-    turn = fused(advance)
-    if burst > 1:
-        once = jax.jit(turn)  # so that both devices share one trace
-        turn = functools.partial(by_device, cpu=once, accelerator=_repeated(once, burst))
-    return lax.while_loop(lambda old: any_member(goes_on(old)), turn, batched_alike(start))
+        return lax.while_loop(is_running, lambda old: on_mesh(advance(old)), on_mesh(start))
+    return lax.while_loop(is_running, fused_on_cpu(advance, burst), batched_alike(start))
 
 
-def _repeated(turn: Callable[[T], T], count: int) -> Callable[[T], T]:
-    return lambda start: lax.scan(lambda old, _: (turn(old), None), start, length=count)[0]
+def fused_on_cpu(fun: Callable[..., T], burst: int = 1) -> Callable[..., T]:
+    """A GPU would launch a copy for each result of a fused kernel, so it gets `fun` as it is."""
+    once = jax.jit(fun)  # so that both devices share one trace
+    plain = once if burst == 1 else _repeated(once, burst, _UNROLLED)
+    return functools.partial(by_device, cpu=fused(once), accelerator=plain)
+
+
+def repeated(turn: Callable[[T], T], start: T, count: int) -> T:
+    """`count` turns. An accelerator would launch a kernel to count each, so it unrolls them."""
+    once = jax.jit(turn)
+    loop = functools.partial(_repeated, once, count)
+    return by_device(varying(start, start), cpu=loop(), accelerator=loop(count))
+
+
+def _repeated(turn: Callable[[T], T], count: int, unroll: int = 1) -> Callable[[T], T]:
+    def advance(old: T, _: None) -> tuple[T, None]:
+        return turn(old), None
+
+    return lambda start: lax.scan(advance, start, length=count, unroll=unroll)[0]

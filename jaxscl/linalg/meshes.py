@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 
@@ -37,8 +38,17 @@ def with_automatic_axes(fun: Callable[..., Any], *args: Any) -> Any:
         return jax.sharding.auto_axes(fun, out_sharding=PartitionSpec())(*args)
 
 
+def summed_over_rows(left: jax.Array, right: jax.Array) -> jax.Array:
+    """`jnp.inner`, whose sum may run along an explicit axis."""
+    kept = None
+    if has_explicit_axes():
+        specs = (jax.typeof(array).sharding.spec for array in (left, right))
+        kept = PartitionSpec(*(axis for spec in specs for axis in spec[:-1]))
+    return jnp.tensordot(left, right, (-1, -1), out_sharding=kept)
+
+
 def has_explicit_axes() -> bool:
-    """Along those, `vmap` cannot batch a joint reduction, or a loop that masks its own members."""
+    """Along those, `vmap` cannot batch a joint reduction, or an array that is off the mesh."""
     return bool(jax.sharding.get_abstract_mesh().explicit_axes)
 
 

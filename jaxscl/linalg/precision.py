@@ -6,6 +6,7 @@ so every product asks for the highest, and the request is withdrawn when lowerin
 """
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -18,9 +19,16 @@ T = TypeVar("T")
 PRECISION_SLOWS_A_CPU = jax.__version_info__ >= (0, 12, 2)
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
     """Keeps accelerators from rounding products to TF32 or bfloat16, whatever the default."""
-    return jax.default_matmul_precision("highest")
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
+def rough_precision() -> contextlib.AbstractContextManager[Any]:
+    """For a metric, whose errors cost steps but cannot reach the answer."""
+    return jax.default_matmul_precision("tensorfloat32")
 
 
 def after_plain_products(arrays: T) -> T:

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl.linalg.design import Design, each, fold, sketch_length, square_beyond_shift
+from jaxscl.linalg.dense import Dense
+from jaxscl.linalg.design import Design, each, fold, square_beyond_shift
 from jaxscl.linalg.devices import by_device, to_device
 from jaxscl.linalg.listed import ListedSparse, skipping_zeros, where_wanted
 from jaxscl.linalg.meshes import varying
@@ -133,18 +134,25 @@ class Sparse(Design):
             self.times(coef) if coef.ndim > 1 else skipping_zeros(self.columns.added_to, self, coef)
         )
 
+    def take(self, features: jax.Array, count: Any) -> Design:
+        size = len(features)
+        slots = jax.lax.iota(jnp.int32, size)
+        places = jnp.full(self.shape[1], size, jnp.int32)  # beyond the block, and so dropped
+        places = places.at[features].set(jnp.where(slots < count, slots, size))[self.owners]
+        block = jnp.zeros((size, self.num_rows), self.dtype)
+        block = block.at[places[:, None], self.rows].add(self.values, mode="drop")
+        return Dense(*self._statistics_of(features, count), block)
+
     def listed(self, features: jax.Array, count: jax.Array) -> Design:
         bounds = self.starts.at[jnp.append(features, features + 1)].get(**_IN_BOUNDS)
         columns = Columns(self.rows, self.values, bounds, len(features), self.num_rows)
         return ListedSparse(*self._statistics_of(features, count), columns, count)
 
     def has_cheap_gram(self, size: int) -> bool:
-        return (
-            size**2 * sketch_length(self.num_rows, size) <= 120 * self.values.size and size <= 512
-        )
+        return size**2 * self.sketch_length() <= 120 * self.values.size and size <= 512
 
     def _sketch(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
-        length = sketch_length(*self.shape)
+        length = self.sketch_length()
 
         def add(total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array) -> Any:
             terms = values * by_row.at[rows].get(**_IN_BOUNDS)

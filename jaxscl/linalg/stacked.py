@@ -73,6 +73,12 @@ class Stacked(Design):
         others = (dataclasses.replace(part, shift=part.shift - mean) for part in self.parts[1:])
         return self.of([first, *others]), mean
 
+    def stored(self) -> list[jax.Array]:
+        return [part.sums for part in self.parts]
+
+    def _at_mean_shift(self, share: jax.Array) -> Self:
+        return self.of([part._at_mean_shift(share) for part in self.parts])
+
     def take(self, features: jax.Array, count: Any) -> Design:
         return self.of([part.take(features, count) for part in self.parts])
 

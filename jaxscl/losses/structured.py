@@ -78,7 +78,9 @@ class Structured(Fitted):
         if centres is not False and matrix.can_centre:
             if scales is not None:
                 centres &= (predictor.split(scales)[1] != 0).all()
-            predictor, mean = centred(predictor, _shares(h, matrix, dtype), centres)
+            predictor, mean = centred(
+                predictor, _shares(h, predictor, jnp.zeros(len(matrix.order), dtype)), centres
+            )
             coordinates = Coordinates(matrix.order, Centring(predictor, mean))
         outer = Autodiff(h, matrix.direct, matrix.has_rows, matrix.is_entrywise)
         return {"h": outer, "predictor": predictor, "coordinates": coordinates}
@@ -92,12 +94,12 @@ def _with_short_sums(op: Op, inputs: list[Any]) -> Sequence[Any]:
     return [accurate_sum(inputs[0].ravel())] if is_total else apply(op, inputs)
 
 
-def _shares(h: Any, matrix: Matrix, dtype: Any) -> jax.Array:
+def _shares(h: Any, predictor: Predictor, zeros: jax.Array) -> jax.Array:
     """Equal weights on the rows that count. One that the loss masks out has no slope."""
-    z = off_zero(jnp.zeros((*matrix.outputs, matrix.num_rows), dtype))
-    slopes = jax.grad(h)(z, jnp.zeros(len(matrix.order), dtype)).reshape(-1, matrix.num_rows)
-    counts = any_member((slopes != 0).any(axis=0) | (slopes == 0).all())
-    return counts.astype(dtype) / counts.sum(dtype=dtype)
+    z = off_zero(jnp.zeros_like(predictor(zeros)))  # sharded as the rows are
+    slopes = jax.grad(h)(z, zeros).reshape(-1, z.shape[-1])
+    counts = any_member((slopes != 0).any(axis=0) | (slopes == 0).all()).astype(z.dtype)
+    return counts / counts.sum()
 
 
 def structure_of(loss: Fitted, is_fresh: bool = False) -> Structure:
@@ -116,14 +118,12 @@ def with_structure(
     """
     if keeps_order and isinstance(loss, Structured):
         return Structured(loss, None)
-    if (
-        type(loss) is not Fitted
-        or not loss.convex
-        or has_explicit_axes()
-        or mesh_of((loss, like, others))
-    ):
+    if type(loss) is not Fitted or not loss.convex:
         return loss
     structure = structure_of(loss)
+    can_be_sharded = structure.matrix and structure.matrix.is_one_array and not keeps_order
+    if not can_be_sharded and (has_explicit_axes() or mesh_of((loss, like, others))):
+        return loss
     if structure.matrix and not keeps_order:
         return Structured(
             loss, lay_out(structure.matrix, loss.data, flat_dtype(like), needs_columns)

@@ -102,7 +102,7 @@ class ColumnHessian(Hessian):
     def _of_direct_term(self, d: jax.Array) -> Any:
         return self.parts(self._blank(), d)[1]
 
-    def _row_diagonal(self) -> jax.Array:
+    def row_diagonal(self) -> jax.Array:
         h = self.curvature
         if h.weights is None:
             return self.among_outputs()[0]
@@ -113,7 +113,7 @@ class ColumnHessian(Hessian):
         h = self.curvature
         if h.weights is not None:
             coupling = jnp.zeros_like(h.weights) if h.coupling is None else h.coupling
-            return self._row_diagonal(), -jnp.inner(h.weights, coupling)
+            return self.row_diagonal(), -jnp.inner(h.weights, coupling)
 
         def probe(output: jax.Array) -> tuple[jax.Array, jax.Array]:
             columns = self.by_row(self._blank().at[output].set(1))
@@ -126,13 +126,13 @@ class ColumnHessian(Hessian):
         h = self.curvature
         if not h.has_rows or h.direct is Direct.GENERAL:
             return None
-        return add_present(self.predictor.squares(self._row_diagonal()), h.ridge)
+        return add_present(self.predictor.squares(self.row_diagonal()), h.ridge)
 
     def diagonal(self, previous: jax.Array, is_first: Any, is_convex: bool) -> Diagonal:
         h = self.curvature
         if not h.has_rows:
             return super().diagonal(previous, is_first, is_convex)
-        rows, direct = self._row_diagonal(), h.ridge
+        rows, direct = self.row_diagonal(), h.ridge
         if h.direct is Direct.GENERAL:  # it may be concave where the whole is not
             direct = estimate_diagonal(self._of_direct_term, previous, is_first, True).entries
         entries = add_present(self.predictor.squares(rows, self.wanted), direct)

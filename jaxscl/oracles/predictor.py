@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.design import Design
-from jaxscl.linalg.loops import anywhere, sum_of_rows
+from jaxscl.linalg.loops import anywhere, last_sum
 from jaxscl.linalg.trees import static
 
 
@@ -53,7 +53,7 @@ class Predictor:
     def join(self, by_feature: jax.Array, by_row: jax.Array) -> jax.Array:
         """A flat vector from a figure for each feature, and for the intercept a sum over rows."""
         flat = by_feature.T.ravel()
-        flat = jnp.append(flat, sum_of_rows(by_row)) if self.has_intercept else flat
+        flat = jnp.append(flat, last_sum(by_row)) if self.has_intercept else flat
         return jnp.pad(flat, (0, self.num_others)) if self.num_others else flat
 
     def scaled(self, x: jax.Array) -> jax.Array:
@@ -82,12 +82,18 @@ class Predictor:
 
     def _some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
         """The guess gives every row the mean weight, and so takes no pass over the data."""
-        design, mean = self.design, jnp.maximum(sum_of_rows(weights), 0) / weights.shape[-1]
+        design, mean = self.design, jnp.maximum(last_sum(weights), 0) / weights.shape[-1]
         guess = jnp.tensordot(mean, design.squared_column_norms(), 0)
         wanted = self.split(wanted)[0].reshape(design.shape[1], -1).any(axis=1)
         exact = functools.partial(design.some_squares, weights, wanted)
         found = jax.lax.cond(anywhere(wanted), exact, lambda: guess)
         return jnp.where(jnp.broadcast_to(wanted, guess.shape), found, guess)
+
+    def pooled_gram(self, weights: jax.Array, share: jax.Array) -> jax.Array:
+        """`Design.pooled_gram` for the features and the intercept, which all outputs share too."""
+        num_rows, size = self.design.shape[0], self.design.shape[1] + self.has_intercept
+        weights = jnp.maximum(weights, 0).reshape(-1, num_rows).sum(axis=0)
+        return self.design.pooled_gram(weights, share)[:size, :size]
 
     def gram(self, weights: jax.Array, total: jax.Array) -> jax.Array:
         """Roughly Aᵀ·diag(weights)·A, for one output. `total` is the sum of the weights."""

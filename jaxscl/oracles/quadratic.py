@@ -1,12 +1,13 @@
 """A quadratic loss, for which one product Hd gives a step's curvature, gradient and value."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import any_member, in_turns
+from jaxscl.linalg.batching import any_member, unless_batched
 from jaxscl.linalg.diagonal import Diagonal, as_matrix, diagonal_of, is_definite
 from jaxscl.linalg.loops import totals
 from jaxscl.oracles.hessian import ColumnHessian, Hessian
@@ -62,22 +63,28 @@ class QuadraticOracle(Oracle):
         _, _, gram, is_blurred = self.constant
         if gram is None:
             image = hessian(d)
+        elif is_blurred is None:
+            image = d @ gram
         else:
             image = jax.lax.cond(is_blurred, lambda: hessian(d), lambda: d @ gram)
         curvature, slope = totals(d * image, d * point.grad)
         return Line(curvature, None, _Change(image, slope))
 
 
-def with_constant_hessian(oracle: Oracle, x: jax.Array, forms_gram: bool) -> QuadraticOracle:
+def with_constant_hessian(
+    oracle: Oracle, x: jax.Array, forms_gram: bool, is_first_order: bool
+) -> QuadraticOracle:
+    """A first-order method would not resolve the directions that a Gram matrix blurs."""
     # Behind the barrier, the compiler does not work out a Hessian of constant inputs by itself.
     zeros, ones = jax.lax.optimization_barrier(
         (jnp.zeros(x.shape, x.dtype), jnp.ones(x.shape, x.dtype))
     )
     hessian, gram, is_blurred = oracle.at(zeros)[1], None, None
     if forms_gram:
-        # If members of a batch differ in H they take turns, lest each hold a copy of the data.
-        gram = in_turns(as_matrix)(hessian, zeros)
-        is_blurred = any_member(~is_definite(gram))
+        # Members that differ in H take one product at a time, lest each hold a copy of the data.
+        formed = functools.partial(as_matrix, hessian, zeros)
+        gram = unless_batched(formed, functools.partial(formed, block=1))
+        is_blurred = None if is_first_order else any_member(~is_definite(gram))
     has_rows = isinstance(hessian, ColumnHessian) and hessian.curvature.has_rows
     if has_rows or (gram is None and x.size > _EXACT_UP_TO):
         diagonal = oracle.diagonal(hessian, ones, True)

@@ -8,9 +8,11 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxscl._checks import is_traced, require, require_finite, require_nonnegative, require_shape
+from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.trees import size_of
 from jaxscl.prox._shared import as_array, is_bad_size, run_means
 from jaxscl.prox.base import Penalty
+from jaxscl.prox.taut_string import jumps_by_cutting
 
 
 class Slope(Penalty):
@@ -23,7 +25,8 @@ class Slope(Penalty):
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         signs, order = jnp.where(v < 0, -1, jnp.ones_like(v)), _by_size(v)
         shrunk = (signs * v)[order] - step * self.strengths
-        sizes = run_means(shrunk, _pool(stop_gradient(shrunk)))
+        is_first = by_device(stop_gradient(shrunk), cpu=_pool, accelerator=_pool_in_rounds)
+        sizes = run_means(shrunk, is_first)
         # With no penalty there is no kink, so the derivative passes at zero too.
         is_zero = (sizes < 0) | ((sizes == 0) & (self.strengths > 0))
         x = signs * jnp.zeros_like(v).at[order].set(sizes, unique_indices=True)
@@ -38,6 +41,10 @@ class Slope(Penalty):
 
 def _by_size(x: jax.Array) -> jax.Array:
     return jnp.argsort(-jnp.abs(stop_gradient(x)))
+
+
+def _pool_in_rounds(y: jax.Array) -> jax.Array:
+    return jnp.pad(jumps_by_cutting(y, 0, jnp.inf) != 0, (1, 0), constant_values=True)
 
 
 @jax.jit

@@ -9,6 +9,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxscl._checks import require_finite, require_nonnegative
+from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.maps import Differences
 from jaxscl.linalg.trees import static
 from jaxscl.prox._shared import as_array, is_bad_size, root, run_means, shape_of_array
@@ -16,6 +17,7 @@ from jaxscl.prox.axes import EachSlice, as_axis, shape_and_axes
 from jaxscl.prox.base import Inexact, Penalty
 from jaxscl.prox.dual import Split, Term
 from jaxscl.prox.separable import soft_threshold
+from jaxscl.prox.taut_string import jumps_by_cutting
 
 
 class TotalVariation(Penalty):
@@ -114,7 +116,11 @@ class AlongLine(Penalty):
         if len(v) == 1:
             return v
         cut = step * self._by_edge
-        jumps = _jumps(stop_gradient(v), stop_gradient(cut))
+        jumps = by_device(
+            *stop_gradient((v, cut)),
+            cpu=_jumps,
+            accelerator=lambda v, cut: jumps_by_cutting(v, -cut, cut),
+        )
         # Each jump pulls the runs on its two sides together.
         pulled = v + jnp.diff(jnp.pad(cut * jumps, 1))
         return run_means(pulled, jnp.pad((jumps != 0) | (self._by_edge == 0), (1, 0)))

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl._progress import Bar
-from jaxscl.linalg.batching import in_turns
-from jaxscl.linalg.devices import by_device
+from jaxscl.linalg.batching import by_batch
 from jaxscl.linalg.diagonal import scattered
 from jaxscl.linalg.loops import either, repeat_while
 from jaxscl.linalg.trees import select
@@ -63,12 +62,11 @@ def drive(
     """Minimises from x0. `faults` finds those of the inputs."""
     bar = Bar("solve", "step", "residual") if plan.shows_progress else None
     run = functools.partial(_alternate, problem, x0, tol, faults, bar)
-    if (other := plan.method.on_accelerator()) is None:
+    if (sweep := plan.method.for_sweeps()) is None:
         return run(plan)
-    return by_device(
-        cpu=lambda: in_turns(run)(plan),
-        accelerator=lambda: run(dataclasses.replace(plan, method=other)),
-    )
+    predictor: Any = problem.loss.predictor
+    together = functools.partial(run, dataclasses.replace(plan, method=sweep.method))
+    return by_batch(lambda: run(plan), together, predictor.design.stored(), sweep.least_members)
 
 
 def _alternate(

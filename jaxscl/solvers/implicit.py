@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxscl.linalg.cg import Product
 from jaxscl.linalg.complex import as_pairs
 from jaxscl.linalg.fixed_point import solve_linearised
 from jaxscl.linalg.meshes import varying
@@ -22,9 +23,13 @@ from jaxscl.solvers.solution import Solution, Status
 
 # From the problem's inputs, a flat start and a tolerance: a flat solution, with the step T.
 Solve = Callable[[Any, jax.Array, Any], tuple[Solution, Anchor]]
+# From the inputs, a solution, T and whether it failed: a rough inverse of the Hessian, if one pays.
+Invert = Callable[[Any, jax.Array, jax.Array, jax.Array], Product | None]
 
 
-def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem], plan: Plan) -> Solve:
+def with_implicit_derivative(
+    solve: Solve, pose: Callable[[Any], Problem], invert: Invert, plan: Plan
+) -> Solve:
     """Makes `solve` differentiable in its inputs, which `pose` turns into a problem."""
     differentiable = jax.custom_jvp(solve)
 
@@ -66,7 +71,8 @@ def with_implicit_derivative(solve: Solve, pose: Callable[[Any], Problem], plan:
                 steps, left = jax.lax.stop_gradient(anchor.steps), None
                 if plan.differentiates_iterate:
                     left = _slope_left(pose_at(jax.lax.stop_gradient(at)), solution.x, steps)
-                point = _Point(solution.x, steps, failed, left)
+                inverse = invert(*jax.lax.stop_gradient((inputs, solution.x)), steps, failed)
+                point = _Point(solution.x, steps, failed, left, inverse)
                 dx, dvalue = _tangents(pose_at, at, changes, point, tol, solution.value is not None)
         dx, dvalue = dx + spoilt[1:], None if dvalue is None else dvalue + spoilt[0]
         return result, (dataclasses.replace(zero_solution, x=dx, value=dvalue), zero_anchor)
@@ -97,6 +103,7 @@ class _Point(NamedTuple):
     steps: jax.Array
     failed: jax.Array
     slope_left: jax.Array | None  # of F, at a point that is no solution
+    inverse: Product | None
 
     def balanced(self, grad: jax.Array) -> jax.Array:
         return grad if self.slope_left is None else grad - self.slope_left
@@ -135,7 +142,7 @@ def _tangents(
 
 
 def _solve_linearised(problem: Problem, at: _Point, rhs: jax.Array, tol: Any) -> jax.Array:
-    x, steps, failed, _ = at
+    x, steps, failed, _, inverse = at
     point, hessian = problem.loss.at(x)
     pulled = x - steps * at.balanced(point.grad)
     _, jacobian = jax.linearize(lambda v: problem.penalty.prox(v, steps), pulled)
@@ -149,7 +156,9 @@ def _solve_linearised(problem: Problem, at: _Point, rhs: jax.Array, tol: Any) ->
     concavity = problem.loss.concavity(x)
     product = hessian if concavity is None else lambda d: hessian(d) + concavity * d
     steps = after_plain_products(steps)  # in reverse mode, this ends the forward pass
-    return solve_linearised(jacobian, product, steps, rhs, goal, acceptable, failed, is_exact)
+    return solve_linearised(
+        jacobian, product, steps, rhs, goal, acceptable, failed, is_exact, inverse
+    )
 
 
 def _nan_if_failed(failed: jax.Array, changes: Any, x: jax.Array) -> jax.Array:

@@ -115,6 +115,11 @@ def dual_error(penalty: FlatPenalty, x: jax.Array, scale: jax.Array) -> jax.Arra
     return sum(errors[1:], errors[0]) if errors else None
 
 
+def with_dual_error(sizes: Sizes, penalty: FlatPenalty, x: jax.Array) -> Sizes:
+    error = dual_error(penalty, x, sizes.scale)
+    return sizes if error is None else sizes._replace(error=sizes.error + error)
+
+
 def feasible(penalty: FlatPenalty, x: jax.Array) -> tuple[jax.Array, Any]:
     """x, moved to meet the constraints of the multipliers, and whether no point does."""
     if not any(part._constrains() for (part,) in _blocks(penalty).values()):

@@ -6,15 +6,17 @@ import math
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.maps import Differences
 from jaxscl.linalg.meshes import has_explicit_axes, is_in_shard_map, mesh_of
+from jaxscl.linalg.padded import PaddedRows
 from jaxscl.linalg.trees import size_of
 from jaxscl.losses.base import Fitted, Loss
+from jaxscl.losses.family import Responses
 from jaxscl.losses.kinked import KinkedModel
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import Structured, structure_of
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.pieces import band_of, mapped, pieces_of
 from jaxscl.prox.reordered import reordered
-from jaxscl.solvers.methods.base import Method
+from jaxscl.solvers.methods.base import Method, Sweep
 from jaxscl.solvers.methods.bfgs import LimitedBFGS
 from jaxscl.solvers.methods.columns import ColumnNewton
 from jaxscl.solvers.methods.direct import DirectNewton
@@ -24,13 +26,19 @@ from jaxscl.solvers.methods.kronecker import Kronecker
 from jaxscl.solvers.methods.newton import Newton
 from jaxscl.solvers.methods.paper import PaperGradient, PaperNewton
 from jaxscl.solvers.methods.quasi_newton import QuasiNewton
+from jaxscl.solvers.methods.shared import SharedNewton
+from jaxscl.solvers.methods.shared_set import SharedSet
 from jaxscl.solvers.methods.working_set import WorkingSet, shrinks
-from jaxscl.structure.matrix import Matrix
+from jaxscl.structure.matrix import Direct, Matrix
 
 DEFAULT_MEMORY = 10
 _LARGEST_DIRECT, _LARGEST_DIRECT_DATA = 64, 2**20  # coordinates, and entries
 _LARGEST_GRAM = 256  # coordinates: forming it costs about what a product for every 15th does
 _LEAST_BANDED, _LARGEST_IMAGE, _LARGEST_DENSE = 48, 100, 1_200  # coordinates
+_LEAST_SET, _SET_PER_ROW, _LARGEST_METRIC = 256, 4, 1024  # features
+# From these on, a CPU shares a metric. Fewer members gain little, and folds on a path nothing.
+_LEAST_MEMBERS, _FEATURES_PER_MEMBER = 12, 32
+_LARGEST_BLOCK = 2**28  # entries, into which a sparse matrix's columns are gathered
 MOST_FEATURES, MOST_ENTRIES = 5_000, 250_000_000  # of the data of a loss with kinks
 _WIDEST_BAND, _MOST_WORK = 24, 1e10  # entries in a row of a factor, and products to form one
 
@@ -88,7 +96,11 @@ def fastest(loss: Loss, penalty: FlatPenalty) -> Method:
     ):
         return DirectNewton()
     if model := kronecker(loss, penalty, DEFAULT_MEMORY):
-        return QuasiNewton(model)
+        # Outputs that only the penalty couples share a metric as the members of a sweep do.
+        shared = for_sweeps(loss, penalty).method
+        return (
+            shared if _is_entrywise(loss) and type(shared) is SharedNewton else QuasiNewton(model)
+        )
     return newton(loss, penalty)
 
 
@@ -133,7 +145,34 @@ def newton(loss: Loss, penalty: FlatPenalty) -> Method:
     if _design_of(loss) is None or not penalty.is_exact:
         return Newton()
     # On a mesh, listing columns or taking turns would move data between devices.
-    return WorkingSet() if mesh_of((loss, penalty)) is None else ColumnNewton()
+    sweep = for_sweeps(loss, penalty)
+    return WorkingSet(sweep) if mesh_of((loss, penalty)) is None else sweep.method
+
+
+def for_sweeps(loss: Loss, penalty: FlatPenalty) -> Sweep:
+    """The shared metric: on all columns if it can hold them, and else on a working set."""
+    design, matrix = _design_of(loss), matrix_of(loss)
+    assert design is not None
+    num_rows, num_features = design.shape
+    # Without convexity the metric would choose a stationary point, and so members would interact.
+    is_suited = penalty.is_convex and not isinstance(design, PaddedRows)
+    if matrix:  # rows and a ridge must make up its Hessian
+        is_suited &= matrix.has_rows and matrix.direct is not Direct.GENERAL
+        is_suited &= not matrix.num_others
+        is_suited &= penalty.is_separable or not matrix.sums[0].is_scaled
+    size = _LARGEST_METRIC
+    if shrinks := _shrinks(loss, penalty):
+        size = min(size, max(_LEAST_SET, _SET_PER_ROW * num_rows))
+    if not design.is_dense:
+        size = min(size, _LARGEST_BLOCK // num_rows)
+    if not is_suited or (size < num_features and not (shrinks and size >= _LEAST_SET)):
+        return Sweep(ColumnNewton(), math.inf)
+    if size < num_features or not design.is_dense:
+        return Sweep(SharedSet(min(size, num_features)), math.inf)
+    # On wide data, a CPU is faster on each member's own few columns.
+    is_tall = num_rows >= num_features / 2
+    least = max(_LEAST_MEMBERS, num_features / _FEATURES_PER_MEMBER) if is_tall else math.inf
+    return Sweep(SharedNewton(), least)
 
 
 def limited_bfgs(loss: Loss, penalty: FlatPenalty, memory: int) -> Method:
@@ -152,7 +191,7 @@ def kronecker(loss: Loss, penalty: FlatPenalty, memory: int) -> Kronecker | None
     if not (design and outputs and penalty.is_exact) or mesh_of((loss, penalty)) is not None:
         return None
     is_cheap = design.has_cheap_gram(design.shape[1])
-    return Kronecker(memory, outputs[0], loss._is_quadratic()) if is_cheap else None
+    return Kronecker(memory, outputs[0]) if is_cheap else None
 
 
 def matrix_of(loss: Loss) -> Matrix | None:
@@ -163,6 +202,12 @@ def in_matrix_order(penalty: FlatPenalty, matrix: Matrix) -> FlatPenalty:
     """The penalty on the coefficients, on the intercept, and on any other coordinates."""
     sizes = matrix.num_features * matrix.width, matrix.has_intercept * matrix.width
     return reordered(penalty, matrix.order, (*sizes, matrix.num_others))
+
+
+def _is_entrywise(loss: Loss) -> bool:
+    if matrix := matrix_of(loss):
+        return matrix.is_entrywise
+    return isinstance(loss, LinearModel) and isinstance(loss.family, Responses)
 
 
 def _shrinks(loss: Loss, penalty: FlatPenalty) -> bool:

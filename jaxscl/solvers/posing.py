@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.cg import Product
 from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.maps import ArrayMap
 from jaxscl.linalg.meshes import varying, with_automatic_axes
@@ -28,7 +29,10 @@ from jaxscl.solvers import inexact
 from jaxscl.solvers.certificate.decision import Findings
 from jaxscl.solvers.driver import Anchor, drive
 from jaxscl.solvers.implicit import with_implicit_derivative
+from jaxscl.solvers.methods.gradient import Gradient
 from jaxscl.solvers.methods.interior import InteriorNewton
+from jaxscl.solvers.methods.shared import SharedNewton
+from jaxscl.solvers.metric import rough_inverse
 from jaxscl.solvers.plan import Plan, in_matrix_order
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.residual import Tolerance
@@ -63,11 +67,23 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
             problem = _as_read(inputs[0], problem, like)
             coordinates = problem.loss.coordinates
         if plan.has_constant_hessian(*inputs):
-            oracle = with_constant_hessian(problem.loss, start, plan.forms_gram(*inputs))
+            oracle = with_constant_hessian(
+                problem.loss, start, plan.forms_gram(*inputs), isinstance(plan.method, Gradient)
+            )
             problem = problem._replace(loss=oracle)
         solution, anchor = drive(plan, problem, coordinates.from_user(start), tol, faults)
         solution = dataclasses.replace(solution, x=coordinates.to_user(solution.x))
         return solution, anchor._replace(steps=coordinates.unordered(anchor.steps))
+
+    def invert(inputs: Inputs, x: jax.Array, steps: jax.Array, failed: jax.Array) -> Product | None:
+        sweep = plan.method.for_sweeps()
+        if sweep is None or type(sweep.method) is not SharedNewton:
+            return None
+        problem, coordinates = pose(inputs), Coordinates()
+        if isinstance(inputs[0], Structured):
+            problem = _as_read(inputs[0], problem, like)
+            coordinates = problem.loss.coordinates
+        return rough_inverse(problem, coordinates, x, steps, ~failed, sweep.least_members)
 
     if plan.guesses_start:
         x0 = varying(jax.lax.stop_gradient(loss)._first_guess(x0), x0)
@@ -76,7 +92,7 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
         penalty = _as_polyhedral(loss, penalty, like, centres, plan.method)
     coordinates = pose((loss, penalty)).loss.coordinates
     start = coordinates.from_user(ravel(x0))
-    solution, _ = with_implicit_derivative(run, pose, plan)((loss, penalty), start, tol)
+    solution, _ = with_implicit_derivative(run, pose, invert, plan)((loss, penalty), start, tol)
     return dataclasses.replace(solution, x=unraveller(like)(coordinates.to_user(solution.x)))
 
 

@@ -124,13 +124,10 @@ def _terms(penalty: FlatPenalty, x: jax.Array) -> jax.Array:
 
 
 def measure_roughly(
-    penalty: FlatPenalty, point: Point, diagonal: jax.Array, mapping: jax.Array, old: Sizes
+    penalty: FlatPenalty, point: Point, diagonal: jax.Array, error: jax.Array, old: Sizes
 ) -> Sizes:
     """The `old` sizes with a new objective, scale and error, and no care for a scale near zero."""
-    x = point.x
-    length, value, error = totals(
-        diagonal * x * x, _terms(penalty, x), mapping * (mapping / diagonal)
-    )
+    length, value = totals(diagonal * point.x * point.x, _terms(penalty, point.x))
     objective = point.value + value
     scale = _scale(penalty, point, diagonal, jnp.abs(objective), length, value)
     return old._replace(objective=objective, scale=scale, error=error)

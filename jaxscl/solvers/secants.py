@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxscl.linalg.loops import totals
 from jaxscl.linalg.trees import select
 
+Terms = tuple[jax.Array, jax.Array, jax.Array]
+
 
 class Secant(NamedTuple):
     """The curvature along a secant pair: a step s, and the change y of the gradient over it."""
@@ -17,8 +19,15 @@ class Secant(NamedTuple):
 
     @classmethod
     def of(cls, s: jax.Array, y: jax.Array, diagonal: jax.Array) -> "Secant":
+        return cls.of_sums(*totals(*cls.terms(s, y, diagonal, 1 / diagonal)))
+
+    @staticmethod
+    def terms(s: jax.Array, y: jax.Array, diagonal: jax.Array, inverse: jax.Array) -> Terms:
         y = jnp.where(s != 0, y, 0.0)  # a coordinate that the penalty holds still has no say
-        bend, length, change = totals(s * y, diagonal * s * s, y * (y / diagonal))
+        return s * y, diagonal * s * s, y * (y * inverse)
+
+    @classmethod
+    def of_sums(cls, bend: jax.Array, length: jax.Array, change: jax.Array) -> "Secant":
         return cls(bend / length, change / bend)
 
     def next_level(self, level: jax.Array, wanted: jax.Array, kept: Any = 1e-6) -> jax.Array:

@@ -20,7 +20,7 @@ from jaxscl.losses.structured import with_structure
 from jaxscl.prox.base import NO_POINT
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
-from jaxscl.solvers import posing
+from jaxscl.solvers import posing, responses
 from jaxscl.solvers.methods.base import Method
 from jaxscl.solvers.methods.interior import InteriorNewton
 from jaxscl.solvers.plan import MOST_ENTRIES, MOST_FEATURES, Plan
@@ -99,13 +99,16 @@ def solve(
         raise ValueError('`step="paper"` needs a convex loss and penalty. Use `step="auto"`.')
 
     def run(loss: Loss) -> Solution:
-        method = choose if isinstance(choose, Method) else choose(loss, penalty)
+        is_split = keywords.step != "paper" and responses.are_separate(loss, penalty)
+        posed = responses.like_one(loss, penalty) if is_split else (loss, penalty)
+        method = choose if isinstance(choose, Method) else choose(*posed)
         if loss._has_kinks() and not isinstance(method, InteriorNewton):
             raise ValueError(_KINKS)
         plan = keywords.plan(method, has_start=x0 is not None)
         tol = keywords.tolerance(flat_dtype(start))
         with padding_allowed(plan.keeps_history):
-            return run_compiled(posing.minimize, loss, penalty, start, tol, plan=plan)
+            minimize = responses.minimize if is_split else posing.minimize
+            return run_compiled(minimize, loss, penalty, start, tol, plan=plan)
 
     if keywords.step == "paper":
         solution = run(fitted)

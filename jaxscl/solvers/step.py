@@ -8,6 +8,7 @@ For every α in (0, 1],
 The analytic step α* minimises this bound, which then promises at least α*·decrease / 2.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,7 @@ from jaxscl.oracles.oracle import Line, Oracle, Point
 NEARLY_FULL = 0.7  # such a step is made full: exact zeros are worth a little of the decrease
 _CUT, _DEEPEST_CUT = 0.5, 0.1  # the most and the least that is left of a step that failed
 _WALL = 100  # times the first slope: a step that ends on a steeper one has gone too far
-_MAX_TRIALS = 44  # enough to cut a step by 1e300
+MAX_TRIALS = 44  # enough to cut a step by 1e300
 
 
 class Trial(NamedTuple):
@@ -83,12 +84,24 @@ def take(loss: Oracle, start: Point, trial: Trial) -> tuple[Point, Hessian]:
     return loss.moved(start, trial.line, trial.step_size, x)
 
 
+def chord_terms(loss: Oracle, start: Point, end: Point) -> tuple[jax.Array, ...]:
+    """Their sums are the slope along a step and its change, which a quadratic does not need."""
+    s = end.x - start.x
+    return () if loss.is_quadratic else (start.grad * s, (end.grad - start.grad) * s)
+
+
 def judge(
-    loss: Oracle, start: Point, end: Point, trial: Trial, noise: jax.Array
+    loss: Oracle,
+    start: Point,
+    end: Point,
+    trial: Trial,
+    noise: jax.Array,
+    chord: Sequence[jax.Array] = (),
 ) -> tuple[Verdict, Trial]:
     """Keeps a trial if F fell by half of what the analytic step promises. Also a shorter one.
 
-    `noise` is the size of the rounding errors in f.
+    `noise` is the size of the rounding errors in f. `chord` holds the sums of `chord_terms`, if the
+    caller took them along with its own.
     """
     _, step_size, decrease, floor, line = trial
     pull, eps = step_size * decrease, jnp.finfo(step_size.dtype).eps
@@ -98,8 +111,7 @@ def judge(
     else:
         # How far f rose above its tangent. By convexity that lies between 0 and `bend`, and it is
         # half of `bend` on a parabola. Near the solution only `bend` is clear of rounding errors.
-        s = end.x - start.x
-        slope, bend = totals(start.grad * s, (end.grad - start.grad) * s)
+        slope, bend = chord or totals(*chord_terms(loss, start, end))
         rise = end.value - start.value - slope
         half, is_sound = 0.5 * bend, jnp.isfinite(rise + bend)
         excess = jnp.where(jnp.abs(rise - half) <= noise, half, rise)
@@ -156,6 +168,6 @@ def search(
 
     first = (
         jnp.where(is_wanted, trial.step_size, 0),
-        jnp.where(is_wanted, jnp.int32(_MAX_TRIALS), -1),
+        jnp.where(is_wanted, jnp.int32(MAX_TRIALS), -1),
     )
     return repeat_while(lambda carry: carry[2] >= 0, attempt, (stay, *first))[0]

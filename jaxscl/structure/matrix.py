@@ -40,6 +40,12 @@ class Matrix:
         return sum(total.lead.num_rows for total in self.sums)
 
     @property
+    def is_one_array(self) -> bool:
+        """Whether its rows are those of dense arrays, side by side."""
+        products = [block.term.product for block in self.sums[0].blocks]
+        return len(self.sums) == 1 and all(not a or a.is_dense for a in products)
+
+    @property
     def has_intercept(self) -> bool:
         return self.sums[0].intercept is not None
 

@@ -106,9 +106,11 @@ def _loss(root: Any) -> Loss:
 
 def _paths(roots: Any, penalty: Hoisted, strengths: Any, tol: Any, method: Method) -> Solution:
     solve, zeros = method.bind(tol), np.zeros(roots.shape[1] - 1)
-    return jax.lax.map(
-        lambda root: walk(solve, _loss(root), penalty, strengths, zeros, None), roots
-    )
+
+    def path(root: jax.Array) -> Solution:
+        return walk(solve, _loss(root), penalty, strengths, zeros, method.batch_size)
+
+    return jax.lax.map(path, roots) if method.batch_size == 1 else jax.vmap(path)(roots)
 
 
 def _factors(x: np.ndarray, means: np.ndarray) -> np.ndarray:

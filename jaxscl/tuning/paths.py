@@ -61,9 +61,8 @@ def path(
     given, x0 = x0, checked_start(loss, x0)
     strengths = checked_strengths(strengths, flat_dtype(x0))
     tol, method = split_options(solver, options, progress)
-    if batch_size is None:
-        batch_size = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
-    method = method._replace(batch_size=as_count("batch_size", batch_size, least=1))
+    if batch_size is not None:
+        method = method._replace(batch_size=as_count("batch_size", batch_size, least=1))
     fitted, family = loss._fit(x0), penalty_family(penalty, strengths, loss, x0)
     if options.get("step") != "paper":  # here, so that the matrix is laid out once for all solves
         fitted = with_structure(
@@ -81,7 +80,7 @@ class Method(NamedTuple):
     solver: Callable[..., Solution]
     options: tuple[tuple[str, Any], ...]
     shows_progress: bool
-    batch_size: int = 1
+    batch_size: int  # of strengths
 
     def bind(self, tol: Any) -> Callable[..., Solution]:
         return functools.partial(self.solver, tol=tol, **dict(self.options))
@@ -94,7 +93,8 @@ def split_options(solver: Any, options: dict[str, Any], progress: bool) -> tuple
     """`tol`, which may be traced, and the rest."""
     require_nonnegative("tol", options.get("tol"))
     others = tuple(item for item in options.items() if item[0] != "tol")
-    return options.get("tol"), Method(solver, others, progress)
+    batch_size = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+    return options.get("tol"), Method(solver, others, progress, batch_size)
 
 
 def checked_strengths(strengths: Any, dtype: Any) -> Any:
@@ -133,41 +133,56 @@ def walk(
     penalty: Hoisted,
     strengths: jax.Array,
     x0: Any,
-    bar: Bar | None,
-    num_done: Any = 0,
-    batch_size: int = 1,
+    batch_size: int,
+    show: Callable[[jax.Array, jax.Array], None] | None = None,
+    starts: Any = None,
 ) -> Solution:
-    """The solves of a path. `bar` has counted `num_done` others already."""
+    """The solves of a path. `show` is told how many are done, and the last strength.
 
+    Given `starts`, with one for each strength, no solve starts from another.
+    """
     count, batch_size = len(strengths), min(batch_size, len(strengths))
     # Any other loss may have a domain, which a start beyond the last solution could leave.
     leads = batch_size == 1 and isinstance(loss, LinearModel) and loss.family.is_proven
     leads = leads and laid_out(penalty).is_convex  # or else solutions jump
 
-    def solve_batch(strengths: jax.Array, start: Any) -> Solution:
-        if batch_size == 1:  # this compiles a smaller program
-            return jax.tree.map(lambda a: a[None], solve(loss, penalty(strengths[0]), start))
-        return jax.vmap(lambda strength: solve(loss, penalty(strength), start))(strengths)
+    def solve_one(strength: jax.Array, place: jax.Array, start: Any) -> Solution:
+        start = start if starts is None else jax.tree.map(lambda a: a[place], starts)
+        return solve(loss, penalty(strength), start)
 
     def advance(known: tuple[Any, Any], batch: tuple[jax.Array, ...]) -> tuple[Any, Solution]:
-        (before, start), (done, strengths, ratio) = known, batch
+        (before, start), (done, strengths, places, ratio) = known, batch
         ahead = jax.tree.map(functools.partial(_ahead, ratio), before, start) if leads else start
-        solutions = solve_batch(strengths, ahead)
-        if bar:
-            bar.show(done, strengths[-1], is_last=done == bar.options["total"])
+        if batch_size == 1:  # this compiles a smaller program
+            solutions = jax.tree.map(lambda a: a[None], solve_one(strengths[0], places[0], ahead))
+        else:
+            solutions = jax.vmap(solve_one, (0, 0, None))(strengths, places, ahead)
+        if show:
+            show(done, strengths[-1])
         x, status = jax.tree.map(lambda a: a[-1], (solutions.x, solutions.status))
-        is_usable = jnp.isfinite(ravel(x)).all() & (status <= Status.STALLED)
-        return jax.lax.stop_gradient((start, select(is_usable, x, start))), solutions
+        return jax.lax.stop_gradient((start, as_start(x, status, start))), solutions
 
     order = jnp.argsort(-jax.lax.stop_gradient(strengths))
-    # The last batch is filled up with repeats.
-    places = np.minimum(np.arange(count + -count % batch_size), count - 1).reshape(-1, batch_size)
-    start = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), x0)
-    ordered = jnp.asarray(strengths)[order][places]
-    batches = num_done + jnp.asarray(places[:, -1] + 1), ordered, _ratios(ordered[:, 0])
+    ranks, start = in_batches(count, batch_size), jax.tree.map(_with_strong_type, x0)
+    ordered = jnp.asarray(strengths)[order[ranks]]
+    batches = jnp.asarray(ranks[:, -1] + 1), ordered, order[ranks], _ratios(ordered[:, 0])
     _, solutions = jax.lax.scan(advance, jax.lax.stop_gradient((start, start)), batches)
     batch, member = jnp.divmod(jnp.argsort(order), batch_size)
     return jax.tree.map(lambda leaf: leaf[batch, member], solutions)
+
+
+def in_batches(count: int, batch_size: int) -> np.ndarray:
+    """The numbers below `count`, in rows of `batch_size`. The last is filled up with repeats."""
+    return np.minimum(np.arange(count + -count % batch_size), count - 1).reshape(-1, batch_size)
+
+
+def as_start(x: Any, status: jax.Array, otherwise: Any) -> Any:
+    """The end of a solve, unless that ran away."""
+    return select(jnp.isfinite(ravel(x)).all() & (status <= Status.STALLED), x, otherwise)
+
+
+def _with_strong_type(leaf: Any) -> jax.Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))
 
 
 def _ratios(strengths: jax.Array) -> jax.Array:
@@ -188,4 +203,12 @@ def _path(
     loss: Loss, penalty: Hoisted, strengths: Any, x0: Any, tol: Any, method: Method
 ) -> Solution:
     bar = method.bar("path", len(strengths))
-    return walk(method.bind(tol), loss, penalty, strengths, x0, bar, batch_size=method.batch_size)
+    return walk(
+        method.bind(tol),
+        loss,
+        penalty,
+        strengths,
+        x0,
+        method.batch_size,
+        bar.count if bar else None,
+    )

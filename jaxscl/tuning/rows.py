@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl.linalg.bisection import least_point
+from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.trees import flat_dtype, register_variant
 from jaxscl.losses.base import Fitted, Loss
 from jaxscl.losses.linear import LinearModel
@@ -20,6 +22,12 @@ from jaxscl.structure.weighting import hidden_rows, weighted
 
 Scores = tuple[jax.Array, jax.Array | None]  # of each point, and the least that any could have
 Scorer = Callable[[jax.Array, jax.Array, Any], Scores]  # from a fold's two weights, and points
+
+
+def at_each(fun: Callable[[Any], jax.Array], points: Any) -> jax.Array:
+    """`fun` at each point of a path: one by one on a CPU, to stay in its cache."""
+    in_turn = functools.partial(jax.lax.map, jax.jit(fun))
+    return by_device(points, cpu=in_turn, accelerator=functools.partial(in_turn, batch_size=32))
 
 
 @register_variant
@@ -51,7 +59,7 @@ class Rows:
     def scorer(self, like: Any) -> Scorer:
         def score(train: jax.Array, test: jax.Array, points: Any) -> Scores:
             held_out = self.to_train(test)
-            return jax.lax.map(held_out, points), held_out.least_loss()
+            return at_each(held_out, points), held_out.least_loss()
 
         return score
 
@@ -67,7 +75,7 @@ class RiskRows(Rows):
             others = jnp.where(self.to_train(test).says_nothing(), train, 0)
             whole, part = self.to_train(test + others), self.to_train(train)
             ratio = others.sum() / test.sum()
-            scores = jax.lax.map(lambda x: (1 + ratio) * whole(x) - ratio * part(x), points)
+            scores = at_each(lambda x: (1 + ratio) * whole(x) - ratio * part(x), points)
             return scores, (1 + ratio) * whole.least_loss() - ratio * part.least_loss()
 
         return score
@@ -116,7 +124,7 @@ class _ReadRows(Rows):
         saturated = self._saturated(like)
 
         def score(train: jax.Array, test: jax.Array, points: Any) -> Scores:
-            scores = jax.lax.map(self._with(test / test.mean(), 0), points)
+            scores = at_each(self._with(test / test.mean(), 0), points)
             if saturated is None:
                 return scores, None
             # NumPy works out `y @ y` before the loss is traced. Such a constant is known by making

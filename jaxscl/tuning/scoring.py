@@ -56,7 +56,7 @@ def apply_score(
             return xp.average(values, weights=shares)
 
         if xp is jnp and len(rows):
-            return jnp.where(is_solved, jax.lax.map(mean_score, predictions), jnp.nan)
+            return jnp.where(is_solved, jax.vmap(mean_score)(predictions), jnp.nan)
         pairs = zip(predictions, is_solved, strict=True)
         scores = [mean_score(z) if len(rows) and flag else np.nan for z, flag in pairs]
         return np.array(scores, predictions.dtype)

@@ -1,6 +1,8 @@
 """Cross-validation of a penalty's strength."""
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,9 +20,21 @@ from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution, Status
 from jaxscl.solvers.solve import checked_start, padding_allowed, report
 from jaxscl.tuning.folds import fold_counts
-from jaxscl.tuning.paths import Method, checked_strengths, penalty_family, split_options, walk
-from jaxscl.tuning.rows import Rows, rows_of
+from jaxscl.tuning.paths import (
+    Method,
+    as_start,
+    checked_strengths,
+    in_batches,
+    laid_out,
+    penalty_family,
+    split_options,
+    walk,
+)
+from jaxscl.tuning.rows import Rows, at_each, rows_of
 from jaxscl.tuning.scoring import Score, apply_score, padded, rows_to_score
+
+_MANY_FOLDS = 16  # from which the fit to all rows is a better start than a fold's own last
+_BATCH_ENTRIES = 2**18  # folds times rows, for each strength of a batch
 
 
 class _Fields(NamedTuple):
@@ -132,7 +146,8 @@ def cross_validate(
 ) -> CrossValidation:
     """Scores each strength by the mean loss on held-out rows, or by a `score` of your own.
 
-    A fold is a set of row weights, so the data is held once and everything compiles once.
+    A fold is a set of row weights, so the data is held once and the folds are one sweep. Many
+    folds, as in leave-one-out, start from the fit to all rows.
 
     Args:
         loss: A linear model from `jaxscl.losses`, or your own sum over the rows of a matrix.
@@ -187,29 +202,53 @@ def _cross_validate(
     if isinstance(rows.loss, LinearModel) and has_free_intercept(penalty(strengths[0]), x0):
         # Far from the origin, rounding the intercept would move every prediction.
         rows = Rows(rows.loss._centred())
-    score = rows.scorer(x0)
+    score, starts = rows.scorer(x0), None
+    along_path = functools.partial(
+        walk, solve, penalty=penalty, strengths=strengths, x0=x0, batch_size=method.batch_size
+    )
+    # Without convexity, a start that has seen the held-out rows would choose the solution.
+    if len(weights) >= _MANY_FOLDS and rows.loss.convex and laid_out(penalty).is_convex:
+        whole = jax.lax.stop_gradient(along_path(rows.loss))
+        starts = jax.vmap(as_start, (0, 0, None))(whole.x, whole.status, x0)
 
-    def score_fold(fold: tuple[Any, ...]) -> tuple[Any, ...]:
-        index, counts, held_out = fold
-        row_weights = jnp.ones_like(counts[0]) if rows.weights is None else rows.weights
-        parts = counts * row_weights[None]
+    def score_fold(fold: jax.Array, first: jax.Array, last: jax.Array) -> tuple[Any, ...]:
+        """One of the batch of folds from `first` to `last`."""
+
+        def show(done: jax.Array, strength: jax.Array) -> None:
+            assert bar
+            bar.count(first * len(strengths) + (last + 1 - first) * done, strength)
+
+        row_weights = jnp.ones_like(weights[0, 0]) if rows.weights is None else rows.weights
+        parts = weights[fold] * row_weights[None]
         is_empty = (parts.sum(axis=1) == 0).any()
         # An empty fold runs on all rows and is discarded, so that no 0 / 0 reaches a gradient.
         train, test = jnp.where(is_empty, row_weights[None], parts)
-        num_done = index * len(strengths)
-        solutions = walk(solve, rows.to_train(train), penalty, strengths, x0, bar, num_done)
-        if held_out is None:
+        solutions = along_path(rows.to_train(train), show=show if bar else None, starts=starts)
+        if tests is None:
             scores, least = score(train, test, solutions.x)
             scores = jnp.where(solutions.converged & ~is_empty, scores, jnp.nan)
         else:
-            scores, least = (
-                jax.lax.map(lambda x: rows.loss.predictions(x, held_out), solutions.x),
-                None,
-            )
+            scores = at_each(lambda x: rows.loss.predictions(x, tests[fold]), solutions.x)
+            least = None
         status = jnp.where(is_empty, Status.INVALID.value, solutions.status)
         to_report = jnp.where(is_empty, Status.CONVERGED.value, solutions.status)
         solutions = dataclasses.replace(solutions, x=None, status=to_report)
         return scores, status, jnp.where(is_empty, 0, parts[1].sum()), least, solutions
 
-    *outcome, solutions = jax.lax.map(score_fold, (jnp.arange(len(weights)), weights, tests))
+    def score_batch(folds: jax.Array) -> Any:
+        if len(folds) == 1:  # this compiles a smaller program
+            return jax.tree.map(lambda a: a[None], score_fold(folds[0], folds[0], folds[0]))
+        return jax.vmap(score_fold, (0, None, None))(folds, folds[0], folds[-1])
+
+    batches = in_batches(len(weights), _folds_at_once(len(weights), rows.count, method.batch_size))
+    results = jax.lax.map(score_batch, batches)
+    *outcome, solutions = jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2)[: len(weights)], results)
     return choose(strengths, *outcome) if tests is None else outcome[:3], solutions
+
+
+def _folds_at_once(num_folds: int, num_rows: int, num_strengths: int) -> int:
+    """Even batches of bounded size. A CPU, which takes one strength at a time, needs many folds."""
+    if num_strengths == 1 and num_folds < _MANY_FOLDS:
+        return 1
+    most = max(_BATCH_ENTRIES * num_strengths // num_rows, _MANY_FOLDS)
+    return math.ceil(num_folds / math.ceil(num_folds / most))

@@ -22,6 +22,7 @@ _MAX_MOVES = 12  # in a row, as x leaves a singularity
 _MAX_FALSE_ALARMS = 3  # an updated gradient is free of the noise in a fresh one, so never sticks
 _HEADWAY = 4  # a run that cut the error by this factor has not stalled, though it gave up
 _FAR_FALL = 1e3  # F fell by the scale over this, so it is worth looking for a ray
+_LEVEL = 0.05  # of the mean slope since the start: with less, F has levelled off
 _AIM = 0.7  # of the goal, for the next run, so that a certificate with a new D agrees
 
 
@@ -77,6 +78,8 @@ def certify(
     is_final = has_stalled | is_last
     sizes = sizes._replace(scale=jnp.where(is_final, residual.last_scale(sizes, gain), sizes.scale))
     is_small = sizes.meets(jnp.where(is_final, tol.value, goal))
+    if not known:
+        is_small &= ~_still_falls(site, tol)
     if site.dual_error is not None:  # that has had its own rounding taken out, row by row
         is_small &= site.dual_error <= tol.value**2 * residual.promised_scale(site.sizes)
 
@@ -119,6 +122,16 @@ def certify(
     return Certificate(site, evidence, exceeds_M_f, aim_of_run, moved, alarms, work)
 
 
+def _still_falls(site: Site, tol: Tolerance) -> jax.Array:
+    """Whether F slopes along the way from the start about as steeply as it has on average.
+
+    It cannot near a minimiser. A solve that runs away inflates the scale, so its residual is small.
+    """
+    objective, path = site.sizes.objective, site.path
+    size = jnp.abs(path.start.ceiling - objective) + jnp.abs(objective)
+    return jnp.abs(path.whole_slope) > (_LEVEL + 10 * tol.value) * size
+
+
 def _underflows(site: Site) -> Any:
     """Whether F slopes along a column too faint for float32, with no penalty to stop it."""
     (loss, penalty), grad = site.problem, site.point.grad
@@ -150,7 +163,7 @@ def _with_proofs(
 
 def _along_path(site: Site, last: Previous) -> tuple[Any, Any, Any]:
     """Whether f curved down since the last point, disagreed with its gradients, or exceeded M_f."""
-    loss, (step, *_, chord) = site.problem.loss, site.path
+    loss, step, chord = site.problem.loss, site.path.step, site.path.chord
     if loss.is_proven or not loss.is_convex:
         return False, False, False
     margin = site.sizes.eps**-0.5 * (site.sizes.noise + last.noise)  # far above any rounding error

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.batching import if_any
-from jaxscl.linalg.fusion import fused
-from jaxscl.linalg.loops import either, survey
+from jaxscl.linalg.loops import either, fused_on_cpu, survey
 from jaxscl.oracles.oracle import Oracle, Point
 from jaxscl.solvers.certificate.decision import Findings
 from jaxscl.solvers.certificate.site import Chord, Site
@@ -45,7 +44,7 @@ def probe(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
 
     is_wanted = either(aim.polishes, aim.is_far, len(names) > 2 and aim.is_near)
     blank = dict.fromkeys(names, is_wanted), site.point.x  # which is False wherever it is used
-    return if_any(is_wanted, lambda: fused(examine)(site.point, aim), blank)
+    return if_any(is_wanted, lambda: fused_on_cpu(examine)(site.point, aim), blank)
 
 
 def _is_smooth(loss: Oracle) -> bool:

@@ -18,8 +18,16 @@ from jaxscl.solvers.problem import Problem, Target, prox_step
 from jaxscl.solvers.residual import Sizes
 
 _FAR = 1e9
+_CLEAR = 20
 _STEEP = 100  # a fall in D by this factor keeps the next run short
 _FIRST_ALLOWANCE = 1e6  # times |f|, which at the start may be far too small
+
+
+class Start(NamedTuple):
+    """Of the solve, which cannot inflate this by running away."""
+
+    x: jax.Array
+    ceiling: jax.Array  # F there, raised well clear of its rounding errors
 
 
 class Previous(NamedTuple):
@@ -30,11 +38,12 @@ class Previous(NamedTuple):
     noise: jax.Array
     error: jax.Array
     diagonal: jax.Array
+    start: Start
 
     @classmethod
     def none(cls, x: jax.Array) -> "Previous":
         nan = jnp.full((), jnp.nan, x.dtype)
-        return cls(Point(x, nan, x), nan, nan, nan, jnp.ones_like(x))
+        return cls(Point(x, nan, x), nan, nan, nan, jnp.ones_like(x), Start(x, nan))
 
 
 class Chord(NamedTuple):
@@ -61,6 +70,8 @@ class Path(NamedTuple):
     has_softened: jax.Array  # whether D fell steeply in some coordinate
     far: jax.Array  # a distance far beyond that, x's entries, and 1
     chord: Chord
+    start: Start
+    whole_slope: jax.Array  # of F, along the way from there
 
 
 class Site(NamedTuple):
@@ -79,7 +90,8 @@ class Site(NamedTuple):
 
     def kept(self) -> Previous:
         sizes, point = self.sizes, self.point._replace(image=None)
-        return Previous(point, sizes.objective, sizes.noise, sizes.error, self.diagonal)
+        measured = sizes.objective, sizes.noise, sizes.error, self.diagonal
+        return Previous(point, *measured, self.path.start)
 
 
 def _where_it_counts(
@@ -111,23 +123,26 @@ def measure_site(
     penalty = inexact.paced(penalty, steps)
     target = prox_step(penalty, x, point.grad, steps)._replace(duals=duals)
     slope = mapping = (x - target.x) / steps
-    if (separable := as_separable(penalty)) is not None:  # this is not lost in a large x
-        slope = separable.least_slope(x, point.grad)
+    is_stray = (target.x == 0) & (x != target.x)
+    if (separable := as_separable(penalty)) is not None:
+        slope = separable.least_slope(x, point.grad)  # this is not lost in a large x
+        is_stray &= x.size * jnp.abs(x) <= steps * jnp.abs(slope)  # a polish is that much shorter
     if not penalty.is_separable:  # a step that is short because it is tied may be lost in x too
         mapping = jnp.abs(mapping) + sizes.eps / 4 * jnp.abs(x) * (1 / steps - diagonal)
 
     step, before = x - last.point.x, last.point.grad
-    error, length, along, bend, stride, largest, has_stray_zero, has_softened = survey(
+    error, length, along, bend, whole_slope, stride, largest, has_stray_zero, has_softened = survey(
         (
             mapping * (mapping / diagonal),
             diagonal * step * step,
             before * step,
             (point.grad - before) * step,
+            slope * (x - last.start.x),
         ),
         (
             jnp.abs(step),
             jnp.abs(x),
-            (target.x == 0) & (x != target.x),
+            is_stray,
             _STEEP * diagonal < last.diagonal,
         ),
     )
@@ -139,6 +154,7 @@ def measure_site(
         target = target._replace(duals=duals._replace(multipliers={0: known}))
         has_stray_zero = jnp.array(False)
     chord, size = Chord(point.value - last.point.value - along, bend), jnp.maximum(stride, largest)
+    ceiling = sizes.objective + _CLEAR * sizes.noise
     path = Path(
         step,
         last.objective - sizes.objective,
@@ -147,6 +163,8 @@ def measure_site(
         has_softened,
         _FAR * jnp.clip(size, 1.0),
         chord,
+        last.start._replace(ceiling=jnp.where(is_first, ceiling, last.start.ceiling)),
+        whole_slope,
     )
     found = estimate, diagonal, steps, target, slope, has_stray_zero, sizes, path, dual_error
     return Site(Problem(loss, penalty), point, hessian, *found)

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl._progress import Bar
-from jaxscl.oracles.hessian import add_present
 from jaxscl.oracles.oracle import Point
-from jaxscl.solvers import inexact, residual
+from jaxscl.solvers import inexact
 from jaxscl.solvers.problem import Problem, Target, prox_step
 from jaxscl.solvers.residual import Sizes
 from jaxscl.solvers.solution import History
@@ -31,34 +30,18 @@ class Task(NamedTuple):
     bar: Bar | None
 
     def gradient_step(
-        self,
-        point: Point,
-        origin: Point,
-        steps: jax.Array,
-        duals: Any,
-        last: Any,
-        is_wanted: Any,
-        is_rough: bool = False,
-    ) -> tuple[Target, Sizes]:
-        """The proximal gradient step from `origin`, and the sizes that it shows at `point`.
+        self, x: jax.Array, origin: Point, steps: jax.Array, duals: Any, last: Any, is_wanted: Any
+    ) -> Target:
+        """The proximal gradient step from `origin`, on the way from x.
 
-        An inexact prox goes on from its `duals`, with an aim that rests on the `last` sizes. If it
-        `is_rough`, only the objective, the scale and the error are measured.
+        An inexact prox goes on from its `duals`, with an aim that rests on the `last` sizes.
         """
         penalty = self.problem.penalty
         if duals is not None:
             aim, v = inexact.aim(last, self.goal), origin.x - steps * origin.grad
-            duals = inexact.refined(penalty, duals, point.x, v, steps, aim, is_wanted)
+            duals = inexact.refined(penalty, duals, x, v, steps, aim, is_wanted)
         penalty = inexact.holding(penalty, duals)
-        target = prox_step(penalty, origin.x, origin.grad, steps)._replace(duals=duals)
-        measured = penalty, point, self.diagonal, (origin.x - target.x) / steps
-        sizes = (
-            residual.measure_roughly(*measured, self.sizes)
-            if is_rough
-            else residual.measure(*measured)
-        )
-        error = add_present(sizes.error, inexact.dual_error(penalty, point.x, sizes.scale))
-        return target, sizes._replace(error=error)
+        return prox_step(penalty, origin.x, origin.grad, steps)._replace(duals=duals)
 
     def show(self, num_steps: jax.Array, sizes: Sizes) -> None:
         if self.bar:
@@ -119,8 +102,8 @@ class Method:
     def describe(self) -> str:
         raise NotImplementedError
 
-    def on_accelerator(self) -> "Method | None":
-        """What runs there, if this method is for a CPU and one member of a batch at a time."""
+    def for_sweeps(self) -> "Sweep | None":
+        """What else may run, if this method is for a CPU and one member of a batch at a time."""
         return None
 
     def screens(self, problem: Problem) -> bool:
@@ -134,3 +117,10 @@ class Method:
     def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
         """Steps until the goal seems met, the budget is spent, or it is stuck."""
         raise NotImplementedError
+
+
+class Sweep(NamedTuple):
+    """A method for a whole batch at once. An accelerator always runs it."""
+
+    method: Method
+    least_members: float  # over one matrix, for which a CPU does too

@@ -15,13 +15,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import BURST, either, repeat_while
+from jaxscl.linalg.loops import BURST, either, repeat_while, totals
 from jaxscl.linalg.trees import select
 from jaxscl.oracles.oracle import Line, Point
 from jaxscl.solvers import inexact, step
 from jaxscl.solvers.methods.base import Method, Run, Task
-from jaxscl.solvers.problem import least_decrease
-from jaxscl.solvers.residual import Sizes
+from jaxscl.solvers.residual import Sizes, measure_roughly
 from jaxscl.solvers.secants import Secant
 from jaxscl.solvers.solution import History
 
@@ -69,7 +68,7 @@ class Gradient(Method):
         watch = task.sizes.error, patience + before
         first = _State(_standing(task, is_live), is_live, before, *watch, task.history)
         shape = self.shape_of_metric(task)
-        turn = functools.partial(_turn, task, shape, 1 / shape, patience)
+        turn = functools.partial(_turn, task, shape, 1 / shape, 1 / task.diagonal, patience)
         end = repeat_while(lambda state: state.is_live, turn, first, 2 * BURST)
         last, work = end.iterate, (end.num_steps - before,) * 3
         ending = last.point.x, end.num_steps, last.is_prox_output, end.num_steps >= end.deadline
@@ -77,15 +76,25 @@ class Gradient(Method):
 
 
 def _turn(
-    task: Task, shape: jax.Array, unit_steps: jax.Array, patience: jax.Array, state: _State
+    task: Task,
+    shape: jax.Array,
+    unit_steps: jax.Array,
+    inverse: jax.Array,
+    patience: jax.Array,
+    state: _State,
 ) -> _State:
     loss, old, step_size = task.problem.loss, state.iterate, state.iterate.trial.step_size
     point, hessian = step.take(loss, old.point, old.trial)
-    verdict, shorter = step.judge(loss, old.point, point, old.trial, task.sizes.noise)
-    is_kept, is_full = verdict.is_kept & state.is_live, step_size == 1
-
     s, y = point.x - old.point.x, point.grad - old.point.grad
-    seen = Secant.of(s - step_size * old.push, y - step_size * old.pull, shape)
+    secant = Secant.terms(s - step_size * old.push, y - step_size * old.pull, shape, unit_steps)
+    sums = totals(*secant, *step.chord_terms(loss, old.point, point))  # in one pass over x
+    verdict, shorter = step.judge(loss, old.point, point, old.trial, task.sizes.noise, sums[3:])
+    seen, is_kept, is_full = (
+        Secant.of_sums(*sums[:3]),
+        verdict.is_kept & state.is_live,
+        step_size == 1,
+    )
+
     # A damped step loses momentum, which a long solve needs more than it needs a low L.
     kept = jnp.where(task.first_step > _LONG_SOLVE, _SLOW_FALL, 1e-6)
     level = inexact.limited(seen.next_level(old.level, seen.high, kept), old.duals)
@@ -94,10 +103,13 @@ def _turn(
     push, pull = weight * s, weight * y
     ahead = point._replace(x=point.x + push, grad=point.grad + pull)
     steps = (1 / level) * unit_steps  # a division for each coordinate would be a kernel of its own
-    target, sizes = task.gradient_step(
-        point, ahead, steps, old.duals, old.sizes, is_kept, is_rough=True
-    )
-    decrease = least_decrease(point.x, point.grad, target)
+    target = task.gradient_step(point.x, ahead, steps, old.duals, old.sizes, is_kept)
+    mapping = level * shape * (ahead.x - target.x)
+    # The second is a lower bound on Δ, which for a plain gradient step is the paper's β².
+    error, decrease = totals(mapping * (mapping * inverse), (mapping - pull) * (point.x - target.x))
+    penalty = inexact.holding(task.problem.penalty, target.duals)
+    sizes = measure_roughly(penalty, point, task.diagonal, error, task.sizes)
+    sizes = inexact.with_dual_error(sizes, penalty, point.x)
     trial = step.long_trial(loss, point, hessian, target.x, decrease, Line())
     new = _Iterate(
         point, is_full, trial, level, weight, push, pull, target.duals, old.sizes and sizes

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.design import sketch_length
 from jaxscl.linalg.fusion import fused
-from jaxscl.linalg.loops import sum_of_rows, totals
+from jaxscl.linalg.loops import last_sum, totals
 from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.oracles.oracle import Point
 from jaxscl.solvers.methods.base import Run, Task
@@ -81,12 +80,12 @@ def _may_be_kept(task: Task, query: Query) -> bool:
 
 
 def _is_cheap(design: Any) -> Any:
-    return design.num_used() <= _CHEAP * design.shape[0] // sketch_length(*design.shape)
+    return design.num_used() <= _CHEAP * design.shape[0] // design.sketch_length()
 
 
 def _refreshed(old: Gram, query: Query, is_stale: Any) -> Gram:
     weights, point = query.hessian.curvature.weights, query.point._replace(image=None)
-    weight = sum_of_rows(weights)
+    weight = last_sum(weights)
 
     def formed() -> jax.Array:
         return query.hessian.predictor.gram(weights, weight)

@@ -14,7 +14,7 @@ from jaxscl.solvers import inexact, step
 from jaxscl.solvers.methods.base import Run, Task
 from jaxscl.solvers.methods.progress import Progress
 from jaxscl.solvers.problem import Target, model_decrease
-from jaxscl.solvers.residual import Sizes, flat_curvature
+from jaxscl.solvers.residual import Sizes, flat_curvature, measure
 from jaxscl.solvers.solution import History
 from jaxscl.solvers.subproblem.query import Query
 
@@ -93,7 +93,10 @@ class Iterate(NamedTuple):
         duals = proposal.target.duals or self.target.duals
         verdict = taken.verdict
         num_prox = proposal.num_prox + 1
-        target, sizes = task.gradient_step(point, point, steps, duals, self.sizes, is_live)
+        target = task.gradient_step(point.x, point, steps, duals, self.sizes, is_live)
+        penalty = inexact.holding(task.problem.penalty, target.duals)
+        sizes = measure(penalty, point, task.diagonal, (point.x - target.x) / steps)
+        sizes = inexact.with_dual_error(sizes, penalty, point.x)
         counts = tuple(map(jnp.add, self.counts, (1, num_prox, proposal.num_hvp)))
         counts, duals = select(is_live, (counts, target.duals), (self.counts, self.target.duals))
         is_done = either(sizes.meets(task.goal), inexact.is_hopeless(duals))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import in_turns, when
+from jaxscl.linalg.batching import when
 from jaxscl.linalg.cg import Product
 from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.solvers.methods.bfgs import LimitedBFGS, Pairs
@@ -30,7 +30,6 @@ class Kronecker(LimitedBFGS):
     """
 
     num_classes: int
-    is_constant: bool = False  # the Hessian, which is then measured once
 
     description = "L-BFGS from a Kronecker product"
     reads_columns = True
@@ -51,10 +50,8 @@ class Kronecker(LimitedBFGS):
 
     def refreshed(self, memory: Pairs, query: Query) -> Pairs:
         def measure() -> tuple[jax.Array, _Factors]:
-            # Members of a batch take turns, lest each hold a weighted copy of the data.
-            features, classes = in_turns(_factorise)(query.hessian)
-            due = jnp.int32(2**30) if self.is_constant else 3 * query.num_steps + 2
-            factors = _Factors(features, classes, due)
+            features, classes = _factorise(query.hessian, is_due)
+            factors = _Factors(features, classes, 3 * query.num_steps + 2)
             last = memory.s[-1:]
             bend = jnp.vdot(last, self.base(memory._replace(factors=factors), last, query.diagonal))
             return jnp.where(bend > 0, 1 / bend, 1), factors
@@ -68,13 +65,12 @@ class Kronecker(LimitedBFGS):
         return super().metric(memory, jnp.outer(jnp.diag(features), jnp.diag(classes)).ravel())
 
 
-def _factorise(hessian: ColumnHessian) -> tuple[jax.Array, jax.Array]:
-    """Two positive definite factors. Rows count in the first by their share of the curvature."""
-    predictor, (variances, classes) = hessian.predictor, hessian.among_outputs()
-    size = predictor.design.shape[1] + predictor.has_intercept
-    shares = variances.sum(axis=0) / jnp.maximum(variances.sum(), jnp.finfo(variances.dtype).tiny)
+def _factorise(hessian: ColumnHessian, counts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two positive definite factors. The members of a batch share the first."""
+    variances, classes = hessian.among_outputs()
+    features = hessian.predictor.pooled_gram(variances, counts.astype(variances.dtype))
     classes = jnp.fill_diagonal(classes, 1.001 * variances.sum(axis=1), inplace=False)
-    return _without_zeros(predictor.design.gram(shares, 1.0)[:size, :size]), _without_zeros(classes)
+    return _without_zeros(features), _without_zeros(classes)
 
 
 def _without_zeros(matrix: jax.Array) -> jax.Array:

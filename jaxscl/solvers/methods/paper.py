@@ -41,7 +41,7 @@ class PaperGradient(gradient.Gradient):
             return old.after(task, gradient.PATIENCE, proposal, taken, 1 / (level * shape)), level
 
         first, point, known = Iterate.at_start(task), task.point, (task.target.duals, task.sizes)
-        target = task.gradient_step(point, point, 1 / shape, *known, first.progress.is_live)[0]
+        target = task.gradient_step(point.x, point, 1 / shape, *known, first.progress.is_live)
         return repeat(task, turn, first._replace(target=target), jnp.ones_like(task.goal))[
             0
         ], memory

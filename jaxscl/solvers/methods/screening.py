@@ -58,7 +58,9 @@ class Ranking(NamedTuple):
         return scores.astype(jnp.float32)  # `top_k` is fast only in float32
 
 
-def run_on(features: jax.Array, count: Any, design: Design, method: Method, task: Task) -> Run:
+def run_on(
+    features: jax.Array, count: Any, design: Design, method: Method, task: Task, memory: Any = ()
+) -> tuple[Run, Any]:
     """A run on the first `count` of `features`, whose columns are `design`."""
     (loss, penalty), point = task.problem, task.point
     width = math.prod(loss.predictor.outputs)  # type: ignore[union-attr]
@@ -80,5 +82,5 @@ def run_on(features: jax.Array, count: Any, design: Design, method: Method, task
         target=target,
         diagonal=chosen.of(task.diagonal),
     )
-    run = method.advance(task, ())[0]
-    return run._replace(x=chosen.put(point.x, run.x))
+    run, memory = method.advance(task, memory)
+    return run._replace(x=chosen.put(point.x, run.x)), memory

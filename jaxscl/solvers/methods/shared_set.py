@@ -1,7 +1,6 @@
-"""The working set on an accelerator, where a sweep shares one set and so one dense product."""
+"""For wide or sparse data: a sweep shares one working set, gathered into a dense block."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax
@@ -10,26 +9,34 @@ import jax.numpy as jnp
 from jaxscl.linalg.batching import batch_max
 from jaxscl.solvers.methods.base import Run, Task
 from jaxscl.solvers.methods.columns import ColumnNewton
-from jaxscl.solvers.methods.screening import Ranking, can_shrink, run_on
+from jaxscl.solvers.methods.screening import Ranking, run_on
+from jaxscl.solvers.methods.shared import SharedNewton
 
-_WIDE, _PART = 1024, 8  # features, and the part of them that the set holds
-_KEEN = 0.9  # of a member's strongest pull: a feature with more must be in the set
+_NEEDED = 0.9  # of a member's strongest pull: a feature with more must be in the set
 
 
 @dataclasses.dataclass(frozen=True)
-class SharedSet(ColumnNewton):
+class SharedSet(SharedNewton):
+    size: int  # of the set, in features
+
+    def describe(self) -> str:
+        return "Newton, with one metric and one working set for a whole sweep"
+
     def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
-        predictor: Any = task.problem.loss.predictor
-        method, design, num_features = ColumnNewton(), predictor.design, predictor.design.shape[1]
-        shrinks = can_shrink(task.problem.penalty, num_features * math.prod(predictor.outputs))
-        if not (shrinks and design.is_dense and num_features >= _WIDE):
-            return method.advance(task, memory)
-        size, scores = num_features // _PART, Ranking.of(task).scores(num_features)
+        loss, method = task.problem.loss, SharedNewton()
+        predictor: Any = loss.predictor
+        design, num_features = predictor.design, predictor.design.shape[1]
+        if self.size == num_features:
+            block = design.take(jnp.arange(self.size, dtype=jnp.uint32), self.size)
+            loss = dataclasses.replace(loss, predictor=dataclasses.replace(predictor, design=block))
+            return method.advance(task._replace(problem=task.problem._replace(loss=loss)), memory)
+        scores = Ranking.of(task).scores(num_features)
         scores = batch_max(jnp.where((task.first_step < task.last_step) & (scores > 0), scores, 0))
 
-        def on_set() -> Run:
-            features = jax.lax.top_k(scores, size)[1].astype(jnp.uint32)
-            return run_on(features, size, design.take(features, size), method, task)
+        def on_set() -> tuple[Run, Any]:
+            features = jax.lax.top_k(scores, self.size)[1].astype(jnp.uint32)
+            block = design.take(features, self.size)
+            return run_on(features, self.size, block, method, task, memory)
 
-        fits = jnp.count_nonzero(scores >= _KEEN) <= size
-        return jax.lax.cond(fits, on_set, lambda: method.advance(task, ())[0]), memory
+        fits = jnp.count_nonzero(scores >= _NEEDED) <= self.size
+        return jax.lax.cond(fits, on_set, lambda: ColumnNewton().advance(task, memory))

@@ -18,11 +18,10 @@ from jaxscl.linalg.scalars import chosen_first
 from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
-from jaxscl.solvers.methods.base import Method, Run, Screening, Task
+from jaxscl.solvers.methods.base import Method, Run, Screening, Sweep, Task
 from jaxscl.solvers.methods.columns import ROUGH_STEPS, ColumnNewton, CoordinateNewton, RowNewton
 from jaxscl.solvers.methods.gram import GramNewton
 from jaxscl.solvers.methods.screening import Ranking, can_shrink, run_on
-from jaxscl.solvers.methods.shared_set import SharedSet
 from jaxscl.solvers.problem import Problem
 from jaxscl.structure.matrix import Direct
 
@@ -34,8 +33,10 @@ _ROUGH = 0.3  # of the residual: the goal on a list that leaves eager features o
 
 @dataclasses.dataclass(frozen=True)
 class WorkingSet(ColumnNewton):
-    def on_accelerator(self) -> Method:
-        return SharedSet()
+    sweep: Sweep
+
+    def for_sweeps(self) -> Sweep:
+        return self.sweep
 
     def screens(self, problem: Problem) -> bool:
         predictor: Any = problem.loss.predictor
@@ -97,7 +98,7 @@ def _on_a_list(method: ColumnNewton, task: Task, hessian: ColumnHessian) -> Run:
     def on_list() -> Run:
         is_short = count < ranking.support + ranking.eager
         goal = jnp.fmax(task.goal, jnp.where(is_short, _ROUGH * task.sizes.residual, 0))
-        run = run_on(
+        run, _ = run_on(
             features, count, design.listed(features, count), method, task._replace(goal=goal)
         )
         return _screened(task, run, goal > task.goal)

@@ -72,7 +72,7 @@ class QuadraticOracle(Oracle):
 
 
 def with_constant_hessian(
-    oracle: Oracle, x: jax.Array, forms_gram: bool, is_first_order: bool
+    oracle: Oracle, x: jax.Array, forms_gram: bool, is_first_order: bool = False
 ) -> QuadraticOracle:
     """A first-order method would not resolve the directions that a Gram matrix blurs."""
     # Behind the barrier, the compiler does not work out a Hessian of constant inputs by itself.

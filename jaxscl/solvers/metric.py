@@ -133,7 +133,7 @@ def rough_inverse(
         return coordinates.unordered(coordinates.uncentred(units * d))
 
     def by_metric(r: jax.Array) -> jax.Array:
-        return to_user(metric.times(metric.inverse, jax.linear_transpose(to_user, r)(r)[0]))
+        return to_user(metric.times(metric.inverse, jax.vjp(to_user, r)[1](r)[0]))
 
     return functools.partial(jax.lax.cond, is_shared, by_metric, lambda r: steps * r)
 

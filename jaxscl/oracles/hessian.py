@@ -35,6 +35,10 @@ class Curvature:
     has_rows: bool = static(default=True)  # whether h has a term for each row
     direct: Direct = static(default=Direct.NONE)  # noqa: RUF009
 
+    @property
+    def couples_outputs(self) -> bool:
+        return self.weights is None or self.coupling is not None
+
     def smoothed(self, amount: jax.Array) -> "Curvature":
         """With `amount` of the chords, or of uniform probabilities, mixed in."""
         if self.chords is not None:

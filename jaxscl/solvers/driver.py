@@ -62,7 +62,7 @@ def drive(
     """Minimises from x0. `faults` finds those of the inputs."""
     bar = Bar("solve", "step", "residual") if plan.shows_progress else None
     run = functools.partial(_alternate, problem, x0, tol, faults, bar)
-    if (sweep := plan.method.for_sweeps()) is None:
+    if (sweep := plan.method.sweep) is None:
         return run(plan)
     predictor: Any = problem.loss.predictor
     together = functools.partial(run, dataclasses.replace(plan, method=sweep.method))

@@ -28,6 +28,15 @@ TURNS, _RELAXATION = 16, 1.6  # of ADMM
 LEAST_STIFFNESS = 0.1  # with less, ADMM oscillates on a small support
 
 
+class Shape(NamedTuple):
+    """What a member makes of the shared G."""
+
+    units: jax.Array  # U
+    # A softmax has no curvature along a change that all outputs share. This is that direction among
+    # the outputs, in those units and of length one. It is zero for any other coupled outputs.
+    flat: jax.Array | None = None
+
+
 class _Turn(NamedTuple):
     s: jax.Array
     v: jax.Array  # from x to the point whose prox is s
@@ -71,17 +80,19 @@ class Metric(Pooled):
     def diagonal(self, like: jax.Array) -> jax.Array:
         return self.spread(diagonal_entries(self.gram), like)
 
-    def times(self, matrix: jax.Array, vector: jax.Array) -> jax.Array:
-        """The product of G or the inverse with each output's part of a flat vector."""
-        if vector.size == len(matrix):
-            return vector @ matrix
-        return (vector.reshape(len(matrix), -1).T @ matrix).T.ravel()
+    def times(self, vector: jax.Array, flat: jax.Array | None) -> jax.Array:
+        """G times each output's part of a vector, but for its part along `flat`."""
+        return _by_output(self.gram, 0, vector, flat)
+
+    def divided(self, vector: jax.Array, flat: jax.Array | None = None) -> jax.Array:
+        """The inverse of `times` plus R."""
+        return _by_output(self.inverse, 1 / self.shift, vector, flat)
 
     def solve(
         self,
         penalty: FlatPenalty,
         point: Point,
-        units: jax.Array,
+        shape: Shape,
         added: jax.Array,
         dual: jax.Array,
     ) -> Target:
@@ -90,13 +101,13 @@ class Metric(Pooled):
         `dual` is a guess at the subgradient of g there. A turn takes a step in U·G·U alone, and
         then the prox of the rest.
         """
-        x, grad = point.x, point.grad
+        x, grad, units = point.x, point.grad, shape.units
         stiffness = penalty.tie(units * units * self.spread(self.shift, x))
         steps = 1 / (stiffness + penalty.tie(added))
         share, pull = stiffness * steps, grad / units
 
         def turn(state: _Turn) -> _Turn:
-            free = self.times(self.inverse, state.rhs) / units
+            free = self.divided(state.rhs, shape.flat) / units
             v = state.v + _RELAXATION * (free - (state.s - x))
             return drawn(penalty.prox(x + share * v, steps), v)
 
@@ -133,9 +144,22 @@ def rough_inverse(
         return coordinates.unordered(coordinates.uncentred(units * d))
 
     def by_metric(r: jax.Array) -> jax.Array:
-        return to_user(metric.times(metric.inverse, jax.vjp(to_user, r)[1](r)[0]))
+        return to_user(metric.divided(jax.vjp(to_user, r)[1](r)[0]))
 
     return functools.partial(jax.lax.cond, is_shared, by_metric, lambda r: steps * r)
+
+
+def _by_output(
+    matrix: jax.Array, along_flat: ArrayLike, vector: jax.Array, flat: jax.Array | None
+) -> jax.Array:
+    if vector.size == len(matrix):
+        return vector @ matrix
+    parts = vector.reshape(len(matrix), -1).T
+    if flat is None:
+        return (parts @ matrix).T.ravel()
+    common = jnp.sum(flat[:, None] * parts, axis=0)
+    product = (parts - jnp.outer(flat, common)) @ matrix + jnp.outer(flat, along_flat * common)
+    return product.T.ravel()
 
 
 def _inverse(matrix: jax.Array) -> jax.Array:

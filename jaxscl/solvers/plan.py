@@ -96,11 +96,11 @@ def fastest(loss: Loss, penalty: FlatPenalty) -> Method:
     ):
         return DirectNewton()
     if model := kronecker(loss, penalty, DEFAULT_MEMORY):
-        # Outputs that only the penalty couples share a metric as the members of a sweep do.
         shared = for_sweeps(loss, penalty).method
-        return (
-            shared if _is_entrywise(loss) and type(shared) is SharedNewton else QuasiNewton(model)
-        )
+        if _is_entrywise(loss) and type(shared) is SharedNewton:
+            return shared  # outputs that only the penalty couples are as members of a sweep
+        sweep = Sweep(shared, math.inf) if isinstance(shared, SharedNewton) else None
+        return QuasiNewton(model, sweep=sweep)
     return newton(loss, penalty)
 
 
@@ -146,7 +146,7 @@ def newton(loss: Loss, penalty: FlatPenalty) -> Method:
         return Newton()
     # On a mesh, listing columns or taking turns would move data between devices.
     sweep = for_sweeps(loss, penalty)
-    return WorkingSet(sweep) if mesh_of((loss, penalty)) is None else sweep.method
+    return WorkingSet(sweep=sweep) if mesh_of((loss, penalty)) is None else sweep.method
 
 
 def for_sweeps(loss: Loss, penalty: FlatPenalty) -> Sweep:

@@ -76,7 +76,7 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
         return solution, anchor._replace(steps=coordinates.unordered(anchor.steps))
 
     def invert(inputs: Inputs, x: jax.Array, steps: jax.Array, failed: jax.Array) -> Product | None:
-        sweep = plan.method.for_sweeps()
+        sweep = plan.method.sweep
         if sweep is None or type(sweep.method) is not SharedNewton:
             return None
         problem, coordinates = pose(inputs), Coordinates()

@@ -98,13 +98,11 @@ class Method:
     default_max_steps: ClassVar[int]
     is_first_order: ClassVar[bool] = True  # whether to advise Newton if its steps run out
     reads_columns: ClassVar[bool] = False  # whether it needs the loss as a function of z = Ax
+    # With one, the method itself is only for a CPU, and for one member of a batch at a time.
+    sweep: "Sweep | None" = dataclasses.field(default=None, kw_only=True)
 
     def describe(self) -> str:
         raise NotImplementedError
-
-    def for_sweeps(self) -> "Sweep | None":
-        """What else may run, if this method is for a CPU and one member of a batch at a time."""
-        return None
 
     def screens(self, problem: Problem) -> bool:
         """Whether its runs are on working sets, and so have a `Screening`."""

@@ -24,11 +24,12 @@ from jaxscl.solvers.methods.base import Run, Task
 from jaxscl.solvers.methods.columns import ColumnNewton, by_products, safeguarded
 from jaxscl.solvers.methods.iterate import Iterate, Proposal, Step, repeat
 from jaxscl.solvers.methods.newton import PATIENCE, inner_budget, secant_pair
-from jaxscl.solvers.metric import LEAST_STIFFNESS, TURNS, Metric
+from jaxscl.solvers.metric import LEAST_STIFFNESS, TURNS, Metric, Shape
 from jaxscl.solvers.problem import model_decrease
 from jaxscl.solvers.subproblem.query import Query
 
 _GRACE, _RATE = 6, 0.65  # steps for each stage, after which each must leave this much residual
+_RATE_OF_SEVERAL = 0.85  # outputs, whose exact steps take far longer
 _PERIOD = 3  # steps for each metric, after the first two
 _MOST_SHARE = 10  # times a typical member's, which the slowest have in the metric
 _STIFFNESS = 0.6  # R over G's diagonal, for orthogonal columns
@@ -90,8 +91,8 @@ class SharedNewton(ColumnNewton):
             lambda: _measured(task, query, kept.last.softness, shares),
             lambda: kept.metric,
         )
-        units, total, softness = _units(task, query, metric, kept.last)
-        proposal = _propose(task, query, metric, units, kept)
+        shape, total, softness = _shaped(task, query, metric, kept.last)
+        proposal = _propose(task, query, metric, shape, kept)
         taken, curvature, retry = _tried(task, old, query, proposal, kept.retry)
 
         # D follows the metric's diagonal, so that the next certificate sees the same residual.
@@ -105,7 +106,8 @@ class SharedNewton(ColumnNewton):
         new = old.after(now, PATIENCE, proposal, taken)
 
         d, overdue = proposal.target.x - x, (age - _GRACE * (kept.stage + 1)).astype(x.dtype)
-        is_late = new.sizes.residual > task.sizes.residual * _RATE**overdue
+        rate = _RATE_OF_SEVERAL if query.hessian.predictor.outputs else _RATE
+        is_late = new.sizes.residual > task.sizes.residual * rate**overdue
         moves_on = new.progress.is_live & (is_late | (new.progress.last_gain < new.counts[0]))
         learnt = _Memory(
             metric,
@@ -131,27 +133,35 @@ def _measured(task: Task, query: Query, softness: jax.Array, counts: jax.Array) 
     return Metric.of(query.hessian, task.problem.penalty, share, stiffness)
 
 
-def _units(task: Task, query: Query, metric: Metric, last: _Last) -> tuple[jax.Array, ...]:
-    """The U that is right along the last step, the rows' total curvature, and its softness."""
+def _shaped(
+    task: Task, query: Query, metric: Metric, last: _Last
+) -> tuple[Shape, jax.Array, jax.Array]:
+    """What is right along the last step, the rows' total curvature, and that step's softness."""
     hessian: ColumnHessian = query.hessian
-    x, predictor = query.point.x, hessian.predictor
-    by_output = jnp.maximum(hessian.row_diagonal(), 0).sum(axis=-1)
-    shape, total = jnp.ones_like(x), by_output.mean()
-    if predictor.outputs and task.problem.penalty.is_separable:
-        shape = jnp.tile(jnp.sqrt(by_output / total).clip(1e-3), len(metric.shift))
+    x, predictor, rows = query.point.x, hessian.predictor, hessian.row_diagonal()
+    by_output, flat = jnp.maximum(rows, 0).sum(axis=-1), None
+    total = by_output.mean()
+    factors = jnp.ones_like(by_output)
+    if predictor.outputs and task.problem.penalty.is_separable:  # or else the prox ties them
+        factors = jnp.sqrt(by_output / total).clip(1e-3)
+    if predictor.outputs and hessian.curvature.couples_outputs:
+        is_softmax = hessian.by_row(jnp.ones_like(rows)).sum() < total / 100
+        flat = is_softmax * factors / jnp.linalg.norm(factors)
+    units = jnp.tile(factors, len(metric.shift))
     if predictor.scales is not None:
-        shape *= jnp.where(predictor.scales == 0, 1, predictor.scales)
-    d = shape * last.direction
-    model, length = totals(d * metric.times(metric.gram, d), d * metric.diagonal(x) * d)
+        units *= jnp.where(predictor.scales == 0, 1, predictor.scales)
+    d = units * last.direction
+    model, length = totals(d * metric.times(d, flat), d * metric.diagonal(x) * d)
     level = last.curvature / model
     level = jnp.where(level > 0, jnp.clip(level, total / 100, total * 10), total)
-    return jnp.sqrt(level) * shape, total, jnp.where(last.curvature > 0, model / length, 1)
+    softness = jnp.where(last.curvature > 0, model / length, 1)
+    return Shape(jnp.sqrt(level) * units, flat), total, softness
 
 
-def _propose(task: Task, query: Query, metric: Metric, units: jax.Array, kept: _Memory) -> Proposal:
+def _propose(task: Task, query: Query, metric: Metric, shape: Shape, kept: _Memory) -> Proposal:
     penalty, ridge = task.problem.penalty, query.hessian.curvature.ridge
     added = add_present(query.damping, ridge)
-    target = metric.solve(penalty, query.point, units, added, kept.last.subgradient)
+    target = metric.solve(penalty, query.point, shape, added, kept.last.subgradient)
     is_beyond = query.is_wanted & (kept.stage > _Stage.ADMM.value)
 
     def by_gradients() -> Proposal:
@@ -159,9 +169,8 @@ def _propose(task: Task, query: Query, metric: Metric, units: jax.Array, kept: _
         is_exact = any_member(is_beyond & (kept.stage > _Stage.GRAM.value))
 
         def in_metric(d: jax.Array) -> jax.Array:
-            return units * metric.times(metric.gram, units * d) + (
-                0 if ridge is None else ridge * d
-            )
+            by_rows = shape.units * metric.times(shape.units * d, shape.flat)
+            return by_rows if ridge is None else by_rows + ridge * d
 
         def product(d: jax.Array) -> jax.Array:
             # The branch would cost an accelerator more than the data do.

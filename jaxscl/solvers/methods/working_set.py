@@ -18,7 +18,7 @@ from jaxscl.linalg.scalars import chosen_first
 from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
-from jaxscl.solvers.methods.base import Method, Run, Screening, Sweep, Task
+from jaxscl.solvers.methods.base import Method, Run, Screening, Task
 from jaxscl.solvers.methods.columns import ROUGH_STEPS, ColumnNewton, CoordinateNewton, RowNewton
 from jaxscl.solvers.methods.gram import GramNewton
 from jaxscl.solvers.methods.screening import Ranking, can_shrink, run_on
@@ -33,11 +33,6 @@ _ROUGH = 0.3  # of the residual: the goal on a list that leaves eager features o
 
 @dataclasses.dataclass(frozen=True)
 class WorkingSet(ColumnNewton):
-    sweep: Sweep
-
-    def for_sweeps(self) -> Sweep:
-        return self.sweep
-
     def screens(self, problem: Problem) -> bool:
         predictor: Any = problem.loss.predictor
         return shrinks(problem.penalty, predictor.design.shape[1], math.prod(predictor.outputs))

@@ -22,7 +22,7 @@ CHARTED = re.compile(r"<!-- chart: (.*?) -->\n" + BLOCK.pattern, re.DOTALL)
 
 def measure(command: str, places: dict[str, str]) -> str:
     arguments = [places.get(word, word) for word in command.split()]
-    python = arguments.pop(0) if command.startswith("OLDEST") else sys.executable
+    python = arguments.pop(0) if command.startswith(("OLDEST", "CUDA")) else sys.executable
     print(python, "-m", *arguments, flush=True)
     output = subprocess.check_output([python, "-m", *arguments], cwd=ROOT, encoding="utf-8")
     if command != MACHINE:  # a table names its setup only where it differs from the page's
@@ -67,11 +67,12 @@ def main() -> None:
     parser.add_argument("--programs", help="a folder of quadratic programs, as .mat files")
     parser.add_argument("--adelie", help="the Python of an environment that has adelie")
     parser.add_argument("--oldest", help="the Python of one with the lowest versions supported")
+    parser.add_argument("--cuda", help="the Python of one with JAX's CUDA plugin")
     parser.add_argument(
         "--only", nargs="*", help="words of the commands to run. With none, it draws."
     )
     options = parser.parse_args()
-    given = {"DATA": "data", "PROGRAMS": "programs", "ADELIE": "adelie", "OLDEST": "oldest"}
+    given = {name.upper(): name for name in ("data", "programs", "adelie", "oldest", "cuda")}
     places = {word: getattr(options, name) for word, name in given.items()}
     blocks = [
         block

@@ -12,7 +12,7 @@ from jaxscl._checks import is_visible
 from jaxscl.linalg.batching import batch_sum
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.diagonal import fixed_signs
-from jaxscl.linalg.loops import anywhere, last_sum
+from jaxscl.linalg.loops import anywhere, inner, sum_of_rows
 from jaxscl.linalg.meshes import mesh_of, summed_over_rows
 from jaxscl.linalg.precision import rough_precision
 from jaxscl.linalg.rounding import require_sharp
@@ -59,11 +59,11 @@ class Design:
 
     def level(self, coef: jax.Array) -> jax.Array:
         """What the shift adds to every row of X·coef."""
-        return last_sum(coef * jnp.broadcast_to(self.shift, coef.shape))[..., None]
+        return inner(self.shift, coef)[..., None]
 
     def transposed_times(self, rows: jax.Array) -> jax.Array:
         """Xᵀ·rows."""
-        return self._transposed_times(rows) + jnp.tensordot(last_sum(rows), self.shift, 0)
+        return self._transposed_times(rows) + jnp.tensordot(sum_of_rows(rows), self.shift, 0)
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         """The diagonal of Xᵀ·diag(weights)·X."""
@@ -75,7 +75,7 @@ class Design:
 
     def _with_shifted_zeros(self, stored: jax.Array, weights: jax.Array) -> jax.Array:
         """`weighted_squares`, from the sums of `square_beyond_shift` over the stored entries."""
-        shifted = jnp.tensordot(last_sum(weights), self.shift**2, 0)
+        shifted = jnp.tensordot(sum_of_rows(weights), self.shift**2, 0)
         return jnp.maximum(stored + shifted, 4 * jnp.finfo(self.dtype).eps * shifted)
 
     def num_used(self) -> Any:
@@ -190,12 +190,12 @@ class Design:
         Each counts by its `share`. The mean is of square roots, so that one member's few steep
         rows cannot dominate it. Each may have centred S in its own way.
         """
-        total, tiny = last_sum(weights), jnp.finfo(weights.dtype).tiny
+        total, tiny = sum_of_rows(weights), jnp.finfo(weights.dtype).tiny
         share = jnp.where((total > 0) & jnp.isfinite(total), share, 0)
         weights = self.pool(jnp.where(share > 0, share * jnp.sqrt(weights / total), 0)) ** 2
         with rough_precision():
             return self._at_mean_shift(share).gram(
-                weights / jnp.maximum(last_sum(weights), tiny), 1.0
+                weights / jnp.maximum(sum_of_rows(weights), tiny), 1.0
             )
 
     def _sketched_gram(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:

@@ -86,9 +86,29 @@ def column_sums(terms: jax.Array) -> jax.Array:
 column_sums.defjvps(lambda change, *_: change.sum(axis=0))
 
 
-def last_sum(terms: jax.Array) -> jax.Array:
-    """The sum along the last axis, in one kernel if it is short. It is differentiable."""
-    return column_sums(terms.T).T if _is_tree(terms) else terms.sum(axis=-1)
+def inner(vector: jax.Array | None, values: jax.Array) -> jax.Array:
+    """values @ vector, in one kernel. Unlike `totals` it can be differentiated and transposed."""
+    return _short_inner(vector, values) if _is_tree(values) else _plain_inner(vector, values)
+
+
+def _plain_inner(vector: jax.Array | None, values: jax.Array) -> jax.Array:
+    return values.sum(axis=-1) if vector is None else jnp.inner(values, vector, precision="highest")
+
+
+@jax.jit
+def _short_inner(vector: jax.Array | None, values: jax.Array) -> jax.Array:
+    def by_two_rows(vector: jax.Array | None, values: jax.Array) -> jax.Array:
+        """A product with one row would be turned into a sum."""
+        row = np.ones((), values.dtype) if vector is None else vector
+        rows = lax.optimization_barrier(jnp.broadcast_to(row, (2, values.shape[-1])))
+        return jnp.inner(rows, values, precision="highest")[0]
+
+    return by_device(vector, values, cpu=by_two_rows, accelerator=_plain_inner)
+
+
+def sum_of_rows(values: jax.Array) -> jax.Array:
+    """It adds in order, as a product does. Like terms may so lose two digits."""
+    return inner(None, values)
 
 
 def plain_sum(terms: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.diagonal import Diagonal
 from jaxscl.linalg.fusion import without_repeats
-from jaxscl.linalg.loops import last_sum, survey, totals
+from jaxscl.linalg.loops import survey, totals
 from jaxscl.oracles.coordinates import Coordinates
 from jaxscl.oracles.hessian import ColumnHessian, Curvature, Hessian, add_present
 from jaxscl.oracles.outer import Autodiff, Expansion, Outer
@@ -120,7 +120,7 @@ class Oracle:
             # `bend` gives nothing for x if h does not read it, and then d has no partner.
             pairs = zip(*map(jax.tree.leaves, ((image, d), hessian.parts(image, d))), strict=False)
             terms = [(u * v).real.ravel().astype(d.dtype) for u, v in pairs]
-            curvature = add_present(*map(last_sum, terms))
+            curvature = add_present(*(totals(term)[0] for term in terms))
         if self.concave_part is not None:
             curvature += totals(self.concave_part.curvature(point.x) * d * d)[0]
         return Line(curvature, self.reach(d, image), image)
@@ -135,7 +135,7 @@ class Oracle:
         if not self.is_convex:
             return None
         if self.M_f is not None:
-            return self.M_f * jnp.sqrt(last_sum(self.coordinates.uncentred(d) ** 2))
+            return self.M_f * jnp.sqrt(totals(self.coordinates.uncentred(d) ** 2)[0])
         by_row = self.h.reach(image)
         return None if by_row is None else survey((), [by_row])[0]
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.design import Design
-from jaxscl.linalg.loops import anywhere, last_sum
+from jaxscl.linalg.loops import anywhere, sum_of_rows
 from jaxscl.linalg.trees import static
 
 
@@ -53,7 +53,7 @@ class Predictor:
     def join(self, by_feature: jax.Array, by_row: jax.Array) -> jax.Array:
         """A flat vector from a figure for each feature, and for the intercept a sum over rows."""
         flat = by_feature.T.ravel()
-        flat = jnp.append(flat, last_sum(by_row)) if self.has_intercept else flat
+        flat = jnp.append(flat, sum_of_rows(by_row)) if self.has_intercept else flat
         return jnp.pad(flat, (0, self.num_others)) if self.num_others else flat
 
     def scaled(self, x: jax.Array) -> jax.Array:
@@ -82,7 +82,7 @@ class Predictor:
 
     def _some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
         """The guess gives every row the mean weight, and so takes no pass over the data."""
-        design, mean = self.design, jnp.maximum(last_sum(weights), 0) / weights.shape[-1]
+        design, mean = self.design, jnp.maximum(sum_of_rows(weights), 0) / weights.shape[-1]
         guess = jnp.tensordot(mean, design.squared_column_norms(), 0)
         wanted = self.split(wanted)[0].reshape(design.shape[1], -1).any(axis=1)
         exact = functools.partial(design.some_squares, weights, wanted)

@@ -144,7 +144,7 @@ def rough_inverse(
         return coordinates.unordered(coordinates.uncentred(units * d))
 
     def by_metric(r: jax.Array) -> jax.Array:
-        return to_user(metric.divided(jax.vjp(to_user, r)[1](r)[0]))
+        return to_user(metric.divided(jax.linear_transpose(to_user, r)(r)[0]))
 
     return functools.partial(jax.lax.cond, is_shared, by_metric, lambda r: steps * r)
 
@@ -158,7 +158,9 @@ def _by_output(
     if flat is None:
         return (parts @ matrix).T.ravel()
     common = jnp.sum(flat[:, None] * parts, axis=0)
-    product = (parts - jnp.outer(flat, common)) @ matrix + jnp.outer(flat, along_flat * common)
+    product = (parts - jnp.outer(flat, common)) @ matrix + jnp.outer(
+        flat, jnp.multiply(along_flat, common)
+    )
     return product.T.ravel()
 
 

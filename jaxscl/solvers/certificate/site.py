@@ -137,7 +137,7 @@ def measure_site(
             diagonal * step * step,
             before * step,
             (point.grad - before) * step,
-            slope * (x - last.start.x),
+            jnp.where(target.x == x, slope, (x - target.x) / steps) * (x - last.start.x),
         ),
         (
             jnp.abs(step),

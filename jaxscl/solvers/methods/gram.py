@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.fusion import fused
-from jaxscl.linalg.loops import last_sum, totals
+from jaxscl.linalg.loops import sum_of_rows, totals
 from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.oracles.oracle import Point
 from jaxscl.solvers.methods.base import Run, Task
@@ -85,7 +85,7 @@ def _is_cheap(design: Any) -> Any:
 
 def _refreshed(old: Gram, query: Query, is_stale: Any) -> Gram:
     weights, point = query.hessian.curvature.weights, query.point._replace(image=None)
-    weight = last_sum(weights)
+    weight = sum_of_rows(weights)
 
     def formed() -> jax.Array:
         return query.hessian.predictor.gram(weights, weight)

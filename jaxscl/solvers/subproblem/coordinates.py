@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 
 from jaxscl.linalg.fusion import fused
-from jaxscl.linalg.loops import last_sum, maxima, repeat_while, totals
+from jaxscl.linalg.loops import maxima, repeat_while, sum_of_rows, totals
 from jaxscl.linalg.scalars import Columns, for_range, natively, read, write
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.problem import Target
@@ -87,7 +87,7 @@ def solve_by_coordinates(
     columns, num_features = predictor.design.columns, predictor.design.shape[1]
     weights, least = hessian.curvature.weights, jnp.finfo(x.dtype).tiny ** 0.5
     weights = jnp.where(jnp.abs(weights) < least, least, weights)  # they will be divided by
-    total_weight, zero = last_sum(weights), jnp.zeros((), x.dtype)
+    total_weight, zero = sum_of_rows(weights), jnp.zeros((), x.dtype)
     # The intercept is a column with no entries and a shift of one.
     is_intercept = np.arange(len(x) - num_features) < predictor.has_intercept
     terms = _Terms(

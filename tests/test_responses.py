@@ -81,8 +81,8 @@ def test_a_response_with_huge_counts_sets_no_scale_for_the_others():
     np.testing.assert_allclose(np.vstack(solution.x)[:, 0], alone, atol=1e-6)
     values = solution.history.value
     assert np.isfinite(values).sum() == solution.num_steps
-    assert np.nanmin(values) == pytest.approx(solution.value, rel=1e-6)
-    assert solution.value == pytest.approx(loss(solution.x), rel=1e-12)
+    assert np.nanmin(values) == pytest.approx(float(solution.value), rel=1e-6)
+    assert solution.value == pytest.approx(float(loss(solution.x)), rel=1e-12)
 
 
 def own(X, y, **options):

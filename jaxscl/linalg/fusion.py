@@ -53,15 +53,17 @@ def _rewritten(fun: F, evaluate: Callable[[Any, dict[Any, Any]], None]) -> F:
     return rewritten  # type: ignore[return-value]
 
 
-def _evaluate_in_stages(jaxpr: Any, values: dict[Any, Any]) -> None:
+def _evaluate_in_stages(jaxpr: Any, values: dict[Any, Any], arguments: Any = None) -> None:
+    arguments = set(jaxpr.invars if arguments is None else arguments)
     if [eqn.primitive.name for eqn in jaxpr.eqns] == ["jit"]:  # its trace is shared with others
         (call,), (body, consts) = jaxpr.eqns, opened(jaxpr.eqns[0].params["jaxpr"])
         inputs = [*consts, *_read(call.invars, values)]
         inner = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
-        _evaluate_in_stages(body, inner)
+        pairs = zip(body.invars, call.invars, strict=True)
+        _evaluate_in_stages(body, inner, [a for a, b in pairs if arguments & {*_variables([b])}])
         values.update(zip(call.outvars, _read(body.outvars, inner), strict=True))
         return
-    stages = _schedule(jaxpr)
+    stages = _schedule(jaxpr, arguments)
     for place, eqns in sorted(stages.items()):
         later = _inputs(eqn for other in stages if other > place for eqn in stages[other])
         needed = {*later, *_variables(jaxpr.outvars)}
@@ -84,9 +86,12 @@ def least(dtype: Any) -> np.ndarray:
     return np.array(-np.inf if dtype.kind == "f" else np.iinfo(dtype).min, dtype)
 
 
-def _schedule(jaxpr: Any) -> dict[int, list[Any]]:
+def _schedule(jaxpr: Any, arguments: set[Any]) -> dict[int, list[Any]]:
     """The operations by stage, each as late as it can be. Arithmetic has the odd stages."""
-    is_arithmetic, first_read = _find_arithmetic(jaxpr), dict.fromkeys(_variables(jaxpr.outvars), 0)
+    is_arithmetic, first_read = (
+        _find_arithmetic(jaxpr, arguments),
+        dict.fromkeys(_variables(jaxpr.outvars), 0),
+    )
     stages: dict[int, list[Any]] = collections.defaultdict(list)
     for eqn in reversed(jaxpr.eqns):
         readers = [first_read[var] for var in eqn.outvars if var in first_read]
@@ -100,12 +105,12 @@ def _schedule(jaxpr: Any) -> dict[int, list[Any]]:
     return stages
 
 
-def _find_arithmetic(jaxpr: Any) -> dict[int, bool]:
+def _find_arithmetic(jaxpr: Any, arguments: set[Any]) -> dict[int, bool]:
     """What is the same for a whole batch must stay so, unless only other arithmetic reads it.
 
     That is what does not depend on the arguments, or does so through `any_member`.
     """
-    varies = set(jaxpr.invars)
+    varies = set(arguments)
     for eqn in jaxpr.eqns:
         is_shared = eqn.primitive.name == "custom_vmap_call" and _is_scalar(eqn)
         if not (is_shared or varies.isdisjoint(_variables(eqn.invars))):

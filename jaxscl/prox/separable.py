@@ -98,7 +98,7 @@ class Separable(Addend):
             lower, upper = jnp.where(is_held, x, lower), jnp.where(is_held, x, upper)
         return lower, upper
 
-    def is_free(self, x: jax.Array, slope: jax.Array) -> Any:
+    def is_free(self, x: jax.Array, slope: jax.Array | float) -> Any:
         """Whether that box has room. `slope` is `least_slope`."""
         kinks = [] if self.l1 is None else [(x == 0) & (self.l1 > 0)]
         if self.lower is not None:

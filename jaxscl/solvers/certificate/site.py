@@ -122,10 +122,11 @@ def measure_site(
     steps = 1 / penalty.tie(diagonal)
     penalty = inexact.paced(penalty, steps)
     target = prox_step(penalty, x, point.grad, steps)._replace(duals=duals)
-    slope = mapping = (x - target.x) / steps
+    slope = lasting_slope = mapping = (x - target.x) / steps
     is_stray = (target.x == 0) & (x != target.x)
     if (separable := as_separable(penalty)) is not None:
         slope = separable.least_slope(x, point.grad)  # this is not lost in a large x
+        lasting_slope = jnp.where(separable.is_free(target.x, 0), slope, mapping)  # up to a kink
         is_stray &= x.size * jnp.abs(x) <= steps * jnp.abs(slope)  # a polish is that much shorter
     if not penalty.is_separable:  # a step that is short because it is tied may be lost in x too
         mapping = jnp.abs(mapping) + sizes.eps / 4 * jnp.abs(x) * (1 / steps - diagonal)
@@ -137,7 +138,7 @@ def measure_site(
             diagonal * step * step,
             before * step,
             (point.grad - before) * step,
-            jnp.where(target.x == x, slope, (x - target.x) / steps) * (x - last.start.x),
+            lasting_slope * (x - last.start.x),
         ),
         (
             jnp.abs(step),

@@ -75,7 +75,7 @@ class Problem(NamedTuple):
         value = _loss(np, self.kind, x, data) + data.strengths @ np.abs(images - data.kinks)
         return value + self.prices @ outside
 
-    def excess(self, x: np.ndarray) -> float:
+    def excess(self, x: np.ndarray, allowance: float = 1) -> float:
         """As for `disguises.Problem`, but a row adds up the rounding of all its terms."""
         if self.kind == "empty" or np.any((x < self.data.lower) | (x > self.data.upper)):
             return np.inf
@@ -84,7 +84,8 @@ class Problem(NamedTuple):
         images = np.abs(self.data.G) @ (sizes / self.data.units)
         rounding = 8 * eps * ((self.prices + self.data.strengths) @ images + self.data.factor)
         return float(
-            (self.objective(x) - best) / (PROMISED_GAP[x.dtype.name] * abs(best) + rounding)
+            (self.objective(x) - best)
+            / (PROMISED_GAP[x.dtype.name] * abs(best) + allowance * rounding)
         )
 
 

@@ -13,6 +13,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import linprog
 from sklearn.linear_model import QuantileRegressor
 
 import jaxscl
@@ -146,6 +147,39 @@ def kinks() -> Iterator[Row]:
         yield from (_kinked(name, rows, 30) for rows in (1_000, 20_000))
 
 
+def _against_highs(name: str, theirs: Callable[[], float], ours: Callable[[], Any]) -> Row:
+    """Each returns its least objective."""
+    seconds, best = harness.clock(theirs)
+    is_accurate = abs(float(ours()) - best) <= 1e-6 * abs(best)
+    return name, "HiGHS", seconds, harness.best_time(ours) if is_accurate else np.inf
+
+
+def wide() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    c = rng.normal(size=1201)
+    for kind, density in (("dense", 1), ("2% of entries set", 0.02)):
+        G = rng.normal(size=(600, 1201)) * (rng.random((600, 1201)) < density)
+        h = G @ rng.random(1201) + rng.random(600)
+        rules = prox.box(-np.inf, h).compose(G) + prox.box(0, 1)
+        yield _against_highs(
+            f"a linear program of 600 × 1,201, {kind}",
+            lambda G=G, h=h: linprog(c, G, h, bounds=(0, 1)).fun,
+            lambda rules=rules: jaxscl.minimize(lambda x: c @ x, rules, 0 * c).value,
+        )
+    X = rng.normal(size=(100, 4500))
+    y = X[:, :5].sum(axis=1) + rng.standard_t(3, 100)
+
+    def by_highs() -> float:
+        fit = QuantileRegressor(alpha=0.05).fit(X, y)
+        return np.abs(y - fit.predict(X)).mean() / 2 + 0.05 * np.abs(fit.coef_).sum()
+
+    yield _against_highs(
+        "L1 quantile regression, 100 × 4,500, with the build",
+        by_highs,
+        lambda: jaxscl.minimize(losses.quantile(X, y, intercept=True), prox.l1(0.05)).value,
+    )
+
+
 def _trend(size: int, order: int) -> Row:
     t, x = np.linspace(0, 1, size), cp.Variable(size)
     y = np.sin(12 * t**2) + 0.3 * np.random.default_rng(size).normal(size=size)
@@ -180,7 +214,7 @@ def first_call() -> Iterator[Row]:
     )
 
 
-JOBS = {job.__name__: job for job in (layers, kinks, trends, first_call)}
+JOBS = {job.__name__: job for job in (layers, kinks, wide, trends, first_call)}
 
 
 def main() -> None:

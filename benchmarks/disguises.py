@@ -95,15 +95,16 @@ class Problem(NamedTuple):
         x, data = x.astype(np.longdouble), Data(*(np.asarray(a, np.longdouble) for a in self.data))
         return _loss(np, self.kind, x, data) + self.strengths @ np.abs(x)
 
-    def excess(self, x: np.ndarray) -> float:
+    def excess(self, x: np.ndarray, allowance: float = 1) -> float:
         """The gap at x over the promised one. That includes what moving the optimum by four units
-        in the last place costs, and the rounding of F's largest term."""
+        in the last place costs, and the rounding of F's largest term, times `allowance`."""
         best, eps = self.objective(self.best), np.finfo(x.dtype).eps
         signs = np.random.default_rng(0).choice([-1, 1], (8, COLUMNS))
         nearby = np.clip(self.best * (1 + 4.0 * eps * signs), self.lower, self.upper)
         rounding = max(self.objective(point) - best for point in nearby) + eps * self.data.factor
         return float(
-            (self.objective(x) - best) / (PROMISED_GAP[x.dtype.name] * abs(best) + rounding)
+            (self.objective(x) - best)
+            / (PROMISED_GAP[x.dtype.name] * abs(best) + allowance * rounding)
         )
 
 

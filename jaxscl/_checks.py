@@ -8,7 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.timedelta)
+_TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
+_ENCODE = (
+    "Encode each level as a column, as `pandas.get_dummies(X, drop_first=True, dtype=float)` does. "
+    "If the labels are amounts, cast them to floats."
+)
+_REMEDIES = {
+    "categories": _ENCODE,
+    "text": _ENCODE,
+    "dates or durations": "Choose an origin and a unit, as in "
+    '`(t - t.min()) / np.timedelta64(1, "s")`.',
+}
 
 
 def is_traced(tree: Any) -> bool:
@@ -53,20 +63,60 @@ def as_numbers(name: str, value: Any) -> Any:
 
 
 def _as_numpy(name: str, value: Any) -> Any:
+    require_amounts(name, value)
     try:
         array = np.asarray(value)
-        kinds = set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}
-        if not any(issubclass(kind, _TIMES) for kind in kinds):
-            return array.astype(float) if array.dtype.kind == "O" else array
+        return array.astype(float) if array.dtype.kind == "O" else array
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be an array of real numbers, but it cannot be read as one "
             f"({error}). Encode other values as numbers, and fill in missing ones."
         ) from None
-    raise TypeError(
-        f"`{name}` must hold real numbers, but it holds dates or durations. Choose an origin and "
-        'a unit, as in `(t - t.min()) / np.timedelta64(1, "s")`.'
+
+
+def require_amounts(name: str, value: Any) -> None:
+    """Categories, text and times can be cast to numbers, which would be fitted with one slope."""
+    is_plain = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+    if is_plain or isinstance(value, float | int | jax.Array):
+        return
+    if columns := column_types(value):
+        for label, kind in columns:
+            if kind in _REMEDIES:
+                _refuse(name, f"its column {label!r}", kind)
+        return
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError):  # the caller's own reading names that fault
+        return
+    for held in set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}:
+        if issubclass(held, (*_TIMES, str, bytes)):
+            _refuse(name, "it", "dates or durations" if issubclass(held, _TIMES) else "text")
+
+
+def column_types(value: Any) -> list[tuple[Any, str]]:
+    """The label of each column of a data frame, with what it holds. Anything else has none."""
+    if not hasattr(value, "columns"):
+        return []
+    import narwhals  # here, to keep `import jaxscl` quick
+
+    labels = list(getattr(value, "column_names", value.columns))
+    if len(set(labels)) < len(labels) and hasattr(value, "set_axis"):  # narwhals refuses repeats
+        value = value.set_axis(range(len(labels)), axis=1)
+
+    def kind(dtype: Any) -> str:
+        if dtype in (narwhals.Categorical, narwhals.Enum):
+            return "categories"
+        is_text = dtype in (narwhals.String, narwhals.Binary)
+        return "text" if is_text else "dates or durations" if dtype.is_temporal() else "numbers"
+
+    frame = narwhals.from_native(value, eager_only=True, pass_through=True)
+    return (
+        [] if frame is value else list(zip(labels, map(kind, frame.schema.values()), strict=True))
     )
+
+
+def _refuse(name: str, place: str, kind: str) -> None:
+    raise TypeError(f"`{name}` must hold real numbers, but {place} holds {kind}. {_REMEDIES[kind]}")
 
 
 def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str, remedy: str) -> None:
@@ -75,6 +125,7 @@ def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str, remed
         if not is_visible(leaf):
             continue
         require_unmasked(name, leaf)
+        leaf = jax.device_get(leaf) if isinstance(leaf, jax.Array) else leaf  # as a guard allows
         entries = as_numbers(name, leaf) if isinstance(leaf, str) else np.asarray(leaf)
         good = np.asarray(holds(entries))
         if not good.all():

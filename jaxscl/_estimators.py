@@ -1,6 +1,7 @@
 """What the estimators of `jaxscl.sklearn` share: reading input, solving and predicting."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,10 +12,16 @@ import scipy.sparse
 from scipy.special import log_expit, log_softmax
 
 import jaxscl
-from jaxscl._checks import require, require_nonnegative, require_shape, require_unmasked
+from jaxscl._checks import (
+    require,
+    require_amounts,
+    require_nonnegative,
+    require_shape,
+    require_unmasked,
+)
+from jaxscl._deviance import explained
 from jaxscl._optional import import_optional
 from jaxscl._warnings import collected_failures
-from jaxscl.linalg.convert import require_no_categories
 from jaxscl.solvers.residual import default_tol
 from jaxscl.solvers.solve import as_count
 from jaxscl.tuning import grid
@@ -29,7 +36,7 @@ from sklearn.exceptions import ConvergenceWarning  # noqa: E402
 from sklearn.model_selection import check_cv  # noqa: E402
 from sklearn.utils import metadata_routing  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data  # noqa: E402
 
 LOG_LINK = ("poisson", "gamma", "negative_binomial", "tweedie")
 _FAMILIES = (*LOG_LINK, "squared", "log_cosh", "pseudo_huber")
@@ -69,7 +76,10 @@ class SparseModel(BaseEstimator):
     def _read(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, ...]:
         for name, value in {"X": X, "y": y, "sample_weight": sample_weight}.items():
             require_unmasked(name, value)
-        require_no_categories("X", X)
+        require_amounts("X", X)
+        require_amounts("sample_weight", sample_weight)
+        if is_regressor(self):
+            require_amounts("y", y)
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, **options)
         if sample_weight is None or np.isscalar(sample_weight):
             sample_weight = np.full(len(y), 1.0 if sample_weight is None else sample_weight)
@@ -100,7 +110,13 @@ class SparseModel(BaseEstimator):
             return jaxscl.prox.l1(strength)
         return jaxscl.prox.elastic_net(strength, self.l1_ratio)
 
-    def _minimize(self, loss: jaxscl.Loss, alpha: float, x0: Any, tol: Any) -> jaxscl.Solution:
+    def _minimize(self, loss: jaxscl.Loss, alpha: Any, x0: Any, tol: Any) -> jaxscl.Solution:
+        if np.ndim(alpha):
+            require_shape(
+                "alpha", alpha, (self.n_features_in_,), "one number, or one for each feature"
+            )
+            shape = jax.tree.leaves(loss._zeros())[0].shape  # with the padding, and any classes
+            alpha = np.pad(alpha, (0, shape[0] - len(alpha))).reshape(-1, *[1] * len(shape[1:]))
         return jaxscl.minimize(loss, self._penalty(alpha), x0, tol=tol, max_steps=self.max_steps)
 
     def _solve(self, loss: jaxscl.Loss, alpha: float, x0: Any = None) -> tuple[Any, Any]:
@@ -113,6 +129,7 @@ class SparseModel(BaseEstimator):
     def _predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         require_unmasked("X", X)
+        require_amounts("X", X)
         X = validate_data(self, X, accept_sparse=("csr", "csc"), reset=False)
         return X @ self.coef_.T + self.intercept_
 
@@ -131,9 +148,16 @@ class CrossValidated(SparseModel):
             result = score(alphas)
         else:
             size = as_count("alphas", self.alphas, least=1)
-            units = grid.column_units(X if weights.all() else X[weights > 0])
-            largest = float(jaxscl.lambda_max(loss))
-            result = grid.search(score, size, largest, self.l1_ratio, units, is_regressor(self))
+            units, is_off_centre = grid.column_units(X if weights.all() else X[weights > 0])
+            largest = first = float(jaxscl.lambda_max(loss))
+            if is_off_centre and not self.fit_intercept:
+                # Such a column first stands in for the intercept, and only then can others act.
+                loss = copy.copy(loss)
+                loss.has_intercept = True
+                with collected_failures():
+                    first = np.fmin(float(jaxscl.lambda_max(loss)), largest)
+            tops = largest, first
+            result = grid.search(score, size, tops, self.l1_ratio, units, is_regressor(self))
         self.alphas_, self.scores_ = np.array(result.strengths), np.array(result.scores)
         self.alpha_ = float(result.best_strength)
         if np.isnan(self.alpha_):
@@ -163,16 +187,19 @@ class CrossValidated(SparseModel):
                 return solution
         return super()._minimize(loss, alpha, x0, tol)
 
-    def _split_params(self, params: dict[str, Any]) -> dict[str, Any]:
+    def _split_params(self, params: dict[str, Any], sample_weight: Any) -> dict[str, Any]:
         params = {name: value for name, value in params.items() if value is not None}
         if params and not hasattr(self.cv, "split"):
             raise TypeError(
                 f"`fit` got `{next(iter(params))}`, but `cv` is no splitter that could use it. "
                 "Leave it out, or pass one, such as `cv=GroupKFold()`."
             )
-        if params and get_config()["enable_metadata_routing"]:
-            return metadata_routing.process_routing(self, "fit", **params).splitter.split
-        return params
+        if not (get_config()["enable_metadata_routing"] and hasattr(self.cv, "split")):
+            return params
+        if sample_weight is not None:  # `fit` takes it anyway, so the splitter need not
+            asks = metadata_routing.get_routing_for_object(self.cv).consumes
+            params |= dict.fromkeys(asks("split", ["sample_weight"]), sample_weight)
+        return metadata_routing.process_routing(self, "fit", **params).splitter.split
 
     def _given_splits(self, X: Any, y: Any, weights: Any, params: Any) -> list[Split] | None:
         if self.cv is None or isinstance(self.cv, int | np.integer):
@@ -261,3 +288,11 @@ class Regressor(RegressorMixin, SparseModel):
     def predict(self, X: Any) -> np.ndarray:
         z = self._predictor(X)
         return np.exp(z) if self.family in LOG_LINK else z
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """D², the share of the family's deviance that is explained. For "squared" it is R²."""
+        if self.family == "squared":
+            return super().score(X, y, sample_weight)
+        z, y = self._predictor(X), column_or_1d(y, dtype=float)
+        options = self.family_params or {}
+        return explained(self.family, z, y, sample_weight, **options)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxscl.linalg.devices import uploaded
 from jaxscl.linalg.precision import after_plain_products
 
 T = TypeVar("T")
@@ -14,7 +15,7 @@ T = TypeVar("T")
 def run_compiled(fun: Callable[..., T], *inputs: Any, **statics: Hashable) -> T:
     """`fun(*inputs, **statics)` under `jit`. `fun` is part of the key, so it is no closure."""
     leaves, structure = jax.tree.flatten(inputs)
-    return compiled(fun, structure, **statics)(*leaves)
+    return compiled(fun, structure, **statics)(*uploaded(leaves))
 
 
 @functools.lru_cache(maxsize=32)

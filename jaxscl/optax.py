@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxscl._programs import run_compiled
 from jaxscl.linalg.batching import when
 from jaxscl.linalg.complex import is_complex
-from jaxscl.linalg.precision import after_plain_products, full_precision
-from jaxscl.linalg.trees import cast_floats, ravel, unraveller
-from jaxscl.losses.base import as_constant
+from jaxscl.linalg.precision import full_precision
+from jaxscl.linalg.trees import cast_floats, ravel, shapes_of, unraveller
+from jaxscl.losses.base import Loss, as_constant
 from jaxscl.oracles.oracle import Line, Oracle
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import residual, step
@@ -62,23 +63,26 @@ def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformation
                 "`params` and `value_fn` are both needed. Call "
                 "`update(grad, state, params, value=value, grad=grad, value_fn=f)`."
             )
-        x, unravel, keywords = ravel(params), unraveller(params), _named_by(value_fn, extras)
-        oracle = Oracle.of(
-            lambda v: value_fn(unravel(v), **keywords).astype(x.dtype),
-            M_f=cast_floats(M_f, x.dtype),
-        )
-        fitted = cast_floats(lay_out(penalty, params), x.dtype)
-        step = jax.jit(lambda *inputs: after_plain_products(_step(oracle, *inputs)))
-        with full_precision():
-            moved, state = step(fitted, x, state)
-        return unravel(moved - x), state  # x + (0 − x) is exactly zero
+        keywords = _named_by(value_fn, extras)
+        loss = Loss(lambda x: value_fn(x, **keywords), M_f)._fit(params)
+        return run_compiled(_update, loss, lay_out(penalty, params), params, state)
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
 def _named_by(fun: Callable[..., Any], extras: dict[str, Any]) -> dict[str, Any]:
-    names = list(inspect.signature(fun).parameters)[1:]
-    return {name: extras[name] for name in names if name in extras}
+    names = list(inspect.signature(fun).parameters.values())[1:]
+    return {
+        a.name: extras[a.name] for a in names if a.name in extras and a.kind != a.VAR_POSITIONAL
+    }
+
+
+def _update(loss: Loss, penalty: Any, params: Any, state: _State) -> tuple[Any, _State]:
+    x = ravel(params)
+    with full_precision():
+        oracle = loss._oracle(shapes_of(params), False, False)
+        moved, state = _step(oracle, cast_floats(penalty, x.dtype), x, state)
+    return unraveller(params)(moved - x), state  # x + (0 − x) is exactly zero
 
 
 def _step(loss: Oracle, penalty: Any, x: jax.Array, state: _State) -> tuple[jax.Array, _State]:

@@ -12,7 +12,7 @@ from jaxscl._estimators import LOG_LINK, Classifier, CrossValidated, Regressor, 
 from jaxscl._warnings import collected_failures
 from jaxscl.tuning import compression
 from jaxscl.tuning.folds import Split, deal
-from jaxscl.tuning.validation import CrossValidation, choose
+from jaxscl.tuning.validation import CrossValidation, among_folds
 
 __all__ = ["SparseGLM", "SparseGLMCV", "SparseLogisticRegression", "SparseLogisticRegressionCV"]
 
@@ -82,7 +82,7 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """`params`, such as `groups`, go to the splitter, with or without metadata routing."""
-        params = self._split_params(params)
+        params = self._split_params(params, sample_weight)
         with solving(), jax.debug_nans(False):  # NaN is the score of a fit that is left out
             X, labels, weights = self._read_classes(X, y, sample_weight)
             present = np.unique(labels[weights > 0])
@@ -126,9 +126,7 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
             )
 
         def score(alphas: np.ndarray) -> CrossValidation:
-            shape = len(splits), len(alphas)
-            scores, status = np.full(shape, np.nan), np.full(shape, jaxscl.Status.INVALID.value)
-            held_out = np.zeros(len(splits))
+            parts = []
             for known, folds in folds_of.items():
                 part = loss
                 if known != present:
@@ -137,9 +135,8 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
                 result = jaxscl.cross_validate(
                     part, self._penalty, alphas, folds=pairs, **self._fold_options()
                 )
-                scores[folds], status[folds] = result.scores, result.status
-                held_out[folds] = result._held_out
-            return choose(alphas, scores, status, held_out)
+                parts.append((folds, result))
+            return among_folds(len(splits), parts)
 
         return score
 
@@ -209,12 +206,12 @@ class SparseGLMCV(Regressor, CrossValidated):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
         """`params`, such as `groups`, go to the splitter, with or without metadata routing."""
-        params = self._split_params(params)
+        params = self._split_params(params, sample_weight)
         with solving(), jax.debug_nans(False):  # NaN is the score of a fit that is left out
             X, y, weights = self._read(X, y, sample_weight, y_numeric=True, ensure_min_samples=2)
             loss = self._family_loss(X, y, weights)
             splits = self._given_splits(X, y, weights, params) or self._dealt(y, weights)
-            validate, small = functools.partial(jaxscl.cross_validate, loss, folds=splits), None
+            validate, small = self._validator(loss, y, weights, splits), None
             if self.family == "squared" and compression.pays(X):
                 small = compression.Compressed(X, y, weights, self.fit_intercept, splits)
                 validate = functools.partial(small.cross_validate)
@@ -225,6 +222,27 @@ class SparseGLMCV(Regressor, CrossValidated):
             else:
                 self._fit_at(loss, self.alpha_)
         return self
+
+    def _validator(
+        self, loss: jaxscl.Loss, y: Any, weights: Any, splits: list[Split]
+    ) -> Callable[..., CrossValidation]:
+        """With a log link, a fold that trains on zeros alone says nothing of `alpha`."""
+        has_pole = self.family in LOG_LINK and self.fit_intercept
+        kept = [
+            i for i, (train, _) in enumerate(splits) if not has_pole or y[train] @ weights[train]
+        ]
+        if not kept:
+            raise ValueError(
+                "No split of `cv` trains on a target above zero. Shuffle the rows, or pass a "
+                "number of folds, which spreads them."
+            )
+
+        def validate(*arguments: Any, **options: Any) -> CrossValidation:
+            folds = [splits[fold] for fold in kept]
+            result = jaxscl.cross_validate(loss, *arguments, folds=folds, **options)
+            return among_folds(len(splits), [(kept, result)])
+
+        return validate
 
     def _finish(self, small: compression.Compressed, loss: jaxscl.Loss) -> None:
         """The data themselves judge the small problem's solution, and mend its rounding errors."""

@@ -91,8 +91,8 @@ def test_the_accelerators_kernels_give_the_same_answer(layout, monkeypatch):
 def test_no_loop_walks_over_the_data(layout):
     data, labels = random_classes(2000, 100)
     loss = losses.logistic(layout(data), labels)
-    # The runs, their steps, the exact inner solve, and the soft gain.
-    assert for_cuda(jaxscl.minimize, loss, prox.l1(0.1)).count("stablehlo.while") == 4
+    # The runs, their steps, the exact inner solve, the soft gain, and the search for a ray.
+    assert for_cuda(jaxscl.minimize, loss, prox.l1(0.1)).count("stablehlo.while") == 5
 
 
 def test_the_host_waits_once_for_several_steps():

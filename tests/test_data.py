@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
@@ -250,7 +251,7 @@ def test_sharded_integers_far_from_zero():
 )
 def test_a_category_is_not_fitted_as_a_number(labels):
     frame = pd.DataFrame({"age": [1.0, 2.0, 3.0], "zip": pd.Categorical(labels)})
-    with pytest.raises(TypeError, match=r"'zip' is a category.*get_dummies"):
+    with pytest.raises(TypeError, match=r"'zip' holds categories.*get_dummies"):
         losses.squared(frame, np.ones(3))
     encoded = pd.get_dummies(frame, drop_first=True, dtype=float)
     assert as_design("X", encoded).shape == (3, len(set(labels)))
@@ -269,7 +270,7 @@ def test_a_column_whose_squares_underflow_is_refused_unless_a_penalty_holds_it(b
     with jax.enable_x64(False):
         for units in ([1e-21, 1e-21], [1, -1e-21]):
             loss = build((X * units).astype(np.float32), targets)
-            with pytest.raises(ValueError, match=r"underflow in float32\. Rescale it"):
+            with pytest.raises(ValueError, match=r"squares underflow\. Rescale it"):
                 solver(loss, prox.elastic_net(0.0, 0.5), start)
         for l1_ratio in (0.0, 1.0):
             found = solver(loss, prox.elastic_net(1e-6, l1_ratio), start).raise_if_failed().x
@@ -299,3 +300,21 @@ def test_a_row_loss_needs_no_M(solver):
     assert loss.M_f is None
     for step in ("auto", "paper"):
         np.testing.assert_allclose(solver(loss, step=step).x, np.log(np.expm1(2)), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("values", "kind"),
+    [
+        (pl.Series(["10", "20", "10"], dtype=pl.Categorical), "categories"),
+        (pl.Series(["10", "20", "10"]), "text"),
+        (pl.Series([1, 2, 3], dtype=pl.Date), "dates"),
+        (pl.Series([1, None, 3], dtype=pl.Duration), "durations"),
+    ],
+)
+def test_a_column_that_holds_no_amounts_is_named_in_any_frame(values, kind):
+    frame = pl.DataFrame({"size": [1.0, 2, 3], "odd": values})
+    for held in (frame, frame.to_arrow(), frame.to_pandas()):
+        with pytest.raises(TypeError, match=f"`X`.*column 'odd' holds.*{kind}"):
+            losses.squared(held, [1, 2, 3])
+    with pytest.raises(TypeError, match="`y` must hold real numbers"):
+        losses.squared(frame[:, :1], values)

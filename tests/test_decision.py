@@ -43,6 +43,8 @@ TABLE = {
     "rounds_itself values_disagree": (Status.STALLED, Cause.ROUNDS_ITSELF),
     "rounds_itself is_out_of_steps met_kink": (Status.STALLED, Cause.ROUNDS_ITSELF),
     "rounds_itself is_out_of_steps": (Status.MAX_STEPS, Cause.NONE),
+    "has_descended has_stalled": (MOVES, Cause.NONE),
+    "recedes is_small": (Status.UNBOUNDED, Cause.NONE),
     "recedes is_out_of_steps": (Status.UNBOUNDED, Cause.NONE),
     "recedes is_unpenalised": (Status.UNBOUNDED, Cause.UNPENALISED),
     "recedes curves_down": (Status.NOT_CONVEX, Cause.NONE),
@@ -75,6 +77,7 @@ def test_no_fault_ends_converged_and_a_spent_solve_takes_no_step(rounds_itself):
     decided = jax.jit(lambda found: decide(found._replace(rounds_itself=rounds_itself)))(found)
     faults = "is_blurred is_nonfinite has_nan_input is_invalid has_no_point underflows is_misread"
     faults = f"{faults} curves_down values_disagree falls_away is_coarse is_glance".split()
+    faults += ["recedes", "has_descended"]
     is_sound = found.is_small & ~np.any([getattr(found, name) for name in faults], axis=0)
     np.testing.assert_array_equal(decided.status == Status.CONVERGED, is_sound)
     assert not np.any((decided.status == RUNNING) & ~decided.moves & found.is_out_of_steps)

@@ -179,3 +179,29 @@ def test_memory_does_not_grow_with_the_steps():
         return jax.jit(slope).lower(0.05).compile().memory_analysis().temp_size_in_bytes
 
     assert workspace(100) == workspace(100_000)
+
+
+@pytest.mark.parametrize(("constraint", "wanted"), [(prox.l1_ball, -2), (prox.simplex, -1)])
+@pytest.mark.parametrize("size", [3, 40])
+@pytest.mark.crossed("size")
+def test_the_value_of_a_first_unit_of_budget(constraint, wanted, size):
+    c = np.r_[1, -2, np.full(size - 2, 0.5)]
+
+    def value(budget):
+        return jaxscl.prox_gradient(
+            lambda x: jnp.sum((x - c) ** 2) / 2, constraint(budget), 0 * c
+        ).value
+
+    assert jax.grad(value)(0.0) == pytest.approx(wanted)
+
+
+def test_a_squared_modulus_has_a_derivative_where_it_is_zero():
+    mask, c = np.array([1.0, 0, 1]), np.array([3 + 4j, 1, 2j])
+
+    def size(strength):
+        found = jaxscl.prox_gradient(
+            lambda x: jnp.sum(abs(mask * (x - c)) ** 2) / 2, prox.ridge(strength), 0 * c
+        )
+        return found.x[0].imag
+
+    assert jax.grad(size)(1.0) == pytest.approx(-1)  # of 4 / (1 + strength)

@@ -11,6 +11,7 @@ import pytest
 
 import jaxscl
 from jaxscl import losses, prox
+from jaxscl._programs import compiled
 from tests.problems import cancer, l1_logistic_optimum, logistic, random_classes
 
 LOSS, STRENGTHS = losses.logistic(*random_classes()), jnp.array([0.1, 0.3, 0.01])
@@ -41,6 +42,15 @@ def test_an_optax_loop_reaches_the_optimum(scaled):
     )
 
 
+def test_an_eager_optax_update_compiles_once():
+    optimiser, params = jaxscl.optax.prox_gradient(prox.l1(0.05)), jnp.zeros(8)
+    state, counts = optimiser.init(params), []
+    for _ in range(3):
+        updates, state = optimiser.update(params, state, params, value_fn=lambda w: LOSS(w))
+        params, counts = params + updates, [*counts, compiled.cache_info().misses]
+    assert counts[0] == counts[2] and LOSS(params) < 0.9 * LOSS(0 * params)
+
+
 def test_a_sweep_draws_one_bar(capsys):
     def solve(strength, progress):
         return jaxscl.prox_gradient(LOSS, prox.l1(strength), progress=progress)
@@ -50,7 +60,8 @@ def test_a_sweep_draws_one_bar(capsys):
     text = capsys.readouterr().err
     assert text.count("\n") == 1
     assert f" {sweep.num_steps.max()}step" in text
-    assert f"residual={sweep.residual.max():.2e}" in text
+    assert f"ended=3/3, residual={sweep.residual.max():.2e}" in text
+    assert "nan" not in text
     assert "callback" not in jax.jit(lambda s: solve(s, False)).lower(0.1).as_text()
 
 

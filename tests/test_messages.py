@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxscl
@@ -62,3 +63,22 @@ def test_a_sweep_keeps_the_cause_for_later():
 
     with pytest.raises(RuntimeError, match=r"1 of 2 solves .* Strengthen the penalty"):
         jax.vmap(fit)(jnp.array([1.0, 3.0])).raise_if_failed()
+
+
+def test_a_projection_passed_as_a_prox_is_blamed():
+    def loss(x):
+        return jnp.sum(jnp.arange(1, 5) * (x - 1) ** 2) + x.sum() ** 2
+
+    with pytest.warns(jaxscl.ConvergenceWarning, match=r"`prox\(v, step\)`.*from_projection"):
+        jaxscl.prox_gradient(loss, optax.projections.projection_simplex, jnp.zeros(4), max_steps=0)
+
+
+def test_a_decorated_loss_may_take_data():
+    @jaxscl.self_concordant_like(M_f=2.0)
+    def loss(x, c):
+        return jnp.sum((x - c) ** 2)
+
+    with_data = jaxscl.Loss(loss, args=(3.0,))
+    assert (with_data.M_f, with_data(1.0), loss(1.0, 3.0), loss(1.0, c=3.0)) == (2, 4, 4, 4)
+    with pytest.raises(TypeError, match=r"Loss\(loss, args="):
+        jaxscl.minimize(loss, None, jnp.zeros(2))

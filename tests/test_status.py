@@ -114,6 +114,7 @@ def test_nan_that_cannot_be_seen(solver):
     assert (solution.status, solution.num_steps) == (Status.NONFINITE, 0)
 
 
+@pytest.mark.has_nan
 def test_traced_data_out_of_range_is_invalid():
     def status(labels, weights):
         return jaxscl.minimize(

@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 from benchmarks import disguises, promise
-from benchmarks.robustness import OUTCOMES, SOLVERS
+from benchmarks.robustness import SOLVERS
 from jaxscl import Loss, losses, prox
 from tests.problems import every_solver, l1_logistic_optimum, random_classes
 
@@ -31,7 +31,7 @@ DISGUISES = [
 @pytest.mark.parametrize(("solver", "kind", "dtype", "reading"), DISGUISES)
 @pytest.mark.crossed("kind", "reading")
 def test_converged_means_the_promised_gap_in_any_disguise(solver, kind, dtype, reading):
-    solved, _, falsely_converged = OUTCOMES
+    solved, falsely_converged = promise.SOLVED, promise.FALSE
     results = [promise.outcome(solver, kind, dtype, seed, reading) for seed in range(16)]
     assert not [details for outcome, details in results if outcome == falsely_converged]
     assert sum(outcome == solved for outcome, _ in results) >= 8

@@ -25,7 +25,7 @@ _HIGHEST_ORDER = 3
 
 
 def hides_something(program: Any) -> bool:
-    """Whether a user's rule or an array lies inside the equations of `program`."""
+    """Whether its equations hold a user's rule, an array, or a product that was traced before."""
     return any(map(_is_hiding, internals.opened(program)[0].eqns))
 
 
@@ -34,6 +34,8 @@ def _is_hiding(eqn: Any) -> bool:
         return False
     if has_users_rule(eqn) or eqn.primitive.name == internals.OPTIMISED_RULE:
         return True
+    if internals.lacks_precision(eqn.params):
+        return True
     return any(internals.opened(p)[1] or hides_something(p) for p in inner_programs(eqn.params))
 
 
@@ -41,6 +43,9 @@ def apply_frozen(eqn: Any, operands: list[Any], order: int = 0) -> Arrays:
     """Runs an equation with nothing left hidden. `order` is that of the derivative being traced."""
     if has_users_rule(eqn):
         return _freeze(eqn, operands, order)
+    if internals.lacks_precision(eqn.params):
+        highest = (jax.lax.Precision.HIGHEST,) * 2
+        return bind(eqn.replace(params=eqn.params | {"precision": highest}), operands)
     inner = internals.equations(*inner_programs(eqn.params))
     is_known = eqn.primitive.name in internals.CONTROL_FLOW
     if _is_hiding(eqn) and (is_known or any(map(has_users_rule, inner))):

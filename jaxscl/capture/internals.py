@@ -119,6 +119,11 @@ def has_users_rule(eqn: Any) -> bool:
     return id(unwrapped_rule(eqn)[0]) not in _library_rules(len(sys.modules))
 
 
+def lacks_precision(params: dict[str, Any]) -> bool:
+    """Whether they are of a product that was traced before the highest precision was asked for."""
+    return params.get("precision", "none is taken") is None
+
+
 def transposes_unseen(eqn: Any) -> bool:
     """Whether it is a broadcast that reorders axes, which JAX's reverse mode overlooks."""
     axes = eqn.params.get("broadcast_dimensions", ())
@@ -227,7 +232,10 @@ class _Interceptor(jax.core.Trace):
 
     def process_primitive(self, primitive: Any, args: Any, params: Any) -> Any:
         with core.set_current_trace(self.parent):
-            if not any(inner_programs(params)) and params.keys().isdisjoint(("subfuns", "_prim")):
+            is_plain = params.keys().isdisjoint(("subfuns", "_prim")) and not lacks_precision(
+                params
+            )
+            if is_plain and not any(inner_programs(params)):
                 return primitive.bind(*args, **params)
             # A new trace would forget the user's line, which messages name.
             with source_info_util.user_context(source_info_util.current().traceback):

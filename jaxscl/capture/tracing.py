@@ -38,6 +38,15 @@ class _Program:
         """Whether it has a derivative rule of the user's, or stops a gradient."""
         return any(map(_alters_derivatives, internals.equations(self.as_traced)))
 
+    @functools.cached_property
+    def takes_roots(self) -> bool:
+        """Whether it takes a square root or a complex modulus, and has no side effect."""
+        return not self.as_traced.effects and any(
+            eqn.primitive.name == "sqrt"
+            or (eqn.primitive.name == "abs" and eqn.invars[0].aval.dtype.kind == "c")
+            for eqn in internals.equations(self.as_traced)
+        )
+
     @property
     def rounds(self) -> bool:
         """Whether it asks for less than float32 anywhere."""

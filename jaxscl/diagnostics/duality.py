@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.precision import full_precision
+from jaxscl.linalg.ranges import extreme
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.survival import CoxModel
@@ -59,7 +60,7 @@ def _gap(model: LinearModel, penalty: FlatPenalty, x: Any) -> jax.Array:
 
 
 def _lower_bound(model: LinearModel, penalty: FlatPenalty, x: Any) -> jax.Array:
-    flat, huge = ravel(x), jnp.finfo(flat_dtype(x)).max ** 0.25
+    flat, huge = ravel(x), extreme(flat_dtype(x), -0.25)
 
     def prox(v: jax.Array, step: Any) -> jax.Array:
         return penalty.prox(v, jnp.full_like(v, step))

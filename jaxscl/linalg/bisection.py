@@ -6,18 +6,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl.linalg.ranges import extreme
+
 
 def least_where(holds: Callable[[jax.Array], jax.Array], largest: Any, dtype: Any) -> jax.Array:
     """The least normal float for which a monotone condition holds, or else `largest`.
 
     It halves the exponent's range and then the mantissa's, since a TPU cannot cast float64 to bits.
     """
-    info = jnp.finfo(dtype)
+    info, tiny = jnp.finfo(dtype), extreme(dtype, 1)
 
     def halve(_: Any, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         low, high = bounds
         middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), low + (high - low) / 2)
-        middle = jnp.maximum(middle, info.tiny)
+        middle = jnp.maximum(middle, tiny)
         is_enough = holds(middle)
         return jnp.where(is_enough, low, middle), jnp.where(is_enough, middle, high)
 
@@ -35,7 +37,7 @@ def least_point(fun: Callable[[jax.Array], jax.Array], like: jax.Array) -> tuple
     def slopes(z: jax.Array) -> jax.Array:
         return jax.lax.stop_gradient(jax.grad(fun)(z))
 
-    side, far = -jnp.sign(slopes(jnp.full_like(like, info.eps**2))), float(info.max) ** 0.4
+    side, far = -jnp.sign(slopes(jnp.full_like(like, info.eps**2))), extreme(like.dtype, -0.4)
     distance = least_where(lambda t: ~(side * slopes(side * t) < 0), 0 * side + far, like.dtype)
     z = side * distance * (1 - 2 * info.eps)  # the loss may overflow at `distance` itself
     is_found = (distance < far).all() & jnp.isfinite(fun(z))

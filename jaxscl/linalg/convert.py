@@ -8,30 +8,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, as_vector, is_traced, require_finite, require_representable
+from jaxscl._checks import (
+    as_numbers,
+    as_vector,
+    is_traced,
+    require_amounts,
+    require_finite,
+    require_representable,
+)
 from jaxscl.linalg.dense import as_dense
 from jaxscl.linalg.design import Design
+from jaxscl.linalg.devices import placed_like
+from jaxscl.linalg.fillers import may_hold_fillers, tamed, without_fillers
 from jaxscl.linalg.meshes import mesh_of
 from jaxscl.linalg.padded import padded_rows
 from jaxscl.linalg.rounding import is_narrowed, require_resolved, round_about_origin
 from jaxscl.linalg.sparse import from_scipy, from_traced
 
 
-def as_design(name: str, matrix: Any, used: np.ndarray | None = None) -> Design:
+def as_design(name: str, matrix: Any, used: Any = None) -> Design:
     """Takes an array, a data frame, any SciPy sparse type, a BCOO or a BCSR, and copies it.
 
-    Rows outside the mask `used` may come back changed.
+    Rows outside the mask `used` come back changed.
     """
     if isinstance(matrix, Design):
         return matrix
     if _has_padded_rows(matrix) and mesh_of(matrix) is not None:
-        return _from_sharded(name, matrix)
+        return _from_sharded(name, matrix, used)
+    source = matrix
     if _is_jax_sparse(matrix):
         matrix = from_jax_sparse(name, matrix)
     elif _is_instance(matrix, "pandas", "DataFrame"):
         matrix = _from_frame(name, matrix)
-    is_scipy = any(_is_instance(matrix, "scipy.sparse", kind) for kind in ("sparray", "spmatrix"))
-    if not is_scipy and not _is_jax_sparse(matrix):
+    if not _is_scipy(matrix) and not _is_jax_sparse(matrix):
         matrix = as_numbers(name, matrix)
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(
@@ -40,16 +49,18 @@ def as_design(name: str, matrix: Any, used: np.ndarray | None = None) -> Design:
         )
     as_numbers(name, np.zeros(0, matrix.dtype))
     dtype = _working_dtype(matrix)
-    if used is not None and len(used) != matrix.shape[0]:
-        used = None  # the caller names that fault
+    if used is not None and len(used) == matrix.shape[0]:  # or else the caller names that fault
+        matrix = _without_fillers(matrix, used)
 
     design: Design
-    if is_scipy:
-        design = from_scipy(matrix, dtype, used)
+    if is_scipy := _is_scipy(matrix):
+        design = from_scipy(matrix, dtype)
+        if _is_jax_sparse(source):
+            design = placed_like(source.data, design)
     elif _is_jax_sparse(matrix):
         return from_traced(matrix, dtype)
     else:
-        design = _from_array(matrix, dtype, used)
+        design = _from_array(matrix, dtype)
     # Sums that are finite clear every entry, and save a pass over the data.
     sums = design.squares, design.shift
     if is_traced(sums) or not all(np.isfinite(np.asarray(a)).all() for a in sums):
@@ -75,6 +86,25 @@ def _is_jax_sparse(value: Any) -> bool:
     return _is_instance(value, "jax.experimental.sparse", "JAXSparse")
 
 
+def _is_scipy(value: Any) -> bool:
+    return any(_is_instance(value, "scipy.sparse", kind) for kind in ("sparray", "spmatrix"))
+
+
+def _without_fillers(matrix: Any, used: Any) -> Any:
+    if _is_scipy(matrix) and not isinstance(used, np.ndarray):
+        if not may_hold_fillers((matrix := matrix.tocoo()).data):
+            return matrix
+        arrays = matrix.data, np.column_stack(matrix.coords)
+    elif _is_jax_sparse(matrix):
+        arrays = matrix.data, matrix.indices
+    else:
+        return without_fillers(matrix, used)
+    from jax.experimental import sparse
+
+    entries = tamed(arrays[0], jnp.asarray(used)[arrays[1][:, 0]])
+    return sparse.BCOO((entries, jnp.asarray(arrays[1])), shape=matrix.shape)
+
+
 def _working_dtype(matrix: Any) -> Any:
     return jax.dtypes.canonicalize_dtype(np.float32 if matrix.dtype == np.float32 else float)
 
@@ -84,27 +114,27 @@ def _has_padded_rows(matrix: Any) -> bool:
     return is_bcoo and (matrix.n_batch, matrix.n_sparse, matrix.n_dense) == (1, 1, 0)
 
 
-def _from_sharded(name: str, matrix: Any) -> Design:
+def _from_sharded(name: str, matrix: Any, used: Any) -> Design:
     as_numbers(name, np.zeros(0, matrix.dtype))
     shape = matrix.shape[0], matrix.nse
     values, columns = (jnp.broadcast_to(a, shape) for a in (matrix.data, matrix.indices[..., 0]))
     columns, is_real = _in_range(columns, matrix.shape[1])
-    values = jnp.where(is_real, values, jnp.zeros_like(values))
+    values = without_fillers(jnp.where(is_real, values, jnp.zeros_like(values)), used)
     design = padded_rows(values, columns, matrix.shape[1], _working_dtype(matrix))
     require_finite(name, design.sums)
     return design
 
 
-def _from_array(matrix: Any, dtype: Any, used: Any) -> Design:
+def _from_array(matrix: Any, dtype: Any) -> Design:
     origin = None
     if is_narrowed(matrix.dtype, dtype):
-        matrix, origin = round_about_origin(matrix, dtype, used)
+        matrix, origin = round_about_origin(matrix, dtype)
     if isinstance(matrix, np.ndarray):
         matrix = matrix.astype(dtype, copy=False)
         is_transposed = matrix.flags.f_contiguous
-        design = as_dense(matrix.T if is_transposed else matrix, dtype, is_transposed, used)
+        design = as_dense(matrix.T if is_transposed else matrix, dtype, is_transposed)
     else:
-        design = as_dense(matrix, dtype, False, used)
+        design = as_dense(matrix, dtype, False)
     if origin is None:
         return design
     return dataclasses.replace(design, shift=design.shift + origin.astype(dtype))
@@ -115,7 +145,7 @@ def _from_frame(name: str, frame: Any) -> Any:
 
     pandas would look for one type and one fill value to suit all columns, so they are read singly.
     """
-    require_no_categories(name, frame)
+    require_amounts(name, frame)
     dtypes = set(frame.dtypes)
     has_integers = any(dtype.kind in "iu" for dtype in dtypes)
     has_sparse = any(_is_instance(dtype, "pandas", "SparseDtype") for dtype in dtypes)
@@ -139,19 +169,6 @@ def _from_frame(name: str, frame: Any) -> Any:
     starts = np.cumsum([0, *map(len, columns)])
     entries = entries.astype(float) if entries.dtype == np.float16 else entries  # not in SciPy
     return scipy.sparse.csc_array((entries, rows, starts), shape=frame.shape)
-
-
-def require_no_categories(name: str, frame: Any) -> None:
-    """Labels that happen to be numbers would be fitted with one slope."""
-    if not _is_instance(frame, "pandas", "DataFrame"):
-        return
-    for label, dtype in frame.dtypes.items():
-        if _is_instance(dtype, "pandas", "CategoricalDtype"):
-            raise TypeError(
-                f"`{name}` must hold real numbers, but its column {label!r} is a category. Encode "
-                f"it with `pandas.get_dummies({name}, drop_first=True, dtype=float)`. If its "
-                "labels are amounts, convert them with `.astype(float)`."
-            )
 
 
 def _stored_rows(column: Any) -> np.ndarray | None:

@@ -178,13 +178,8 @@ class Plain(Dense):
     @classmethod
     def of(cls, rows: jax.Array) -> "Plain":
         absent: Any = None
-        squares = jnp.sum(rows**2, axis=0) if rows.dtype == jnp.float32 else absent
         part = min(1 << (len(rows) // 64).bit_length(), 256)  # which adds at most 3%
-        return cls(absent, absent, squares, padded(rows.T, 1 if mesh_of(rows) else part), len(rows))
-
-    def squared_column_norms(self) -> jax.Array:
-        """Only in float32, where the certificate asks whether they underflow."""
-        return self.squares
+        return cls(absent, absent, absent, padded(rows.T, 1 if mesh_of(rows) else part), len(rows))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -205,15 +200,11 @@ class Plain(Dense):
 
 
 @functools.partial(jax.jit, static_argnames=("dtype", "is_transposed"))
-def as_dense(matrix: jax.Array, dtype: Any, is_transposed: bool, used: Any = None) -> Dense:
-    """Only the rows in the mask `used` have a say in the shift."""
+def as_dense(matrix: jax.Array, dtype: Any, is_transposed: bool) -> Dense:
     rows = (matrix.T if is_transposed else matrix).astype(dtype)
-    entries = jax.lax.stop_gradient(rows)
-    moments = counted = _moments(entries)
-    if used is not None and mesh_of(rows) is None:
-        counted = _moments(jnp.where(used[:, None], entries, entries[used.argmax()][None]))
-    mean = counted.origin + counted.mean
-    shift = jnp.where(is_worth_shifting(mean, counted.variance, counted.least), mean, 0)
+    moments = _moments(jax.lax.stop_gradient(rows))
+    mean = moments.origin + moments.mean
+    shift = jnp.where(is_worth_shifting(mean, moments.variance, moments.least), mean, 0)
     left = (moments.origin - shift) + moments.mean  # of what is stored, with the shift's rounding
     sums, squares = len(rows) * left, len(rows) * (moments.variance + left**2)
     return Dense(shift, sums, squares, rows.T - shift[:, None])

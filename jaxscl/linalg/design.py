@@ -172,7 +172,7 @@ class Design:
         no rare feature. `total` is about the sum of the weights.
         """
         num_rows, size = self.shape
-        total = jnp.maximum(total, jnp.finfo(self.dtype).tiny)
+        total = jnp.where(total > 0, total, 1)
         units = jnp.sqrt(jnp.where(self.squares > 0, self.squares / num_rows, 1))
         roots = jnp.sqrt(jnp.maximum(weights, 0) / total)
         if self.sketch_length() < num_rows:
@@ -190,7 +190,7 @@ class Design:
         Each counts by its `share`. The mean is of square roots, so that one member's few steep
         rows cannot dominate it. Each may have centred S in its own way.
         """
-        total, tiny = sum_of_rows(weights), jnp.finfo(weights.dtype).tiny
+        total, tiny = sum_of_rows(weights), float(np.finfo(np.float32).tiny)
         share = jnp.where((total > 0) & jnp.isfinite(total), share, 0)
         weights = self.pool(jnp.where(share > 0, share * jnp.sqrt(weights / total), 0)) ** 2
         with rough_precision():

@@ -28,18 +28,16 @@ def solve_linearised(
     goal: Any,
     acceptable: float,
     failed: Any = False,
-    is_symmetric: bool = True,
     inverse: Product | None = None,
 ) -> jax.Array:
     """dx for b = `rhs`. It aims at a relative residual of `goal`, and is NaN far above both.
 
-    J `is_symmetric` if the prox couples only coordinates with equal steps. A rough
-    `inverse` of H preconditions the free coordinates.
+    A rough `inverse` of H preconditions the free coordinates.
     """
     eps = jnp.finfo(steps.dtype).eps
 
     def transposed(r: jax.Array) -> jax.Array:
-        return jacobian(r) if is_symmetric else jacobian(steps * r) / steps
+        return jacobian(steps * r) / steps
 
     def symmetric(w: jax.Array) -> jax.Array:
         free = jacobian(w)
@@ -48,7 +46,7 @@ def solve_linearised(
     def precondition(r: jax.Array) -> jax.Array:
         if inverse is None:
             return steps * r
-        free = jacobian(r)
+        free = transposed(r)
         return jacobian(inverse(free)) + steps * (r - free)
 
     def solve_symmetric(rhs: jax.Array) -> jax.Array:

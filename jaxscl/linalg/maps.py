@@ -42,6 +42,8 @@ class Map:
 
     def columns(self, dtype: Any) -> jax.Array:
         """Dᵀ, written out."""
+        if self.num_rows < self.num_columns / 2:
+            return jax.vmap(self.transposed_times, out_axes=1)(jnp.eye(self.num_rows, dtype=dtype))
         return jax.vmap(self.times)(jnp.eye(self.num_columns, dtype=dtype))
 
     def stiffness(self, steps: jax.Array) -> jax.Array:
@@ -167,6 +169,13 @@ class Differences(Map):
         return functools.reduce(
             jnp.add, map(gathered, rows.reshape(-1, *self.shape), self.axes)
         ).ravel()
+
+    def means(self, x: jax.Array, weights: jax.Array) -> jax.Array:
+        """The nearest point that has no differences, under these weights."""
+        total, weight = (
+            a.reshape(self.shape).sum(self.axes, keepdims=True) for a in (weights * x, weights)
+        )
+        return jnp.broadcast_to(total / weight, self.shape).ravel()
 
     def stiffness(self, steps: jax.Array) -> jax.Array:
         """By Gershgorin's theorem, since a point is in two differences for each axis."""

@@ -26,7 +26,7 @@ class RiskSets(NamedTuple):
 
     def sums(self, z: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         """For each row a top and a total: its risk set's Σ weights·exp(z) is total·exp(top)."""
-        lowest, size = jnp.finfo(z.dtype).min / 4, len(self.is_start)
+        lowest, size = float(jnp.finfo(jnp.float32).min) / 4, len(self.is_start)
         # A row with no weight sets no top above the others', yet the derivative in it needs its z.
         heights = jax.lax.stop_gradient(z)
         heights = jnp.where(weights > 0, heights, jnp.where(weights > 0, heights, -lowest).min())

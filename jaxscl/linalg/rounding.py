@@ -12,29 +12,27 @@ from jaxscl._checks import is_traced, is_visible
 _LARGE = 256  # an origin this many times the range would cost a third of float32's digits
 
 
-def round_about_origin(values: Any, dtype: Any, used: Any = None) -> tuple[Any, Any]:
+def round_about_origin(values: Any, dtype: Any) -> tuple[Any, Any]:
     """`values − origin` in `dtype`, and the origin of each column in the type of `values`.
 
     An origin is zero unless it dwarfs its column's range. It is None if all are seen to be zero.
-    Rows outside the mask `used` have no say in it, and come back as zero where there is one. The
-    result shares no memory with a NumPy array.
+    The result shares no memory with a NumPy array.
     """
     if not is_narrowed(values.dtype, dtype):
         return values.astype(dtype), None
     if isinstance(values, jax.Array):
-        rounded, origin = _round_on_device(values, dtype, used)
+        rounded, origin = _round_on_device(values, dtype)
         return rounded, origin if is_traced(origin) or np.asarray(origin).any() else None
     table = values.reshape(len(values), -1)
     with np.errstate(over="ignore", invalid="ignore"):  # the caller checks for entries not finite
         rounded = table.astype(dtype)
         # A few rows clear most columns, and save two passes over the data.
-        every = slice(None, None, max(len(table) // 8, 1))
-        sample = table[every if used is None else np.flatnonzero(used)[every]].astype(float)
+        sample = table[:: max(len(table) // 8, 1)].astype(float)
         suspects = np.flatnonzero(_LARGE * np.ptp(sample, axis=0) < np.abs(sample[0]))
         columns = table[:, suspects]
-        if not len(suspects) or not (found := _origins(columns, dtype, used)).any():
+        if not len(suspects) or not (found := _origins(columns, dtype)).any():
             return rounded.reshape(values.shape), None
-        rounded[:, suspects] = _measured_from(found, columns, used)
+        rounded[:, suspects] = columns - found[None]
     origin = np.zeros(table.shape[1], values.dtype)
     origin[suspects] = found
     return rounded.reshape(values.shape), origin.reshape(values.shape[1:])
@@ -44,7 +42,7 @@ def is_worth_shifting(mean: Any, variance: Any, least: Any) -> Any:
     """Whether to store a column about its mean. `least` is its least magnitude but for zeros.
 
     The mean must dwarf the spread. It must not dwarf an entry, whose digits would be lost: the
-    large entries may be placeholders, in rows that have no weight.
+    large entries may be outliers, or in rows that a fold leaves out.
     """
     return (mean**2 > variance) & (abs(mean) <= _LARGE * least)
 
@@ -104,34 +102,18 @@ def _split(values: Any, dtype: Any) -> tuple[Any, Any]:
     return (values - low).astype(dtype), low.astype(dtype)
 
 
-def _origins(values: Any, dtype: Any, used: Any) -> Any:
-    if used is not None:
-        limits = np.finfo(values.dtype) if values.dtype.kind == "f" else np.iinfo(values.dtype)
-        least = _where_used(used, values, values.dtype.type(limits.max)).min(axis=0)
-        values = _where_used(used, values, least[None])
+def _origins(values: Any, dtype: Any) -> Any:
     least = values.min(axis=0)
     span, size = difference(values.max(axis=0), least), abs(least.astype(float))
     if values.dtype.kind == "f":  # a constant with rounding errors of its own stays a constant
         is_lost = span > 16 * np.finfo(values.dtype).eps * size
     else:
         is_lost = (span > 0) & (size + span > 2.0 / float(np.finfo(dtype).eps))
-    return _where(is_lost & (_LARGE * span < size), least, 0)
-
-
-def _measured_from(origin: Any, values: Any, used: Any) -> Any:
-    moved = values - origin[None]
-    return moved if used is None else _where_used(used, moved, moved * (origin == 0)[None])
-
-
-def _where_used(used: Any, values: Any, others: Any) -> Any:
-    return _where(used.reshape(-1, *[1] * (values.ndim - 1)), values, others)
-
-
-def _where(condition: Any, values: Any, others: Any) -> Any:
-    return (jnp if isinstance(values, jax.Array) else np).where(condition, values, others)
+    where: Any = jnp.where if isinstance(values, jax.Array) else np.where
+    return where(is_lost & (_LARGE * span < size), least, 0)
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
-def _round_on_device(values: jax.Array, dtype: Any, used: Any) -> tuple[jax.Array, jax.Array]:
-    origin = _origins(jax.lax.stop_gradient(values), dtype, used)
-    return _measured_from(origin, values, used).astype(dtype), origin
+def _round_on_device(values: jax.Array, dtype: Any) -> tuple[jax.Array, jax.Array]:
+    origin = _origins(jax.lax.stop_gradient(values), dtype)
+    return (values - origin[None]).astype(dtype), origin

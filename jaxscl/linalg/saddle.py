@@ -1,7 +1,8 @@
 """Factors of the system (H + diag(added))·dx + Mᵀdu = pull, du = weights·(misfit + M·dx).
 
-A dense one eliminates du, and so squares the conditioning of M. A banded one keeps both kinds of
-unknown, in the order of their columns. High differences need that.
+A dense one eliminates du, or dx if H is diagonal and M is wide, and so squares the conditioning of
+M. A banded one keeps both kinds of unknown, in the order of their columns. High differences need
+that.
 """
 
 import functools
@@ -16,6 +17,7 @@ from jax import lax
 from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.diagonal import diagonal_entries
 from jaxscl.linalg.explicit import BandMatrix, DenseMatrix, take
+from jaxscl.linalg.ranges import extreme
 from jaxscl.linalg.scalars import natively
 from jaxscl.linalg.spans import Spans
 
@@ -28,23 +30,39 @@ def factor(hessian: Any, matrix: Any, added: jax.Array, weights: jax.Array, ridg
     """From (pull, misfit) to (dx, du). A dense factor has its diagonal raised by `ridge` of it."""
     if isinstance(matrix, BandMatrix):
         return _banded(hessian, matrix, added, weights)
+    if isinstance(hessian, BandMatrix):
+        return _by_rows(hessian.diagonal() + added, matrix, weights, ridge)
     return _dense(hessian, matrix, added, weights, ridge)
+
+
+def _inverse(normal: jax.Array, added: Any, ridge: Any) -> Callable[[jax.Array], jax.Array]:
+    added += ridge * (diagonal_entries(normal) + added)
+    normal += jnp.where(jnp.eye(len(added), dtype=bool), added[None], 0)
+    lower = lax.linalg.cholesky(normal.T, symmetrize_input=False)  # in LAPACK's layout
+    half = functools.partial(lax.linalg.triangular_solve, lower, left_side=True, lower=True)
+    return lambda rhs: half(half(rhs), transpose_a=True)
+
+
+def _by_rows(diagonal: jax.Array, matrix: DenseMatrix, weights: jax.Array, ridge: Any) -> Solve:
+    roots = jnp.sqrt(weights)
+    scaled = (lax.rsqrt(diagonal)[:, None] * matrix.columns * roots[None]).T
+    inverse = _inverse(jnp.inner(scaled, scaled), 1, ridge)
+
+    def solve(pull: jax.Array, misfit: jax.Array) -> tuple[jax.Array, jax.Array]:
+        du = roots * inverse(roots * (misfit + matrix.times(pull / diagonal)))
+        return (pull - matrix.transposed_times(du)) / diagonal, du
+
+    return solve
 
 
 def _dense(
     hessian: DenseMatrix, matrix: DenseMatrix, added: jax.Array, weights: jax.Array, ridge: Any
 ) -> Solve:
     normal = hessian.columns + jnp.inner(matrix.columns * weights[None], matrix.columns)
-    added += ridge * (diagonal_entries(normal) + added)
-    normal += jnp.where(jnp.eye(len(added), dtype=bool), added[None], 0)
-    lower = lax.linalg.cholesky(normal.T, symmetrize_input=False)  # in LAPACK's layout
+    inverse = _inverse(normal, added, ridge)
 
     def solve(pull: jax.Array, misfit: jax.Array) -> tuple[jax.Array, jax.Array]:
-        dx = pull - matrix.transposed_times(weights * misfit)
-        for is_back in (False, True):
-            dx = lax.linalg.triangular_solve(
-                lower, dx, left_side=True, lower=True, transpose_a=is_back
-            )
+        dx = inverse(pull - matrix.transposed_times(weights * misfit))
         return dx, weights * (misfit + matrix.times(dx))
 
     return solve
@@ -89,7 +107,7 @@ def _banded(hessian: BandMatrix, matrix: BandMatrix, added: jax.Array, weights: 
     """LDLᵀ with no pivoting, which the signs of the diagonal allow."""
     order, info = _order(hessian.spans, matrix.spans), jnp.finfo(added.dtype)
     below = take(jnp.append(hessian.values, matrix.values), order.below)
-    compliance = 1 / jnp.maximum(weights, info.tiny**0.9)
+    compliance = 1 / jnp.maximum(weights, extreme(added.dtype, 0.9))
     diagonal = take(jnp.append(hessian.diagonal() + added, -compliance), order.unknowns)
 
     def eliminate(window: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]) -> Any:

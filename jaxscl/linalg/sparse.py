@@ -171,7 +171,7 @@ def _padded_length(num_chunks: int) -> int:
     return max(-(-num_chunks // unit), 1) * unit
 
 
-def from_scipy(matrix: Any, dtype: Any, used: Any = None) -> Sparse:
+def from_scipy(matrix: Any, dtype: Any) -> Sparse:
     matrix = matrix.tocsc(copy=True)
     if not is_narrowed(matrix.dtype, dtype):
         matrix = matrix.astype(dtype, copy=False)
@@ -181,12 +181,11 @@ def from_scipy(matrix: Any, dtype: Any, used: Any = None) -> Sparse:
     shift, data = np.zeros(size, dtype), matrix.data.astype(dtype, copy=False)
     if len(full := np.flatnonzero(counts == num_rows)):
         places = matrix.indptr[full, None] + np.arange(num_rows)
-        entries, origin = round_about_origin(matrix.data[places].T, dtype, used)
+        entries, origin = round_about_origin(matrix.data[places].T, dtype)
         entries = entries.T
-        counted = entries if used is None else entries[:, used]
-        mean = counted[:, 0] + np.mean(counted - counted[:, :1], axis=1)
-        least = np.where(counted == 0, np.inf, np.abs(counted)).min(axis=1)
-        shift[full] = np.where(is_worth_shifting(mean, counted.var(axis=1), least), mean, 0)
+        mean = entries[:, 0] + np.mean(entries - entries[:, :1], axis=1)
+        least = np.where(entries == 0, np.inf, np.abs(entries)).min(axis=1)
+        shift[full] = np.where(is_worth_shifting(mean, entries.var(axis=1), least), mean, 0)
         data[places] = entries - shift[full, None]
         if origin is not None:
             shift[full] += origin.astype(dtype)

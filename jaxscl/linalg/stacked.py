@@ -68,7 +68,7 @@ class Stacked(Design):
         """At the mean of the first part, which is the largest."""
         if weights is not None:
             weights = self._shares(weights)[0]
-            weights /= jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
+            weights /= jnp.maximum(weights.sum(), float(jnp.finfo(jnp.float32).tiny))
         first, mean = self.parts[0].centred(weights)
         others = (dataclasses.replace(part, shift=part.shift - mean) for part in self.parts[1:])
         return self.of([first, *others]), mean

@@ -17,6 +17,8 @@ from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
 from jaxscl.losses.arguments import require_intact, require_no_dates, require_no_integer_as_shape
 from jaxscl.oracles.oracle import Oracle
+from jaxscl.structure.program import Program
+from jaxscl.structure.reading import read
 
 
 class Loss:
@@ -35,6 +37,9 @@ class Loss:
     _leaves: ClassVar[tuple[str, ...]] = ("M_f", "args")
     _statics: ClassVar[tuple[str, ...]] = ("fun", "convex")
     convex = True
+    fun: Callable[..., Any]
+    M_f: Any
+    args: tuple[Any, ...]
 
     def __init__(
         self, fun: Callable[..., Any], M_f: Any = None, args: Any = (), *, convex: bool = True
@@ -49,6 +54,9 @@ class Loss:
                 f"`args` must be a tuple, but it is a {type(args).__name__}. "
                 "For one argument write `args=(data,)`."
             )
+        if type(fun) is Loss:  # one from the decorator, which now gets its data
+            M_f, convex = fun.M_f if M_f is None else M_f, convex and fun.convex
+            fun, args = fun.fun, (*fun.args, *args)
         self.fun, self.convex = fun, bool(convex)
         self.M_f = M_f if M_f is None else as_constant("M_f", M_f)
         self.args = tuple(args)
@@ -56,8 +64,8 @@ class Loss:
     def __init_subclass__(cls) -> None:
         _register(cls)
 
-    def __call__(self, x: Any) -> jax.Array:
-        return self.fun(x, *self.args)
+    def __call__(self, x: Any, *data: Any, **named: Any) -> jax.Array:
+        return self.fun(x, *self.args, *data, **named)
 
     def __add__(self, other: Any) -> "Loss":
         """The sum with another loss or a number. It has the larger M_f."""
@@ -126,6 +134,11 @@ class Loss:
             require_no_integer_as_shape(self.fun, shapes_of(like), self.args, error)
             if type(error) not in (TypeError, ValueError):  # JAX's own kinds explain themselves
                 raise
+            if "required positional argument" in str(error):
+                raise TypeError(
+                    f"`loss` takes more than the variable: {error}. Pass its data as "
+                    "`jaxscl.Loss(loss, args=(X, y))`."
+                ) from error
             raise type(error)(
                 f"`loss` cannot be evaluated at `x0`, which has shape "
                 f"{jax.tree.map(np.shape, real_parts(like))}: {error} Check both against the "
@@ -173,6 +186,11 @@ def _apply(x: Any, hoisted: Callable[..., Any], data: list[Any], is_invalid: Any
     return hoisted(x, data)
 
 
+def _evaluate(program: Program, x: Any, data: list[Any]) -> jax.Array:
+    given = zip((*program.variables, *program.data), (*jax.tree.leaves(x), *data), strict=True)
+    return program.evaluate(program.results, dict(given))[0]
+
+
 def _register(cls: type[Loss]) -> None:
     def flatten(loss: Loss) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(loss, n) for n in cls._leaves], tuple(
@@ -202,8 +220,13 @@ class Fitted(Loss):
         return jnp.asarray(self.args[-1])
 
     def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
-        oracle = super()._oracle(like, centres, is_published)
-        return dataclasses.replace(oracle, may_be_wrong=self.args[0].program.alters_derivatives)
+        loss, (hoisted, args, _) = self, self.args
+        if hoisted.program.takes_roots:  # at zero, the square of a root has no second derivative
+            program = read(hoisted.program, len(hoisted.captured), len(args)).program
+            loss = Fitted(functools.partial(_evaluate, program), self.M_f, (self.data,))
+            loss.convex = self.convex
+        oracle = Loss._oracle(loss, like, centres, is_published)
+        return dataclasses.replace(oracle, may_be_wrong=hoisted.program.alters_derivatives)
 
     def _fit(self, like: Any) -> Loss:
         return self
@@ -279,6 +302,8 @@ def as_constant(name: str, value: Any) -> Any:
 
 def self_concordant_like(M_f: Any) -> Callable[[Callable[[Any], Any]], Loss]:
     """The decorator form of `Loss`: declares that |φ'''| ≤ M_f ‖u‖ φ'' along every line x + tu.
+
+    A function that also takes data gets them from `Loss(loss, args=...)`, which keeps this M_f.
 
     >>> @jaxscl.self_concordant_like(M_f=1.0)
     ... def loss(x):

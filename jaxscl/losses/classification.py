@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import as_numbers, is_traced, is_visible, require_finite
+from jaxscl.linalg.fillers import without_fillers
 from jaxscl.linalg.loops import anywhere, totals
 from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.family import Family
-from jaxscl.losses.linear import LinearModel
+from jaxscl.losses.linear import LinearModel, rows_with_weight
 
 
 @jax.custom_jvp
@@ -98,7 +99,7 @@ def logistic(
     >>> print(f"{loss.M_f} {loss(jnp.zeros(1)):.3f}")
     2.0 0.693
     """
-    y = as_numbers("y", y)
+    y = without_fillers(as_numbers("y", y), rows_with_weight(sample_weight), stand_in=1)
     has_shares = y.dtype.kind not in "biu"
     if has_shares and is_visible(y):
         has_shares = bool(np.any((np.asarray(y) > 0) & (np.asarray(y) < 1)))
@@ -186,8 +187,12 @@ def multinomial(
     if num_classes is None:
         if is_traced(y):
             raise TypeError("`y` is traced, so its classes cannot be counted. Pass `num_classes=`.")
-        require_finite("y", y)
-        present = np.unique(y)
+        labels, used = np.asarray(y).ravel(), rows_with_weight(sample_weight)
+        if isinstance(used, np.ndarray) and used.shape == labels.shape:
+            # A row with no weight may still name a class, if that leaves no gap.
+            labels = labels[used | np.isin(labels, np.arange(len(np.unique(labels))))]
+        require_finite("y", labels)
+        present = np.unique(labels)
         num_classes = max(int(present.max(initial=0)) + 1, 2)
         if (
             1 < len(present) < num_classes

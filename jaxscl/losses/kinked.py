@@ -38,7 +38,8 @@ class Quantile(Kinked):
         return jnp.logical_not((self.q > 0) & (self.q < 1))
 
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
-        return weights @ y
+        order = jnp.argsort(y)  # the mean would follow a wild target
+        return y[order[jnp.argmax(jnp.cumsum(weights[order]) >= self.q)]]
 
 
 class Hinge(Kinked):

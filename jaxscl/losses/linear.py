@@ -20,6 +20,7 @@ from jaxscl.linalg.complex import has_pairs
 from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.devices import to_device
+from jaxscl.linalg.fillers import used_rows, without_fillers
 from jaxscl.linalg.loops import accurate_sum, anywhere, maxima
 from jaxscl.linalg.meshes import with_automatic_axes
 from jaxscl.linalg.precision import full_precision
@@ -73,7 +74,7 @@ class LinearModel(Loss):
         self.design = as_design("X", X, used)
         if not intercept:
             self.design.require_no_cancelling_shifts("X", _FIT_THE_CONSTANT)
-        y = as_numbers("y", y)
+        y = without_fillers(as_numbers("y", y), used, stand_in=1)  # which every family allows
         if family.takes_responses and y.ndim == 2 and y.shape[1] > 1:
             self.family = Responses(family, y.shape[1])
         y = self._per_row("y", y, self.family.outputs if self.family is not family else ())
@@ -86,11 +87,11 @@ class LinearModel(Loss):
             require("sample_weight", sample_weight, np.any, "above zero somewhere", remedy)
             self.weights = _on_device(sample_weight.astype(self.design.dtype))
         if offset is not None:
-            offset = as_numbers("offset", offset)
+            offset = without_fillers(as_numbers("offset", offset), used)
             if y.ndim == 2 and offset.shape in (y.shape[:1], (len(y), 1)):  # all responses share it
                 offset = offset.reshape(-1, 1).repeat(y.shape[1], axis=1)
             offset = self._per_row("offset", offset, self.family.outputs)
-        self._round(y, offset, used)
+        self._round(y, offset)
 
     def _per_row(self, name: str, values: Any, outputs: tuple[int, ...] = ()) -> Any:
         array, shape = as_numbers(name, values), (self.design.shape[0], *outputs)
@@ -100,7 +101,7 @@ class LinearModel(Loss):
         require_representable(name, array, self.design.dtype)
         return array
 
-    def _round(self, y: Any, offset: Any, used: Any) -> None:
+    def _round(self, y: Any, offset: Any) -> None:
         """Sets the targets and the offset, as copies in the design's type."""
         dtype, level, origin, targets = self.design.dtype, None, None, y
         if not self.family.is_of_residual:
@@ -111,13 +112,13 @@ class LinearModel(Loss):
             name = "y" if offset is None else "y - offset"
             if offset is not None and is_visible(y) == is_visible(offset):
                 y, offset = difference(y, offset), None
-            given, (y, origin) = y, round_about_origin(y, dtype, used)
+            given, (y, origin) = y, round_about_origin(y, dtype)
             if origin is not None or given is not targets:
                 self.targets = _on_device(targets.astype(dtype))
             if origin is not None and offset is None and not self.has_intercept:
                 require_resolved(name, given, dtype, _FIT_THE_CONSTANT)
         if offset is not None:
-            offset, level = round_about_origin(offset, dtype, used)
+            offset, level = round_about_origin(offset, dtype)
             offset = _on_device(offset.T)
         if origin is not None:
             level = difference(np.zeros((), dtype) if level is None else level, origin)
@@ -334,14 +335,8 @@ class RowLosses(Outer):
         return reach if weights is None or reach is None else jnp.where(weights > 0, reach, 0)
 
 
-def rows_with_weight(sample_weight: Any) -> np.ndarray | None:
-    """A mask, if some rows are seen to be left out. Those may hold a placeholder such as zero."""
-    if sample_weight is None or not is_visible(
-        weights := as_numbers("sample_weight", sample_weight)
-    ):
-        return None
-    used = np.asarray(weights).ravel() > 0
-    return used if used.any() and not used.all() else None
+def rows_with_weight(sample_weight: Any) -> Any:
+    return used_rows(None if sample_weight is None else as_numbers("sample_weight", sample_weight))
 
 
 def _on_device(array: Any) -> jax.Array:

@@ -14,6 +14,7 @@ from jaxscl._checks import as_numbers, require, require_shape
 from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.bisection import least_point
 from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.fillers import without_fillers
 from jaxscl.linalg.rounding import require_resolved
 from jaxscl.linalg.trees import is_floating, static
 from jaxscl.losses.base import Loss, as_constant
@@ -343,7 +344,7 @@ def linear_model(
     """
     if not callable(row_loss):
         raise TypeError("`row_loss` must be a function row_loss(z, y). It comes before `X`.")
-    design = as_design("X", X, rows_with_weight(sample_weight))
+    design = as_design("X", X, used := rows_with_weight(sample_weight))
     scalar = jax.ShapeDtypeStruct((), design.dtype)
     hoisted, output = hoist(row_loss, scalar, scalar, owner=row_loss, with_numbers=True)
     if getattr(output, "shape", None) != () or not is_floating(output):
@@ -353,5 +354,5 @@ def linear_model(
     M = None if M is None else jax.lax.stop_gradient(as_constant("M", M))
     family = UserFamily(hoisted, M, scalar.dtype)
     model = LinearModel(family, design, y, intercept, sample_weight, offset)
-    require_resolved("y", as_numbers("y", y), design.dtype)
+    require_resolved("y", without_fillers(as_numbers("y", y), used), design.dtype)
     return model

@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxscl._checks import as_numbers, is_traced, require, require_shape, require_unmasked
 from jaxscl.linalg.convert import as_design
+from jaxscl.linalg.fillers import without_fillers
 from jaxscl.linalg.risk_sets import capped_exp, risk_sets
 from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.family import Family
-from jaxscl.losses.linear import LinearModel, RowLosses
+from jaxscl.losses.linear import LinearModel, RowLosses, rows_with_weight
 from jaxscl.oracles.hessian import Curvature
 from jaxscl.oracles.oracle import Oracle
 from jaxscl.oracles.outer import Expansion, Outer
@@ -148,19 +149,23 @@ def cox(
     """
     if ties not in ("efron", "breslow"):
         raise ValueError(f'`ties` must be "efron" or "breslow", but it is {ties!r}.')
-    weights = None if sample_weight is None else as_numbers("sample_weight", sample_weight)
-    used = None if weights is None or is_traced(weights) else np.asarray(weights).ravel() > 0
-    design = as_design("X", X, used if used is not None and used.any() else None)
+    used = rows_with_weight(sample_weight)
+    design = as_design("X", X, used)
+    if isinstance(used, np.ndarray):  # times are only ranked, so their size never does harm
+        time, event, entry = (
+            values if values is None else without_fillers(as_numbers(name, values), used)
+            for name, values in {"time": time, "event": event, "entry": entry}.items()
+        )
     size, family = design.shape[0], Cox(ties == "efron", entry is not None or strata is not None)
     event = _per_row("event", as_numbers("event", event), size)
     require("event", event, family.in_range, "0 or 1", "Pass `status == code_of_the_event`.")
     # The loss is the same with any intercept, so the columns and the offset can be centred.
-    model: Any = CoxModel(family, design, event, True, weights, offset)
+    model: Any = CoxModel(family, design, event, True, sample_weight, offset)
     model.risk, model.has_bad_times = _risk_sets(time, entry, strata, size)
     model.targets = jnp.column_stack([jnp.asarray(as_numbers("time", time), design.dtype), model.y])
     model = model._centred()
     model.has_intercept = False
-    if not is_traced(event) and not (np.asarray(event) * (True if used is None else used)).any():
+    if not is_traced(event) and not np.asarray(event).any():
         raise ValueError(
             "`event` holds no event with any weight. Pass 1 for each row that had one."
         )

@@ -38,8 +38,11 @@ class Outer:
 
 
 def resolution(dtype: Any) -> float:
-    """The size below which a coordinate is as good as zero. Its inverse square is still finite."""
-    return float(jnp.finfo(dtype).eps) ** 2.5
+    """The size below which a coordinate is as good as zero. Its inverse square is still finite.
+
+    In float64 it stays within the range of float32, which is all that a TPU has.
+    """
+    return max(float(jnp.finfo(dtype).eps) ** 2.5, 2e-38)
 
 
 def off_zero(x: jax.Array, is_uneven: bool = False) -> jax.Array:

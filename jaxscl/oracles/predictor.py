@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -72,13 +71,6 @@ class Predictor:
         exact = self.design.weighted_squares
         by_feature = exact(weights) if wanted is None else self._some_squares(weights, wanted)
         return self.scaled(self.scaled(self.join(by_feature, weights)))
-
-    def mean_squares(self) -> jax.Array:
-        """That of each coordinate's column, or 1 if it has none."""
-        num_rows, width = self.design.shape[0], math.prod(self.outputs)
-        squares = jnp.repeat(self.design.squared_column_norms() / num_rows, width)
-        rest = self.has_intercept * width + self.num_others
-        return self.scaled(self.scaled(jnp.pad(squares, (0, rest), constant_values=1)))
 
     def _some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
         """The guess gives every row the mean weight, and so takes no pass over the data."""

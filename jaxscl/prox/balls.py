@@ -25,12 +25,15 @@ class Simplex(Constraint):
             pairs = plain[:, None], plain[None]
             (above,) = totals(jnp.where(jnp.greater(*pairs), jnp.subtract(*pairs), 0))
             x = v - maxima(plain)[0]
-            return jnp.where(jnp.isnan(v), v, self._levelled(x, above < self.total))
+            return jnp.where(
+                jnp.isnan(v), v, self._levelled(x, (above < self.total) | (above == 0))
+            )
         # The support is found by rank: a compiler may round two copies of v differently.
         negated, order = jax.lax.sort((-v, jnp.arange(len(v), dtype=jnp.int32)), num_keys=1)
         # A shift changes nothing, and this one keeps a huge v from drowning the total.
         x = stop_gradient(negated[0]) - negated
         is_kept = jnp.cumsum(x) - jnp.arange(1, len(v) + 1, dtype=v.dtype) * x < self.total
+        is_kept |= x == 0  # as a total grows from zero, the largest entry takes it
         x = jnp.zeros_like(v).at[order].set(self._levelled(x, is_kept), unique_indices=True)
         return jnp.where(jnp.isnan(v), v, x)
 
@@ -58,7 +61,8 @@ class L1Ball(Constraint):
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         is_inside = (jnp.abs(v).sum() <= self.radius) & (self.radius > 0)
         sizes = Simplex(jnp.where(is_inside, 1, self.radius))._prox(jnp.abs(v), step)
-        return jnp.where(is_inside, v, jnp.where(sizes == 0, 0, jnp.sign(v) * sizes))
+        is_zero = (sizes == 0) & (self.radius > 0)
+        return jnp.where(is_inside, v, jnp.where(is_zero, 0, jnp.sign(v) * sizes))
 
     def _contains(self, x: jax.Array) -> jax.Array:
         return jnp.abs(x).sum() <= self.radius * (1 + rounding(x))

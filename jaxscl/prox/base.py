@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, dataclass_transform
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import stop_gradient
 
 from jaxscl._checks import is_traced, require_nonnegative
 from jaxscl.linalg.complex import as_complex, as_pairs, has_pairs, is_complex, real_parts
@@ -14,6 +15,7 @@ from jaxscl.linalg.convert import as_design
 from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.maps import Chain, Identity, Map
 from jaxscl.linalg.precision import after_plain_products, full_precision
+from jaxscl.linalg.ranges import extreme, no_step
 from jaxscl.linalg.spans import spans_of_matrix
 from jaxscl.linalg.trees import (
     LinearParams,
@@ -34,6 +36,11 @@ from jaxscl.prox.modulus import Moduli
 from jaxscl.prox.parameters import as_parameter, spread
 
 NO_POINT = "No point meets all the constraints of `prox`. Widen one of them, or drop it."
+_TOO_SLOW = (
+    "The iteration for this prox is too slow to find it, as it is for a badly conditioned `D`. "
+    "Solve for it instead: `jaxscl.minimize(lambda x: jnp.sum((x - v) ** 2) / (2 * step), "
+    "penalty, v)`."
+)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -145,6 +152,10 @@ class Penalty:
     def _by_block(self, values: jax.Array) -> jax.Array:
         """The sums over the blocks of coordinates that g couples."""
         return values if self._is_separable() else values.sum(keepdims=True)
+
+    def _far_slope(self, side: jax.Array, far: float) -> jax.Array:
+        """Of g, as each coordinate alone goes `far` to that side. It is infinite if not known."""
+        return jnp.full_like(side, jnp.inf)
 
     def _has_cheap_value(self) -> bool:
         """If not, a step's decrease is bounded by the subgradient that the prox gave."""
@@ -328,7 +339,7 @@ class Rotated(Penalty):
         return False
 
     def _contains(self, x: jax.Array) -> jax.Array:
-        miss = x - self._prox(x, jnp.asarray(jnp.finfo(x.dtype).tiny ** 0.75, x.dtype))
+        miss = x - self._prox(x, no_step(x[0]))
         return norm(miss) <= allowed_skew(x.dtype) * (norm(x) + norm(self.constant))
 
     def _constrains(self) -> bool:
@@ -352,20 +363,20 @@ class Inexact(Penalty):
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         multipliers = self.multipliers
         if multipliers is None:
-            x, is_empty = _prox_afresh(self.split, v, step)
-            if not is_traced(is_empty) and is_empty:
-                raise ValueError(NO_POINT)
-            return jnp.where(is_empty, jnp.nan, x)
+            x, is_empty, is_doubtful = _prox_afresh(self.split, v, step)
+            if not is_traced(is_empty) and (is_empty or is_doubtful):
+                raise ValueError(NO_POINT if is_empty else _TOO_SLOW)
+            return jnp.where(is_empty | is_doubtful, jnp.nan, x)
         if self.follows:
             multipliers = following(multipliers, self.pace.rates, (self.split, v, step))
-        return self.split.primal(multipliers, v, step)
+        return self.split.point(multipliers, v, step)
 
     def _first_multipliers(self, dtype: Any) -> Any:
         return self.split.zeros(dtype)
 
     def projected(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The nearest feasible point, and whether there is none."""
-        return _prox_afresh(self.split, x, jnp.zeros_like(x))
+        return _prox_afresh(self.split, x, jnp.zeros_like(x))[:2]
 
     def _parts(self, x: jax.Array) -> list[tuple[Any, jax.Array]]:
         core = [] if self.split.core is None else [(self.split.core, x)]
@@ -386,7 +397,7 @@ class Inexact(Penalty):
         for term in self.split.terms:  # these hold to about half of the digits
             image = term.map(x)
             size = jnp.abs(image).max() + term.map.rounding(jnp.abs(x)).max() / info.eps
-            miss = image - term.prox(image, jnp.full_like(image, info.tiny**0.75))
+            miss = image - term.prox(image, no_step(image))
             faults.append(jnp.abs(miss) > info.eps**0.4 * size)
         return ~anywhere(faults)
 
@@ -420,7 +431,7 @@ class OfModulus(Penalty):
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
         # Just off zero, the ratio is also the derivative there, which for a ridge is not zero.
-        moduli = jnp.maximum(self.moduli(v), jnp.finfo(v.dtype).tiny ** 0.45)
+        moduli = jnp.maximum(self.moduli(v), extreme(v.dtype, 0.45))
         step = self.moduli.largest(step) if self.inner._takes_array_step else step[0]
         return v * self.moduli.spread(self.inner._prox(moduli, step) / moduli)
 
@@ -441,12 +452,18 @@ class OfModulus(Penalty):
 
 
 @jax.jit
-def _prox_afresh(split: Split, v: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
-    steps = jnp.maximum(steps, jnp.finfo(v.dtype).tiny ** 0.5)  # the dual steps are their inverse
+def _prox_afresh(split: Split, v: jax.Array, steps: jax.Array) -> tuple[Any, ...]:
+    """The prox, whether no point is feasible, and whether the ascent fell short."""
+    steps = jnp.maximum(steps, extreme(v.dtype, 0.5))  # the dual steps are their inverse
     with full_precision():
         ascent, pace = split.solve_afresh(v, steps)
         multipliers = following(ascent.multipliers, pace.rates, (split, v, steps))
-        return after_plain_products(split.primal(multipliers, v, steps)), ascent.found_no_point
+        x = after_plain_products(split.point(multipliers, v, steps))
+        return (
+            x,
+            ascent.found_no_point,
+            stop_gradient(split).is_doubtful(ascent.multipliers, *stop_gradient((x, v)), pace),
+        )
 
 
 def fit(penalty: Penalty, like: Any) -> Penalty:

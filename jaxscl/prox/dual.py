@@ -19,8 +19,8 @@ from jax.lax import stop_gradient
 from jaxscl.linalg.batching import batch_max
 from jaxscl.linalg.diagonal import fixed_signs, scattered
 from jaxscl.linalg.fixed_point import solve_linearised
-from jaxscl.linalg.loops import totals, while_loop
-from jaxscl.linalg.maps import Map
+from jaxscl.linalg.loops import anywhere, totals, while_loop
+from jaxscl.linalg.maps import Differences, Map
 
 _BURST, _LONGEST_BURST = 12, 48  # steps before the first test of the gap, and between later ones
 _MAX_BURSTS = 1_000  # in one prox
@@ -28,6 +28,7 @@ _PATIENCE = 75  # tests, after which a gap is put down to rounding errors of the
 _RELATIVE = 0.1  # of the step's own squared length: a smaller gap cannot spoil that step
 _ULPS = 4  # by which x may be off
 _NEGLIGIBLE = 0.75  # this power of eps, as a relative gap or distance, counts as none
+_DOUBT = 0.7  # this power of eps: the squared error in a prox, over its squared move
 _FAR = 100  # times the squared way that x has come
 _CANCELLED = 0.4  # this power of eps: all that may be left of the pulls, if no point is feasible
 
@@ -94,6 +95,36 @@ class Split:
         pulls = (t.map.transposed_times(u) for t, u in zip(self.terms, multipliers, strict=True))
         return _prox(self.core, v - steps * functools.reduce(jnp.add, pulls), steps)
 
+    def point(self, multipliers: Vectors, v: jax.Array, steps: jax.Array) -> jax.Array:
+        """`primal`, or an exact constant where total variation is proved to leave one.
+
+        A large strength would multiply the rounding errors in a flat image.
+        """
+        x, (term, *others) = self.primal(multipliers, v, steps), self.terms
+        if others or not isinstance(D := term.map, Differences):
+            return x
+        pulled = Split(None, self.terms).primal(multipliers, v, steps)
+        level = D.means(pulled, 1 / steps)
+        # No edge need carry more than this to even out the rest.
+        (flow,) = totals(stop_gradient(jnp.abs(pulled - level) / steps))
+        most = jnp.abs(multipliers[0]) + jnp.where(D(jnp.arange(len(v), dtype=v.dtype)), flow, 0)
+        flat = _prox(self.core, level, steps)
+        return jnp.where(anywhere(term.prox(most, jnp.ones_like(most)) != 0, D(flat) != 0), x, flat)
+
+    def is_doubtful(
+        self, multipliers: Vectors, x: jax.Array, v: jax.Array, pace: Pace
+    ) -> jax.Array:
+        """Whether x may be far from the prox. Small misfits add up if D is badly conditioned.
+
+        They do so by about the factor by which the multipliers exceed their pull on x.
+        """
+        exactly = tuple(map(jnp.zeros_like, multipliers))
+        misfit = self._gap(multipliers, x, pace.rates, exactly)[0].misfit
+        forces = sum(totals(u * u / r)[0] for u, r in zip(multipliers, pace.rates, strict=True))
+        length, size = totals((x - v) ** 2 / pace.steps, v * v / pace.steps)
+        eps = jnp.finfo(v.dtype).eps
+        return misfit * (forces / length) > eps**_DOUBT * length + 100 * eps**1.5 * size
+
     def ascended(self, multipliers: Vectors, x: jax.Array, rates: Vectors) -> Vectors:
         def step(term: Term, u: jax.Array, rate: jax.Array) -> jax.Array:
             image = term.map(x)
@@ -151,7 +182,7 @@ class Split:
         rounding = tuple(term.map.rounding(sizes) for term in self.terms)
 
         def assess(state: Ascent) -> Ascent:
-            u, x = state.multipliers, self.primal(state.multipliers, v, steps)
+            u, x = state.multipliers, self.point(state.multipliers, v, steps)
             # These bounds are rough, so they count only as the steps go by without success.
             trust = state.num_bursts.astype(v.dtype) / _PATIENCE
             noises = tuple(

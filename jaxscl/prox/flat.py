@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl.linalg.loops import anywhere
+from jaxscl.linalg.ranges import no_step
 from jaxscl.linalg.trees import static
 
 
@@ -59,8 +60,7 @@ class FlatPenalty:
         )
 
     def nearest_feasible(self, x: jax.Array) -> jax.Array:
-        """A prox with next to no step only projects onto the constraint set."""
-        return self.prox(x, jnp.full_like(x, jnp.finfo(x.dtype).tiny ** 0.75))
+        return self.prox(x, no_step(x))
 
     def value(self, x: jax.Array) -> jax.Array | None:
         values = [part._value(block) for part, block in self.blocks(x)]
@@ -69,6 +69,9 @@ class FlatPenalty:
     def terms(self, x: jax.Array) -> jax.Array | None:
         terms: list[Any] = [part._terms(block) for part, block in self.blocks(x)]
         return None if any(term is None for term in terms) else jnp.concatenate(terms)
+
+    def far_slope(self, side: jax.Array, far: float) -> jax.Array:
+        return jnp.concatenate([part._far_slope(block, far) for part, block in self.blocks(side)])
 
     def contains(self, x: jax.Array) -> jax.Array:
         return ~anywhere([~part._contains(block) for part, block in self.blocks(x)])

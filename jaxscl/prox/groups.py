@@ -63,6 +63,9 @@ class GroupLasso(Penalty):
     def _contains(self, x: jax.Array) -> jax.Array:
         return ~jnp.any(self._spread(jnp.isinf(self.strengths)) & (x != 0))
 
+    def _far_slope(self, side: jax.Array, far: float) -> jax.Array:
+        return self._spread(self.strengths)
+
     def _tie(self, diagonal: jax.Array) -> jax.Array:
         return self._spread(self._largest(diagonal))
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from jaxscl.linalg.complex import real_parts
+from jaxscl.linalg.diagonal import diagonal_entries
 from jaxscl.linalg.trees import static
 from jaxscl.prox._shared import as_size, as_unit, is_bad_size, norm, rounding, shape_of_array
 from jaxscl.prox.base import Constraint, Penalty
@@ -67,6 +68,10 @@ class ComplexNuclear(Nuclear):
 
 
 class Semidefinite(Constraint):
+    """Scaling rows and columns alike keeps the cone, so its steps may be any tᵢ·tⱼ."""
+
+    _takes_array_step = True
+
     def _fit(self, like: Any) -> "Semidefinite":
         shape = shape_of_array(like)
         if shape is None or len(shape) != 2 or shape[0] != shape[1]:
@@ -77,12 +82,26 @@ class Semidefinite(Constraint):
         return self
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
-        matrix = v.reshape(math.isqrt(len(v)), -1)
+        roots = jnp.sqrt(diagonal_entries(_square(stop_gradient(step))))
+        roots = jnp.sqrt(jnp.where(roots < roots.max(), roots / roots.max(), 1))
+        units = jnp.outer(roots, roots)
+        matrix = _square(v) / units
         nearest = _positive_part((matrix + matrix.T) / 2)
-        return ((nearest + nearest.T) / 2).ravel()
+        return (units * (nearest + nearest.T) / 2).ravel()
+
+    def _tie(self, diagonal: jax.Array) -> jax.Array:
+        """A metric of that form is left as it is."""
+        weights = jnp.maximum(_square(diagonal), _square(diagonal).T)
+        factors = weights.max(axis=1) / jnp.sqrt(weights.max())
+        factors *= jnp.sqrt((weights / factors[:, None] / factors[None]).max(axis=1))
+        return jnp.nan_to_num(jnp.outer(factors, factors)).ravel()  # a row of zeros has no factor
 
     def _contains(self, x: jax.Array) -> jax.Array:
-        return norm(self._prox(x, x) - x) <= rounding(x) * norm(x)
+        return norm(self._prox(x, jnp.ones_like(x)) - x) <= rounding(x) * norm(x)
+
+
+def _square(flat: jax.Array) -> jax.Array:
+    return flat.reshape(math.isqrt(len(flat)), -1)
 
 
 def _differentiated_as(model: Callable[..., jax.Array]) -> Callable[..., Callable[..., jax.Array]]:

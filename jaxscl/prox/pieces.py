@@ -11,6 +11,7 @@ import numpy as np
 from jaxscl.linalg.explicit import BandMatrix, DenseMatrix, Explicit
 from jaxscl.linalg.loops import anywhere
 from jaxscl.linalg.maps import ArrayMap, Chain, Differences, Identity, Map, Totals
+from jaxscl.linalg.ranges import extreme
 from jaxscl.linalg.spans import Spans
 from jaxscl.prox.axes import EachSlice
 from jaxscl.prox.balls import Simplex
@@ -100,11 +101,11 @@ def band_of(pieces: list[Piece], size: int) -> Spans | None:
 
 def as_polyhedral(pieces: list[Piece], size: int, dtype: Any, is_banded: bool) -> Polyhedral:
     others, zeros = mapped(pieces), jnp.zeros(size, dtype)
-    kinks = [(each, size) for each in _kinks(_own_terms(pieces, size))]
+    kinks = [(each, size) for each in _kinks(_own_terms(pieces, size), dtype)]
     ranges, start = [(0, size)] * len(kinks), size
     for piece in others:
         constant, count = piece.map.constant(piece.read(zeros)), piece.map.num_rows
-        for each in _kinks(piece.penalty):
+        for each in _kinks(piece.penalty, dtype):
             kinks.append((each._replace(at=each.at - constant), count))
             ranges.append((start, start + count))
         start += count
@@ -140,7 +141,12 @@ def _own_terms(pieces: list[Piece], size: int) -> Any:
     return functools.reduce(Separable._plus, own, Separable())  # type: ignore[arg-type]
 
 
-def _kinks(penalty: Separable | Kinks) -> list[Kinks]:
+def _or_none(bound: Any, side: int, dtype: Any) -> jax.Array:
+    """One whose square is out of range, as 1e20 is in float32, stands for no bound."""
+    return jnp.where(side * bound > extreme(dtype, -0.5), side * np.inf, bound)
+
+
+def _kinks(penalty: Separable | Kinks, dtype: Any) -> list[Kinks]:
     if isinstance(penalty, Kinks):
         return [penalty]
     kinks = [] if penalty.l1 is None else [Kinks(0.0, -penalty.l1, penalty.l1)]  # type: ignore[arg-type]
@@ -149,11 +155,12 @@ def _kinks(penalty: Separable | Kinks) -> list[Kinks]:
         softness = 1 / jnp.where(strength > 0, strength, np.inf)
         kinks.append(Kinks(0.0, -slope, slope, softness))  # type: ignore[arg-type]
     if (lower := penalty.lower) is not None:
-        upper = penalty.upper
+        upper, is_same = penalty.upper, lower is penalty.upper
+        lower, upper = (_or_none(bound, side, dtype) for bound, side in ((lower, -1), (upper, 1)))
         floor, ceiling = (jnp.where(jnp.isinf(bound), 0, np.inf) for bound in (lower, upper))
         is_equal = lower == upper  # then two bounds would leave no interior
         at = jnp.where(is_equal, finite(lower) / 2 + finite(upper) / 2, finite(upper))
         kinks.append(Kinks(at, jnp.where(is_equal, -floor, 0), ceiling))
-        if lower is not upper:
+        if not is_same:
             kinks.append(Kinks(finite(lower), jnp.where(is_equal, 0, -floor), 0.0))  # type: ignore[arg-type]
     return kinks

@@ -17,6 +17,7 @@ import numpy as np
 
 from jaxscl.linalg.explicit import Explicit
 from jaxscl.linalg.loops import anywhere
+from jaxscl.linalg.ranges import extreme
 from jaxscl.linalg.trees import register_variant, static
 from jaxscl.prox.base import Penalty
 
@@ -168,6 +169,6 @@ def joined(kinks: list[tuple[Kinks, int]], dtype: Any) -> Kinks:
     *arrays, softness = jax.tree.map(join, *(each for each, _ in kinks))
     at, *slopes = (jnp.full(sum(n for _, n in kinks), a, dtype) for a in arrays)
     # The method divides by the square of this range.
-    is_lost = slopes[1] - slopes[0] < jnp.finfo(dtype).tiny ** 0.4
+    is_lost = slopes[1] - slopes[0] < extreme(dtype, 0.4)
     low, high = (a - jax.lax.stop_gradient(jnp.where(is_lost, a, 0)) for a in slopes)
     return Kinks(at, low, high, softness)

@@ -30,6 +30,9 @@ class Reordered(Penalty):
     def _value(self, x: jax.Array) -> jax.Array | None:
         return self.inner.value(x[self.inverse])
 
+    def _far_slope(self, side: jax.Array, far: float) -> jax.Array:
+        return self.inner.far_slope(side[self.inverse], far)[self.order]
+
     def _tie(self, diagonal: jax.Array) -> jax.Array:
         return self.inner.tie(diagonal[self.inverse])[self.order]
 

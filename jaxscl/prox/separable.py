@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl._checks import is_traced, require, require_nonnegative, require_shape
-from jaxscl.linalg.loops import anywhere
+from jaxscl.linalg.loops import anywhere, maxima
+from jaxscl.linalg.ranges import extreme
 from jaxscl.linalg.trees import flat_dtype
 from jaxscl.prox._shared import as_array
 from jaxscl.prox.base import Addend, Penalty
@@ -65,6 +66,14 @@ class Separable(Addend):
             outside += [x < self.lower, x > self.upper]
         return ~anywhere(outside)
 
+    def _far_slope(self, side: jax.Array, far: float) -> jax.Array:
+        slope = jnp.full_like(side, 0 if self.l1 is None else self.l1)
+        if self.l2 is not None:
+            slope += self.l2 * far
+        if self.lower is not None:
+            slope = jnp.where(jnp.where(side > 0, self.upper, -self.lower) < far, jnp.inf, slope)
+        return slope
+
     def curvature(self) -> Any:
         return 0.0 if self.l2 is None else split_infinite(self.l2)[1]
 
@@ -97,6 +106,14 @@ class Separable(Addend):
             is_held = (slope == 0) & ((x == self.lower) | (x == self.upper))
             lower, upper = jnp.where(is_held, x, lower), jnp.where(is_held, x, upper)
         return lower, upper
+
+    def up_to_a_kink(self, x: jax.Array, d: jax.Array) -> jax.Array:
+        """x + d, or the point at which that way first leaves a face."""
+        lower, upper = self.face(x, -d)
+        edge = jnp.where(d > 0, upper, lower)
+        room = jnp.where((d == 0) | (edge == x), jnp.inf, (edge - x) / d)
+        size = jnp.minimum(-maxima(-room)[0], 1)
+        return jnp.where(room <= size, edge, jnp.clip(x + size * d, lower, upper))
 
     def is_free(self, x: jax.Array, slope: jax.Array | float) -> Any:
         """Whether that box has room. `slope` is `least_slope`."""
@@ -157,7 +174,7 @@ class Separable(Addend):
                 jnp.asarray(0 if self.l1 is None else self.l1, v.dtype)
             )
             shifted = v - step * (strength - strength.min())
-            x = core._prox(jnp.where(finite, shifted, -(jnp.finfo(v.dtype).max ** 0.5)), step)
+            x = core._prox(jnp.where(finite, shifted, -extreme(v.dtype, -0.5)), step)
         else:
             # Thresholding and clipping keep ties and order, and so the core's subgradient.
             x = kinks._prox(core._prox(v, step), step)

@@ -26,6 +26,9 @@ class Composite(Penalty):
         value = self.core._value(x)
         return None if value is None else value + self.simple._value(x)
 
+    def _far_slope(self, side: jax.Array, far: float) -> jax.Array:
+        return self.core._far_slope(side, far) + self.simple._far_slope(side, far)
+
     def _has_cheap_value(self) -> bool:
         return self.core._has_cheap_value()
 

@@ -94,6 +94,13 @@ class FittedProjection(Constraint):
         return norm(self._prox(x, x) - x) <= rounding(x) ** 0.5 * norm(x)
 
 
+def is_users(penalty: Any) -> bool:
+    """Whether a fitted penalty holds a function of the user's."""
+    kinds = FittedCustom | FittedProjection
+    parts = jax.tree.leaves(penalty, lambda node: isinstance(node, kinds))
+    return any(isinstance(part, kinds) for part in parts)
+
+
 def custom(
     prox: Callable[[Any, Any], Any],
     value: Callable[[Any], Any] | None = None,

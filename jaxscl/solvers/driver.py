@@ -17,6 +17,7 @@ from jaxscl.linalg.batching import by_batch
 from jaxscl.linalg.diagonal import scattered
 from jaxscl.linalg.loops import either, repeat_while
 from jaxscl.linalg.trees import select
+from jaxscl.prox.user import is_users
 from jaxscl.solvers import inexact
 from jaxscl.solvers.certificate.certify import Streaks, certify
 from jaxscl.solvers.certificate.decision import RUNNING, Findings, decide
@@ -82,10 +83,18 @@ def _alternate(
     end = repeat_while(lambda state: state.ending.status == RUNNING, phase, first)
     (status, cause, residual), run = end.ending, end.run
     if bar:
-        bar.show(run.num_steps, residual, is_last=True)
+        bar.show(run.num_steps, residual, status != RUNNING, is_last=True)
     value = None if problem.penalty.value(run.x) is None else end.last.objective
     solution = Solution(
-        run.x, value, residual, run.num_steps, status, end.stats, run.history, cause
+        run.x,
+        value,
+        residual,
+        run.num_steps,
+        status,
+        end.stats,
+        run.history,
+        cause,
+        jnp.zeros_like(run.x, bool),
     )
     return solution, Anchor(1 / problem.penalty.tie(end.last.diagonal), run.duals)
 
@@ -96,12 +105,16 @@ def _phase(
     run, is_running = old.run, old.ending.status == RUNNING
     is_spent, has_slow_prox = run.num_steps >= plan.max_steps, inexact.is_hopeless(run.duals)
     is_last = either(is_spent, has_slow_prox)
-    found = certify(problem, tol, run, old.last, old.streaks, is_last, is_running)
+    found = certify(
+        problem, tol, run, old.last, old.streaks, is_last, is_running, not plan.follows_paper
+    )
     site, evidence = found.site, found.evidence
     evidence = evidence._replace(**{k: either(v, getattr(evidence, k)) for k, v in faults.items()})
     evidence = evidence._replace(is_out_of_steps=is_spent, has_slow_prox=has_slow_prox)
     slowness = Cause.FIRST_ORDER if plan.method.is_first_order else Cause.NONE
-    status, cause, moves = decide(evidence, slowness)
+    status, cause, moves = decide(
+        evidence, Cause.OWN_PROX if is_users(problem.penalty) else slowness
+    )
 
     ending = select(is_running, _Ending(status, cause, site.sizes.residual), old.ending)
     moves &= is_running
@@ -139,7 +152,7 @@ def _start(plan: Plan, problem: Problem, x0: jax.Array) -> _State:
     x = inexact.holding(problem.penalty, duals).nearest_feasible(x0)
     rows = [jnp.full(plan.max_steps, jnp.nan, dtype)] * len(History._fields)
     history = History(*rows) if plan.keeps_history else None
-    last, none, no = Previous.none(x), jnp.int32(0), jnp.array(False)
+    last, none, no = Previous.none(x, problem.loss.is_quadratic), jnp.int32(0), jnp.array(False)
     screening = Screening(no, ~no) if plan.method.screens(problem) else None
     return _State(
         _Ending(jnp.int32(RUNNING), none, last.error),

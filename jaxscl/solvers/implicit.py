@@ -150,15 +150,13 @@ def _solve_linearised(problem: Problem, at: _Point, rhs: jax.Array, tol: Any) ->
     goal = jax.lax.stop_gradient(tol.value) * jnp.where(tol.is_default, 1e-3, 0.1)
     goal = jnp.clip(goal, 2 * eps, 1e-3)
 
-    is_exact, acceptable = problem.penalty.is_exact, eps**0.5
-    if not is_exact:  # its Jacobian is itself the result of an iteration
+    acceptable = eps**0.5
+    if not problem.penalty.is_exact:  # its Jacobian is itself the result of an iteration
         goal, acceptable = jnp.maximum(goal, eps**0.55), eps**0.3
     concavity = problem.loss.concavity(x)
     product = hessian if concavity is None else lambda d: hessian(d) + concavity * d
     steps = after_plain_products(steps)  # in reverse mode, this ends the forward pass
-    return solve_linearised(
-        jacobian, product, steps, rhs, goal, acceptable, failed, is_exact, inverse
-    )
+    return solve_linearised(jacobian, product, steps, rhs, goal, acceptable, failed, inverse)
 
 
 def _nan_if_failed(failed: jax.Array, changes: Any, x: jax.Array) -> jax.Array:

@@ -103,7 +103,7 @@ class Metric(Pooled):
         """
         x, grad, units = point.x, point.grad, shape.units
         stiffness = penalty.tie(units * units * self.spread(self.shift, x))
-        steps = 1 / (stiffness + penalty.tie(added))
+        steps = 1 / penalty.tie(stiffness + added)
         share, pull = stiffness * steps, grad / units
 
         def turn(state: _Turn) -> _Turn:

@@ -3,6 +3,10 @@
 import dataclasses
 import math
 
+import jax
+import numpy as np
+
+from jaxscl._checks import is_visible
 from jaxscl.linalg.design import Design
 from jaxscl.linalg.maps import Differences
 from jaxscl.linalg.meshes import has_explicit_axes, is_in_shard_map, mesh_of
@@ -13,9 +17,13 @@ from jaxscl.losses.family import Responses
 from jaxscl.losses.kinked import KinkedModel
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import Structured, structure_of
+from jaxscl.prox.base import Penalty
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.groups import GroupLasso
 from jaxscl.prox.pieces import band_of, mapped, pieces_of
 from jaxscl.prox.reordered import reordered
+from jaxscl.prox.separable import Separable
+from jaxscl.prox.sums import Composite
 from jaxscl.solvers.methods.base import Method, Sweep
 from jaxscl.solvers.methods.bfgs import LimitedBFGS
 from jaxscl.solvers.methods.columns import ColumnNewton
@@ -34,12 +42,13 @@ from jaxscl.structure.matrix import Direct, Matrix
 DEFAULT_MEMORY = 10
 _LARGEST_DIRECT, _LARGEST_DIRECT_DATA = 64, 2**20  # coordinates, and entries
 _LARGEST_GRAM = 256  # coordinates: forming it costs about what a product for every 15th does
-_LEAST_BANDED, _LARGEST_IMAGE, _LARGEST_DENSE = 48, 100, 1_200  # coordinates
+_LEAST_BANDED, _LARGEST_IMAGE, _LEAST_WIDE, _LARGEST_DENSE = 48, 100, 256, 1_200  # coordinates
 _LEAST_SET, _SET_PER_ROW, _LARGEST_METRIC = 256, 4, 1024  # features
 # From these on, a CPU shares a metric. Fewer members gain little, and folds on a path nothing.
 _LEAST_MEMBERS, _FEATURES_PER_MEMBER = 12, 32
 _LARGEST_BLOCK = 2**28  # entries, into which a sparse matrix's columns are gathered
-MOST_FEATURES, MOST_ENTRIES = 5_000, 250_000_000  # of the data of a loss with kinks
+MOST_FACTOR, MOST_ENTRIES = 5_000, 250_000_000  # rows of a dense factor, and entries of all of D
+_COLUMNS_PER_ROW = 20
 _WIDEST_BAND, _MOST_WORK = 24, 1e10  # entries in a row of a factor, and products to form one
 
 
@@ -52,6 +61,7 @@ class Plan:
     keeps_history: bool = False
     shows_progress: bool = False
     differentiates_iterate: bool = False  # even if the solve was cut short
+    may_separate: bool = False  # whether some coefficient may bear no penalty
 
     def has_constant_hessian(self, loss: Loss, penalty: FlatPenalty) -> bool:
         """Whether steps update the gradient, from one product with the Hessian."""
@@ -80,6 +90,25 @@ class Plan:
         }
         found = " and ".join(text for text, holds in notes.items() if holds)
         return self.method.describe() + (f", with {found}" if found else "")
+
+
+def may_leave_free(loss: Loss, penalty: FlatPenalty) -> bool:
+    """False if it is seen that a ridge, an L1 term or a group holds every coefficient."""
+
+    def holds(part: Penalty) -> bool:
+        match part:
+            case Separable(l1=l1, l2=l2):
+                strengths = [a for a in (l1, l2) if a is not None]
+            case GroupLasso(strengths=by_group):
+                strengths = [by_group]
+            case Composite(core=core, simple=simple):
+                return holds(core) or holds(simple)
+            case _:
+                return True
+        return any(is_visible(a) and np.all(jax.device_get(a) > 0) for a in strengths)
+
+    parts = penalty.parts[:1] if isinstance(loss, LinearModel) else penalty.parts
+    return not (loss._is_quadratic() or all(map(holds, parts)))
 
 
 def fastest(loss: Loss, penalty: FlatPenalty) -> Method:
@@ -117,22 +146,34 @@ def interior(loss: Loss, penalty: FlatPenalty) -> InteriorNewton | None:
         return None
     if not (loss.convex and penalty.is_convex) or (pieces := pieces_of(penalty)) is None:
         return None
-    if isinstance(loss, KinkedModel):  # no other method takes those
-        fits = size <= MOST_FEATURES and math.prod(loss.design.shape) <= MOST_ENTRIES
-        return InteriorNewton() if fits else None
+    maps = [piece.map for piece in mapped(pieces)]
+    num_rows = sum(D.num_rows for D in maps) + (
+        loss.design.shape[0] if isinstance(loss, KinkedModel) else 0
+    )
+    reach = (
+        0 if has_kinks else structure_of(loss).hessian_reach if isinstance(loss, Fitted) else size
+    )
+    is_wide = reach == 0 and size > max(_LEAST_WIDE, num_rows * 1.25)
+    dense = InteriorNewton(0 if is_wide else None, _has_barrier(loss), is_wide)
+    fits = (num_rows if is_wide else max(num_rows, size)) * size <= MOST_ENTRIES
+    fits &= (num_rows if is_wide else size) <= MOST_FACTOR
+    if has_kinks:  # no other method takes those
+        return dense if fits else None
     if is_in_shard_map() or has_explicit_axes() or mesh_of((loss, penalty)) is not None:
         return None
-    maps = [piece.map for piece in mapped(pieces)]
-    num_rows = sum(D.num_rows for D in maps)
-    if size > _LEAST_BANDED and isinstance(loss, Fitted) and (spans := band_of(pieces, size)):
-        reach = structure_of(loss).hessian_reach
-        if max(reach, spans.width) * (size + num_rows) <= _WIDEST_BAND * size:
-            return InteriorNewton(reach, _has_barrier(loss))
+    spans = size > _LEAST_BANDED and isinstance(loss, Fitted) and band_of(pieces, size)
+    if spans and max(reach, spans.width) * (size + num_rows) <= _WIDEST_BAND * size:
+        return InteriorNewton(reach, _has_barrier(loss))
     # The prox of an image's variation takes few iterations.
-    is_image = any(isinstance(D, Differences) and len(D.axes) > 1 for D in maps)
-    is_small = size <= (_LARGEST_IMAGE if is_image else _LARGEST_DENSE)
-    is_cheap = is_small and (num_rows * size + _dense_size(loss, penalty)) * size <= _MOST_WORK
-    return InteriorNewton(None, _has_barrier(loss)) if is_cheap else None
+    if size > _LARGEST_IMAGE and any(isinstance(D, Differences) and D.axes[1:] for D in maps):
+        return None
+    # A large factor pays if there is only one subproblem, whose many rows would slow an iteration.
+    is_program = loss._is_quadratic() and _COLUMNS_PER_ROW * num_rows >= size
+    is_cheap = (
+        size <= _LARGEST_DENSE
+        and (num_rows * size + _dense_size(loss, penalty)) * size <= _MOST_WORK
+    )
+    return dense if fits and (is_wide or is_cheap or is_program) else None
 
 
 def _has_barrier(loss: Loss) -> bool:

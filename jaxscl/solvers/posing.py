@@ -36,6 +36,7 @@ from jaxscl.solvers.metric import rough_inverse
 from jaxscl.solvers.plan import Plan, in_matrix_order
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.residual import Tolerance
+from jaxscl.solvers.separation import with_separation
 from jaxscl.solvers.solution import Solution
 
 Inputs = tuple[Loss, FlatPenalty]
@@ -72,6 +73,8 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
             )
             problem = problem._replace(loss=oracle)
         solution, anchor = drive(plan, problem, coordinates.from_user(start), tol, faults)
+        if plan.may_separate:
+            solution = with_separation(problem, solution, anchor.steps)
         solution = dataclasses.replace(solution, x=coordinates.to_user(solution.x))
         return solution, anchor._replace(steps=coordinates.unordered(anchor.steps))
 
@@ -124,7 +127,7 @@ def _as_polyhedral(
     if isinstance(loss, KinkedModel):
         rows, kinks = loss._kinks(like, centres)
         pieces.append(Piece(Kinks(*kinks), ArrayMap(len(rows), size, rows)))
-    whole = as_polyhedral(pieces, size, flat_dtype(like), is_banded=method.reach is not None)
+    whole = as_polyhedral(pieces, size, flat_dtype(like), method.is_banded)
     return FlatPenalty((whole,), (size,))
 
 

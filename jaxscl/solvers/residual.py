@@ -35,6 +35,15 @@ def default_tol(dtype: Any) -> float:
     return 1e-7 if jnp.finfo(dtype).bits >= 64 else 5e-5
 
 
+def promised_gap(dtype: Any) -> float:
+    return 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-4
+
+
+def least_share(dtype: Any) -> float:
+    """The weight in the error with which the default `tol` allows a gain of half that gap."""
+    return 2 * default_tol(dtype) ** 2 / promised_gap(dtype)
+
+
 def tight_tol(dtype: Any) -> float:
     """For a fit whose error enters a result to first order."""
     return 1e-9 if jnp.finfo(dtype).bits >= 64 else 1e-5
@@ -170,11 +179,11 @@ def promised_scale(sizes: Sizes) -> jax.Array:
     return jnp.maximum(sizes.scale, jnp.minimum(jnp.abs(sizes.objective), sizes.length))
 
 
-def last_scale(sizes: Sizes, gain: jax.Array) -> jax.Array:
+def last_scale(sizes: Sizes, gain: Any) -> jax.Array:
     """The scale for a solve that can go no further, which keeps no margin beyond the promise."""
     floor, scale = _STALL_ROUNDING**2 * sizes.rounding, promised_scale(sizes)
     return jnp.where(
-        gain <= _LAST_GAIN * sizes.rounding,
+        gain <= _LAST_GAIN * sizes.rounding + promised_gap(floor.dtype) / 2 * scale,
         jnp.maximum(scale, floor * default_tol(floor.dtype) ** -2),
         scale,
     )

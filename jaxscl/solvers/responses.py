@@ -72,4 +72,5 @@ def _joined(each: Solution) -> Solution:
         stats=Stats(*map(jnp.max, each.stats)),
         history=history,
         _cause=each._cause[worst],
+        _runs_off=each._runs_off.T.ravel(),
     )

@@ -1,12 +1,14 @@
 """What a solve returns."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxscl._checks import is_traced
+from jaxscl.linalg.complex import as_pairs
 from jaxscl.solvers.statuses import Status, describe_failure
 
 
@@ -57,6 +59,7 @@ class Solution:
     stats: Stats
     history: History | None
     _cause: Any = None  # a `Cause`, from which a failure's message takes its remedy
+    _runs_off: Any = None  # for each coordinate, whether it is on a ray that separates some rows
 
     @property
     def converged(self) -> jax.Array:
@@ -76,7 +79,11 @@ class Solution:
 
     def _describe_failure(self) -> str:
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self.x)]
-        return describe_failure(self.status, self._cause, shapes)
+        message = describe_failure(self.status, self._cause, shapes)
+        if self._runs_off is None or not (flags := np.asarray(self._runs_off)).any():
+            return message
+        names = _names(self.x, np.ndim(self.status), flags.reshape(-1, flags.shape[-1]).any(axis=0))
+        return f"{message} These run off: {names}."
 
     def __repr__(self) -> str:
         fields = {n: getattr(self, n) for n in ("status", "value", "residual", "num_steps", "x")}
@@ -88,6 +95,17 @@ class Solution:
                 for code, count in zip(codes.tolist(), counts, strict=True)
             )
         return f"Solution({', '.join(f'{name}={text}' for name, text in texts.items())})"
+
+
+def _names(x: Any, num_batch_axes: int, is_named: np.ndarray, most: int = 10) -> str:
+    """Such as `x.coef[3]`, for a mask over the flat variable."""
+    names: list[str] = []
+    for path, leaf in jax.tree.leaves_with_path(as_pairs(x)):
+        shape = np.shape(leaf)[num_batch_axes:]
+        own, is_named = np.split(is_named, [math.prod(shape)])
+        places = np.argwhere(own.reshape(shape)).tolist()
+        names += [f"x{jax.tree_util.keystr(path)}{place or ''}" for place in places]
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _summary(tree: Any) -> str:

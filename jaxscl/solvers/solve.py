@@ -23,7 +23,7 @@ from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import posing, responses
 from jaxscl.solvers.methods.base import Method
 from jaxscl.solvers.methods.interior import InteriorNewton
-from jaxscl.solvers.plan import MOST_ENTRIES, MOST_FEATURES, Plan
+from jaxscl.solvers.plan import MOST_ENTRIES, MOST_FACTOR, Plan, may_leave_free
 from jaxscl.solvers.residual import Tolerance, default_tol
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.statuses import Cause, Status
@@ -32,8 +32,8 @@ _LONGEST_HISTORY = 1_000_000  # steps
 _KINKS = (
     '`quantile` and `hinge` have a kink. They need `minimize` or `prox_newton` with `step="auto"`, '
     "a `prox` made of `l1`, `ridge`, linear constraints and total variation, and an `X` of at most "
-    f"{MOST_FEATURES:,} columns and {MOST_ENTRIES:,} entries, zeros included. Or use a smooth "
-    "loss: `pseudo_huber` or `logistic`."
+    f"{MOST_ENTRIES:,} entries, zeros included, and {MOST_FACTOR:,} on its shorter side. Or use a "
+    "smooth loss: `pseudo_huber` or `logistic`."
 )
 
 ChooseMethod = Callable[[Loss, FlatPenalty], Method]
@@ -105,6 +105,7 @@ def solve(
         if loss._has_kinks() and not isinstance(method, InteriorNewton):
             raise ValueError(_KINKS)
         plan = keywords.plan(method, has_start=x0 is not None)
+        plan = dataclasses.replace(plan, may_separate=may_leave_free(*posed))
         tol = keywords.tolerance(flat_dtype(start))
         with padding_allowed(plan.keeps_history):
             minimize = responses.minimize if is_split else posing.minimize
@@ -130,7 +131,7 @@ def like_start(solution: Solution, x0: Any) -> Solution:
 
 
 def _was_misread(solution: Solution) -> bool:
-    return not is_traced(solution._cause) and np.asarray(solution._cause) == Cause.MISREAD
+    return not is_traced(solution._cause) and jax.device_get(solution._cause) == Cause.MISREAD
 
 
 def padding_allowed(keeps_history: bool) -> contextlib.AbstractContextManager[Any]:
@@ -179,15 +180,17 @@ def report(solution: Solution, loss: Loss, stacklevel: int) -> None:
     """Warns of failures, unless they are hidden by a transformation."""
     if is_traced(solution):
         return
-    if np.count_nonzero(status := np.asarray(solution.status)):  # CONVERGED is zero
+    status, exceeds_M_f = jax.device_get((solution.status, solution.stats.M_f_exceeded))
+    if np.count_nonzero(status):  # CONVERGED is zero
+        cause = jax.device_get(solution._cause)
         if np.any(status == Status.NONFINITE):
             loss._require_finite_data()  # too slow to do before every solve
-        if np.any(np.asarray(solution._cause) == Cause.NO_POINT):
+        if np.any(cause == Cause.NO_POINT):
             raise ValueError(NO_POINT)
-        if np.any(np.asarray(solution._cause) == Cause.UNDERFLOW):
+        if np.any(cause == Cause.UNDERFLOW):
             raise ValueError(solution._describe_failure())
         warn_of_failure(solution._describe_failure(), stacklevel)
-    if np.count_nonzero(np.asarray(solution.stats.M_f_exceeded)):
+    if np.count_nonzero(exceeds_M_f):
         warn_of_failure(
             "The loss's curvature changed faster than the declared `M_f` allows. The solver made "
             "up for it, but its guarantees need a larger `M_f`, or none.",

@@ -32,6 +32,8 @@ class Cause(enum.IntEnum):
     SLOW_PROX = 8
     MISREAD = 9  # the structure that was read from the loss does not give its values
     UNDERFLOW = 10  # of the curvature along a column of the data
+    OWN_PROX = 11  # nothing, but the prox is the user's
+    SEPARATED = 12  # a ray that only some rows see
 
 
 _KINK = (
@@ -42,7 +44,14 @@ _DOMAIN = (
     "steps kept leaving the loss's domain, where it is NaN or inf. Keep x inside by a constraint "
     "in `prox`, such as `box`."
 )
+_OWN_PROX = (
+    "check your own `prox`. It is called as `prox(v, step)`, and must return the minimiser of "
+    "g(z) + ‖z − v‖² / (2 step) for a convex g. Wrap a projection, whose second argument is "
+    "something else, in `jaxscl.prox.from_projection`. If it is right, raise"
+)
 _ADVICE = {
+    (Status.STALLED, Cause.OWN_PROX): f"{_OWN_PROX} `tol` or use float64.",
+    (Status.MAX_STEPS, Cause.OWN_PROX): f"{_OWN_PROX} `max_steps`.",
     (Status.MAX_STEPS, Cause.NONE): "the steps ran out. Raise `max_steps` or `tol`, or start "
     "nearer to the solution.",
     (Status.MAX_STEPS, Cause.FIRST_ORDER): "the steps ran out. Raise `max_steps`, or use "
@@ -50,8 +59,8 @@ _ADVICE = {
     (Status.MAX_STEPS, Cause.SLOW_PROX): "the iteration for the prox of a sum or of `compose` is "
     "too slow, as it is for a badly conditioned `D`. Raise `tol`, or use float64.",
     (Status.INVALID, Cause.NO_POINT): "no point meets all the constraints. Widen one, or drop it.",
-    (Status.INVALID, Cause.UNDERFLOW): "a column of the data is so small, below about 1e-14, that "
-    "its squares underflow in float32. Rescale it, drop it, or use float64.",
+    (Status.INVALID, Cause.UNDERFLOW): "a column of the data is so small, below about 1e-14 in "
+    "float32, that its squares underflow. Rescale it, drop it, or use float64.",
     (Status.MAX_STEPS, Cause.KINK): _KINK,
     (Status.MAX_STEPS, Cause.LEFT_DOMAIN): f"{_DOMAIN} Or raise `max_steps`.",
     (Status.STALLED, Cause.NONE): "rounding errors stopped progress before `tol` was met. Raise "
@@ -69,6 +78,12 @@ _ADVICE = {
     (Status.UNBOUNDED, Cause.UNPENALISED): "the objective falls for ever along coordinates that "
     "bear no penalty, so it has no minimiser. Give those a penalty or a bound. If an intercept "
     "runs off, check the targets: they may be all of one class, or all zero.",
+    (
+        Status.UNBOUNDED,
+        Cause.SEPARATED,
+    ): "some columns predict some rows perfectly, as a level does "
+    "whose targets are all of one class, or all zero. Their coefficients grow for ever, so the "
+    "values in `x` are arbitrary. Give them a penalty, or drop those columns or rows.",
     (Status.NOT_CONVEX, Cause.NONE): "the loss curves downwards. Check its signs, or ask for a "
     "stationary point with `Loss(fun, convex=False)`.",
     (Status.NOT_CONVEX, Cause.VALUES_DISAGREE): "the loss's values and gradients fit no convex "

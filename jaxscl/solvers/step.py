@@ -47,9 +47,9 @@ class Verdict(NamedTuple):
 
 def analytic_step(decrease: jax.Array, curvature: jax.Array, reach: jax.Array) -> jax.Array:
     """α* = log(1 + r·decrease / curvature) / r. It may exceed 1."""
-    tiny = jnp.finfo(decrease.dtype).tiny
-    reach = jnp.clip(reach, tiny**0.25)
-    return jnp.log1p(reach * jnp.clip(decrease / jnp.clip(curvature, tiny), max=tiny**-0.5)) / reach
+    least = float(jnp.finfo(decrease.dtype).eps) ** 1.5
+    reach, ratio = jnp.clip(reach, least), decrease / jnp.where(curvature > 0, curvature, 1e-37)
+    return jnp.log1p(reach * jnp.clip(ratio, max=1e19)) / reach
 
 
 def guaranteed_decrease(step_size: jax.Array, decrease: jax.Array, line: Line) -> jax.Array:
@@ -114,7 +114,10 @@ def judge(
         slope, bend = chord or totals(*chord_terms(loss, start, end))
         rise = end.value - start.value - slope
         half, is_sound = 0.5 * bend, jnp.isfinite(rise + bend)
-        excess = jnp.where(jnp.abs(rise - half) <= noise, half, rise)
+        error, is_noise = jnp.abs(rise - half), jnp.abs(rise - half) <= noise
+        if loss.is_convex:  # some devices' `log` is off by 4,000 ulp
+            is_noise |= (error > half) & (error < eps**-0.4 * noise)
+        excess = jnp.where(is_noise, half, rise)
         # The retry goes to the least of the parabola through what was seen.
         share = jnp.where(
             is_sound, jnp.clip(pull / (excess + excess), _DEEPEST_CUT, _CUT), _DEEPEST_CUT

@@ -12,6 +12,7 @@ from jaxscl._programs import run_compiled
 from jaxscl.linalg.convert import from_jax_sparse
 from jaxscl.linalg.dense import Plain, as_dense
 from jaxscl.linalg.design import Design
+from jaxscl.linalg.devices import placed_like
 from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.sparse import from_scipy, from_traced
 from jaxscl.linalg.stacked import Stacked
@@ -61,7 +62,8 @@ def _lay_out_sums(
     # On the host, entries can be counted, which makes for faster products.
     with jax.ensure_compile_time_eval(), full_precision():
         rows = list(map(joined, sums))
-        return from_scipy(scipy.sparse.vstack(rows) if rows[1:] else rows[0], dtype)
+        design = from_scipy(scipy.sparse.vstack(rows) if rows[1:] else rows[0], dtype)
+        return placed_like(data, design)
 
 
 def _lay_out(

@@ -78,7 +78,7 @@ class Compressed:
     ) -> CrossValidation:
         strengths = checked_strengths(strengths, float)
         family = penalty_family(penalty, strengths, self.whole, self.whole._zeros())
-        tol, method = split_options(minimize, options, progress=False)
+        tol, method = split_options(minimize, options, False, self.whole)
         solutions = run_compiled(_paths, self.roots, family, strengths, tol, method=method)
         report(solutions, self.whole, stacklevel=3)
         shape = len(self.tests), len(strengths)

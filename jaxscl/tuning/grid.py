@@ -20,16 +20,17 @@ _LEAST_FALL = 1e-3  # of the deviance from one strength to the next, for the sam
 def search(
     score: Callable[[np.ndarray], CrossValidation],
     size: int,
-    lasso_max: float,
+    tops: tuple[float, float],
     l1_ratio: float,
     units: np.ndarray,
     is_regression: bool = False,
 ) -> CrossValidation:
     """Scores `size` falling strengths, then further such blocks, which share one compilation.
 
-    `lasso_max` is `lambda_max` for the lasso, and `units` are those of `column_units`.
+    `tops` are the lasso's `lambda_max`, as it is and with an intercept. `units` are the columns'.
     """
-    lasso_max = lasso_max if 0 < lasso_max < np.inf else 1.0  # no column is of any use
+    # Without one, no column is of any use.
+    lasso_max, centred_max = (top if 0 < top < np.inf else 1.0 for top in tops)
     top = lasso_max / max(l1_ratio, _LEAST_RATIO)
     result = score(top * np.geomspace(1, SPAN, size))
     if size == 1 or not units.size:
@@ -40,7 +41,7 @@ def search(
     # what lies beyond. So the grid must at least reach the strengths at which each column acts.
     with np.errstate(divide="ignore"):
         lowest = min(
-            0.1 * lasso_max * units.min() / units.max() / np.float64(l1_ratio),
+            0.1 * centred_max * units.min() / units.max() / np.float64(l1_ratio),
             0.01 * units.min() ** 2 / np.float64(1 - l1_ratio),
         )
         all_zero = lasso_max / np.float64(l1_ratio)
@@ -67,11 +68,11 @@ def search(
     return result
 
 
-def column_units(X: Any) -> np.ndarray:
-    """The range of each column that varies by more than rounding errors."""
+def column_units(X: Any) -> tuple[np.ndarray, bool]:
+    """The range of each column that varies beyond rounding, and whether any is to one side of 0."""
     ends = X.min(axis=0), X.max(axis=0)
     low, high = (np.ravel(end.toarray() if scipy.sparse.issparse(end) else end) for end in ends)
-    return (high - low)[high - low > 1e-14 * np.abs(high)]
+    return (high - low)[high - low > 1e-14 * np.abs(high)], bool(np.any((low > 0) | (high < 0)))
 
 
 def _deviances(result: CrossValidation) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxscl._programs import run_compiled
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.precision import full_precision
+from jaxscl.linalg.ranges import extreme
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.structured import with_structure
@@ -97,7 +98,7 @@ def _in_coefficients(loss: Loss, family: Hoisted, x0: Any) -> jax.Array:
 def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Solution]:
     dtype = flat_dtype(x0)
     info = jnp.finfo(dtype)
-    tiny, huge = jnp.asarray(info.tiny, dtype), jnp.asarray(info.max**0.5, dtype)
+    tiny, huge = jnp.asarray(extreme(dtype, 1)), jnp.asarray(extreme(dtype, -0.5))
 
     def penalty(strength: jax.Array) -> FlatPenalty:
         # Anything less is flushed to zero, which an infinite weight would turn into NaN.

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.bisection import least_where
 from jaxscl.linalg.loops import while_loop
+from jaxscl.linalg.ranges import extreme
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, select, unraveller
 from jaxscl.losses.base import Loss
 from jaxscl.prox.flat import FlatPenalty
@@ -71,11 +72,13 @@ def _search(loss: Loss, penalties: Hoisted, x0: Any) -> tuple[jax.Array, jax.Arr
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         strength, below, _, null, count, _ = state
-        solution = family.solve(jnp.maximum(strength, info.tiny), count == 0)
+        solution = family.solve(jnp.maximum(strength, extreme(dtype, 1)), count == 0)
         x = ravel(solution.x)
         null = jnp.where(count == 0, x, null)
         has_left = (family.grows("l1") & (x != null)).any()
-        tie = least_where(lambda s: family.lead(s, null, x) <= 0, zero + info.max**0.5, dtype)
+        tie = least_where(
+            lambda s: family.lead(s, null, x) <= 0, zero + extreme(dtype, -0.5), dtype
+        )
         # At the tie itself both are solutions.
         higher = jnp.maximum(tie, strength) * (1 + info.eps**0.5)
         strengths = select(has_left, (higher, strength), (strength, below))

@@ -12,6 +12,7 @@ from jaxscl._checks import as_numbers, is_traced, require_nonnegative
 from jaxscl._programs import run_compiled
 from jaxscl._progress import Bar
 from jaxscl.capture.tracing import Hoisted, hoist
+from jaxscl.linalg.meshes import mesh_of, with_automatic_axes
 from jaxscl.linalg.trees import flat_dtype, ravel, select, shapes_of
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.linear import LinearModel
@@ -60,10 +61,10 @@ def path(
     loss = as_loss(loss)
     given, x0 = x0, checked_start(loss, x0)
     strengths = checked_strengths(strengths, flat_dtype(x0))
-    tol, method = split_options(solver, options, progress)
+    fitted, family = loss._fit(x0), penalty_family(penalty, strengths, loss, x0)
+    tol, method = split_options(solver, options, progress, (fitted, x0))
     if batch_size is not None:
         method = method._replace(batch_size=as_count("batch_size", batch_size, least=1))
-    fitted, family = loss._fit(x0), penalty_family(penalty, strengths, loss, x0)
     if options.get("step") != "paper":  # here, so that the matrix is laid out once for all solves
         fitted = with_structure(
             fitted, x0, family, strengths, keeps_order=not laid_out(family).is_exact
@@ -89,11 +90,15 @@ class Method(NamedTuple):
         return Bar(name, "solve", "strength", total) if self.shows_progress else None
 
 
-def split_options(solver: Any, options: dict[str, Any], progress: bool) -> tuple[Any, Method]:
-    """`tol`, which may be traced, and the rest."""
+def split_options(
+    solver: Any, options: dict[str, Any], progress: bool, data: Any
+) -> tuple[Any, Method]:
+    """`tol`, which may be traced, and the rest, which suit the device that `data` are on."""
     require_nonnegative("tol", options.get("tol"))
     others = tuple(item for item in options.items() if item[0] != "tol")
-    batch_size = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+    arrays = [a for a in jax.tree.leaves(data) if isinstance(a, jax.Array) and not is_traced(a)]
+    platform = next(iter(arrays[0].devices())).platform if arrays else jax.default_backend()
+    batch_size = 1 if platform == "cpu" else _ACCELERATOR_BATCH
     return options.get("tol"), Method(solver, others, progress, batch_size)
 
 
@@ -103,6 +108,12 @@ def checked_strengths(strengths: Any, dtype: Any) -> Any:
         raise ValueError(
             f"`strengths` must be a vector with at least one entry, but it has shape "
             f"{strengths.shape}. For weights, let `penalty` multiply them by the strength."
+        )
+    if mesh_of(strengths):  # they are taken in turn, so every device needs them all
+        strengths = (
+            with_automatic_axes(jnp.asarray, strengths)
+            if is_traced(strengths)
+            else jax.device_get(strengths)
         )
     return strengths.astype(dtype)
 
@@ -187,7 +198,7 @@ def _with_strong_type(leaf: Any) -> jax.Array:
 
 def _ratios(strengths: jax.Array) -> jax.Array:
     """Each fall in the strength over the one before, where that is small enough to go by."""
-    finite = jnp.minimum(jax.lax.stop_gradient(strengths), jnp.finfo(strengths.dtype).max)
+    finite = jnp.minimum(jax.lax.stop_gradient(strengths), float(np.finfo(np.float32).max))
     falls = -jnp.diff(finite, prepend=finite[:1])
     earlier = jnp.append(falls[:1], falls[:-1])
     return jnp.where(falls < 2 * earlier, falls / jnp.where(earlier > 0, earlier, 1), 0)

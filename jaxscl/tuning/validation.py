@@ -132,6 +132,17 @@ def choose(
     )
 
 
+def among_folds(count: int, parts: list[tuple[list[int], CrossValidation]]) -> CrossValidation:
+    """One result from those of some of `count` folds. The others count for nothing."""
+    strengths = parts[0][1].strengths
+    scores = np.full((count, len(strengths)), np.nan)
+    status, (held_out, least) = np.full(scores.shape, Status.INVALID.value), np.zeros((2, count))
+    for folds, part in parts:
+        scores[folds], status[folds], held_out[folds] = part.scores, part.status, part._held_out
+        least[folds] = 0 if part._least is None else part._least
+    return choose(strengths, scores, status, held_out, least)
+
+
 def cross_validate(
     loss: Any,
     penalty: Callable[[Any], Any],
@@ -173,7 +184,7 @@ def cross_validate(
     rows, dtype = rows_of(loss, x0), flat_dtype(x0)
     strengths = checked_strengths(strengths, dtype)
     family = penalty_family(penalty, strengths, loss, x0)
-    tol, method = split_options(solver, options, progress)
+    tol, method = split_options(solver, options, progress, (rows, x0))
     counts = fold_counts(rows, folds, dtype)
     tests = None if score is None else rows_to_score(score, loss, counts)
     inputs = rows, family, strengths, x0, counts, tol, tests and padded(tests)

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.loops import anywhere, either
-from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.polyhedral import Multipliers
-from jaxscl.prox.separable import as_separable
 from jaxscl.solvers import inexact, residual
 from jaxscl.solvers.certificate.decision import Evidence, Findings
 from jaxscl.solvers.certificate.probe import Aim, probe
 from jaxscl.solvers.certificate.site import Previous, Site, measure_site
-from jaxscl.solvers.certificate.soft_gain import SOFT_SHARE, can_search, search_budget, soft_gain
+from jaxscl.solvers.certificate.soft_gain import hidden_gain
+from jaxscl.solvers.interior.conditions import has_faint_column
 from jaxscl.solvers.methods.base import Run
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.residual import Tolerance
@@ -49,6 +48,7 @@ def certify(
     streaks: Streaks,
     is_last: jax.Array,
     is_wanted: jax.Array,
+    may_descend: bool = True,
 ) -> Certificate:
     """At the end of `run`. `is_last` says that no more steps will be taken."""
     is_glance = None if run.screening is None else run.screening.is_rough & ~is_last
@@ -57,26 +57,24 @@ def certify(
     is_stuck = run.is_stuck | (streaks.num_false_alarms >= _MAX_FALSE_ALARMS)
     is_level = jnp.abs(fall) <= sizes.noise
 
-    gain, budget, aim_of_run = jnp.zeros_like(goal), jnp.int32(0), _AIM * goal
-    may_be_collinear = problem.loss.may_be_collinear
     looks = is_wanted if is_glance is None else is_wanted & ~is_glance
-    if can_search(problem.penalty) and may_be_collinear is not False:
-        may_be_final = is_stuck & is_level | is_last
-        budget = search_budget(site, run.num_steps, sizes.meets(tol.value), may_be_final)
-        budget = jnp.where(
-            looks if may_be_collinear is True else looks & may_be_collinear, budget, 0
-        )
-        gain = soft_gain(site, budget)
-        sizes = sizes._replace(error=jnp.maximum(sizes.error, SOFT_SHARE * (gain - sizes.rounding)))
-        aim_of_run *= jnp.sqrt(jnp.where(site.sizes.error > 0, site.sizes.error / sizes.error, 1.0))
+    hidden = hidden_gain(site, tol, run.num_steps, is_stuck & is_level | is_last, looks)
+    sizes = sizes._replace(error=hidden.error)
+    aim_of_run = (
+        _AIM * goal * jnp.sqrt(jnp.where(sizes.error > 0, site.sizes.error / sizes.error, 1))
+    )
 
     # A solve that can go no further is held to the promise alone, with no margin.
     is_in_vain = is_level & (_HEADWAY * sizes.error > last.error)
+    is_in_vain &= (streaks.num_moves == 0) | (fall <= 8 * sizes.eps * jnp.abs(sizes.objective))
     has_stalled = is_stuck & is_in_vain | (sizes.error < sizes.least_error)
     if known := inexact.of_interior(site.target.duals):
         has_stalled |= run.duals.num_failures >= _MAX_FALSE_ALARMS
     is_final = has_stalled | is_last
-    sizes = sizes._replace(scale=jnp.where(is_final, residual.last_scale(sizes, gain), sizes.scale))
+    sizes = sizes._replace(
+        scale=jnp.where(is_final, residual.last_scale(sizes, hidden.gain), sizes.scale),
+        error=jnp.where(has_stalled, hidden.least_error, sizes.error),
+    )
     is_small = sizes.meets(jnp.where(is_final, tol.value, goal))
     if not known:
         is_small &= ~_still_falls(site, tol)
@@ -86,14 +84,24 @@ def certify(
     is_blurred = ~run.is_prox_output | site.has_stray_zero & (streaks.num_moves == 0)
     has_fallen = _FAR_FALL * fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
     is_near = jnp.where(is_small, ~is_blurred, (is_stuck | is_last) & ~has_fallen)
-    is_far = is_wanted & has_fallen & ~is_small
+    is_far = has_fallen & ~is_small
     if run.screening is not None:  # each list lowers F, but hardly by more than all of it
         is_far &= ~run.screening.is_solved | (fall > jnp.abs(last.objective))
-    aim = Aim(looks & is_small & is_blurred, looks & is_near, is_far)
+    polishes = looks & is_small & is_blurred
+    if site.path.is_flat is not False:
+        is_near, is_far = is_near & ~site.path.is_flat, is_far | site.path.is_flat & ~polishes
+    may_move, descent, descends = streaks.num_moves < _MAX_MOVES, None, False
+    if may_descend and hidden.step is not None:  # the method would take thousands of steps for it
+        descent, descends = (
+            hidden.step,
+            hidden.is_telling & may_move & ~(is_small | is_last | is_far),
+        )
+        is_near &= ~descends
+    aim = Aim(polishes, looks & is_near, is_wanted & is_far, descends)
     if known and problem.loss.is_quadratic:  # its method has proofs of its own
-        aim, seen = Aim(*[jnp.array(False)] * 3), (Findings(), site.point.x)
+        aim, seen = Aim(*[jnp.array(False)] * 4), (Findings(), site.point.x)
     else:
-        seen = probe(site, aim)
+        seen = probe(site, aim, descent)
     found, moved = seen
     curves_down, values_disagree, exceeds_M_f = _along_path(site, last)
     curves_down = either(curves_down, found.pop("curves_down", False), site.estimate.is_indefinite)
@@ -102,12 +110,14 @@ def certify(
         is_blurred=is_blurred,
         is_glance=is_glance is not None and is_glance,
         is_nonfinite=~jnp.isfinite(sizes.objective + sizes.error + sizes.scale),
-        underflows=not known and _underflows(site),
+        underflows=has_faint_column(site.problem.penalty.parts[0], site.estimate.entries)
+        if known
+        else _underflows(site),
         curves_down=curves_down,
         values_disagree=either(values_disagree, found.pop("values_disagree", False)),
         is_stuck=is_stuck,
         has_stalled=has_stalled,
-        may_move=streaks.num_moves < _MAX_MOVES,
+        may_move=may_move,
         **found,
     )
     if known:
@@ -115,6 +125,7 @@ def certify(
     alarms = streaks.num_false_alarms + jnp.where(is_stuck, _MAX_FALSE_ALARMS, jnp.int32(1))
     alarms = jnp.where(is_in_vain & jnp.logical_not(evidence.falls_away), alarms, 0)
     num_points = is_wanted.astype(jnp.int32) + either(*aim).astype(jnp.int32)
+    budget = hidden.num_products
     if site.estimate.num_products is not None:
         budget += jnp.where(is_wanted, site.estimate.num_products, jnp.int32(0))
     work = num_points, num_points, budget
@@ -132,18 +143,14 @@ def _still_falls(site: Site, tol: Tolerance) -> jax.Array:
     return jnp.abs(path.whole_slope) > (_LEVEL + 10 * tol.value) * size
 
 
-def _underflows(site: Site) -> Any:
-    """Whether F slopes along a column too faint for float32, with no penalty to stop it."""
-    (loss, penalty), grad = site.problem, site.point.grad
-    if grad.dtype != jnp.float32 or not isinstance(loss.predictor, Predictor):
-        return False
-    if (g := as_separable(penalty)) is None:
-        return False
+def _underflows(site: Site) -> jax.Array:
+    """Whether F slopes along a coordinate in units so small that its curvature is lost."""
+    sizes, grad, entries = site.sizes, site.point.grad, jnp.abs(site.estimate.entries)
     least = residual.least_curvature(grad.dtype)
-    is_faint = jnp.maximum(loss.predictor.mean_squares(), site.estimate.entries) < least
-    is_pulled = jnp.abs(grad) > (0 if g.l1 is None else g.l1)
-    has_room = g.lower is None or jnp.isinf(jnp.where(grad > 0, g.lower, g.upper))
-    return anywhere(is_faint & is_pulled & has_room & (g.l2 is None or g.l2 < least))
+    pull = jnp.abs(grad) - site.problem.penalty.far_slope(-grad, sizes.eps**-1)
+    # A sum of squares has no steeper slope than this, and a loss that levels off none so steep.
+    most = (10 * least) ** 0.5 * jnp.sqrt(jnp.minimum(jnp.abs(sizes.objective) + sizes.span, 1e14))
+    return anywhere((entries < least) & (entries * sizes.eps**-1 < pull) & (pull < most))
 
 
 def _with_proofs(

@@ -29,6 +29,7 @@ class Evidence(NamedTuple):
     values_disagree: Any = False  # with the gradients
     rounds_itself: Any = False  # the loss asks for less than float32 somewhere
     falls_away: Any = False  # the curvature at x is gone a short way downhill
+    has_descended: Any = False  # F is no higher where the search for a hidden gain ended
     left_domain: Any = False  # the loss is not finite there
     met_kink: Any = False  # its slope jumps on the way
     is_coarse: Any = False  # D is huge, and f is no parabola even over the rounding of x
@@ -55,7 +56,9 @@ def decide(found: Evidence, default_cause: Cause = Cause.NONE) -> Decision:
     looks_again = found.is_glance is not False and found.is_glance & (
         found.is_small | found.has_stalled
     )
-    would_move = either(escapes, found.is_small & found.is_blurred, looks_again)
+    would_move = either(
+        escapes, found.has_descended, found.is_small & found.is_blurred, looks_again
+    )
     is_converged = found.is_small & jnp.logical_not(either(would_move, found.is_coarse))
     # Rounding makes a loss a staircase, which looks like one with kinks or wrong derivatives.
     is_staircase = found.rounds_itself and ~is_converged & either(
@@ -70,9 +73,9 @@ def decide(found: Evidence, default_cause: Cause = Cause.NONE) -> Decision:
         (found.is_nonfinite, Status.NONFINITE),
         (either(found.is_misread, is_staircase), Status.STALLED),
         (either(found.curves_down, found.values_disagree), Status.NOT_CONVEX),
+        (found.recedes, Status.UNBOUNDED),
         (is_converged, Status.CONVERGED),
         (would_move & found.may_move, RUNNING),
-        (found.recedes, Status.UNBOUNDED),
         (either(found.is_out_of_steps, found.has_slow_prox), Status.MAX_STEPS),
         (found.has_stalled | would_move, Status.STALLED),
         otherwise=RUNNING,

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.loops import survey, totals
+from jaxscl.linalg.ranges import extreme
 from jaxscl.oracles.oracle import Oracle, Point
 from jaxscl.oracles.quadratic import QuadraticOracle
 from jaxscl.prox.dual import gap_share
@@ -29,12 +30,8 @@ def measure_conditions(
 
     `curvature` is the Hessian's diagonal, zeros included. `last` is where the last step began.
     """
-    (x, value, grad, _), rows, kinks, known = (
-        point,
-        penalty.rows,
-        penalty.kinks,
-        penalty.multipliers,
-    )
+    x, grad, known = point.x, point.grad, penalty.multipliers
+    rows, kinks = penalty.rows, penalty.kinks
     u, lengths, info = jnp.clip(known.values, kinks.low, kinks.high), jnp.abs(x), jnp.finfo(x.dtype)
     curvature = jnp.where(curvature > 0, curvature, 0)
     gram = loss.constant.gram if isinstance(loss, QuadraticOracle) else None
@@ -44,8 +41,15 @@ def measure_conditions(
     slope = grad + rows.transposed_times(u)
     faults = Faults.of(kinks, slope, penalty.misses(x), u, noise, _ULPS)
 
-    scale = residual.plain_scale(jnp.abs(sizes.objective), sizes.length, sizes.objective - value)
-    least, share, slopes = jnp.maximum(scale, info.tiny**0.5), gap_share(x.dtype), faults.slopes
+    # A row counts by no more than x can change it, lest one wild target excuse all other errors.
+    within_reach = jnp.abs(u) * jax.tree.map(jnp.abs, rows).times(lengths)
+    (value,) = totals(jnp.minimum(kinks.values(penalty.misses(x)), within_reach))
+    scale = residual.plain_scale(jnp.abs(sizes.objective), sizes.length, value)
+    least, share, slopes = (
+        jnp.maximum(scale, extreme(x.dtype, 0.5)),
+        gap_share(x.dtype),
+        faults.slopes,
+    )
     # With no curvature a slope gains in proportion to the way, which may be as long as x.
     way = known.length * jax.lax.rsqrt(known.balance)
     way = lengths + jnp.minimum(way, least * info.eps / noise.by_column)

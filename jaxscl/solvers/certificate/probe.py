@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.batching import if_any
-from jaxscl.linalg.loops import either, fused_on_cpu, survey
+from jaxscl.linalg.loops import either, fused_on_cpu, survey, totals
+from jaxscl.linalg.ranges import no_step
 from jaxscl.oracles.oracle import Oracle, Point
+from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.certificate.decision import Findings
-from jaxscl.solvers.certificate.site import Chord, Site
+from jaxscl.solvers.certificate.site import FAR, Chord, Site
 from jaxscl.solvers.problem import Target, prox_step
 
 _TURN = 10  # times the pull: a slope that the Hessian drops by this much must have turned
@@ -18,6 +20,7 @@ _JUMP = 2  # times the curvatures at both ends: a larger change of slope suggest
 _SHARP = 16  # and a change this much smaller shows a curvature that holds at one end only
 _STIFF = 2e5  # xᵀDx over |F|, beyond which a small residual may owe all to a huge D
 _KEPT = 1e-3  # of the way to a far point, which a constraint must leave for it to count
+_LOST = 4  # times eps: a curvature that is less of D is rounding
 _LONG_STEP = 1e6  # times the shortest that D asks for
 
 
@@ -27,22 +30,25 @@ class Aim(NamedTuple):
     polishes: jax.Array  # a short proximal gradient step away, which makes the zeros exact
     is_near: jax.Array  # a short way downhill in every coordinate
     is_far: jax.Array  # very far along the last run's path
+    descends: Any  # where the search for a hidden gain ended
 
 
-def probe(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
+def probe(site: Site, aim: Aim, descent: jax.Array | None) -> tuple[Findings, jax.Array]:
     """What the trial point shows, and x polished, or moved where its coordinates fall away."""
     loss = site.problem.loss
     names = ["recedes", "is_unpenalised"] + ["is_misread"] * bool(loss.as_written)
+    names += ["has_descended"] * (descent is not None)
     if not _is_smooth(loss):
         names += ["falls_away", "left_domain", "met_kink", "is_coarse"]
         names += ["curves_down"] * loss.is_convex
         names += ["values_disagree"] * (loss.may_be_wrong and loss.is_convex)
 
     def examine(point: Point, aim: Aim) -> tuple[Findings, jax.Array]:
-        found, moved = _examine(site._replace(point=point), aim)
+        found, moved = _examine(site._replace(point=point), aim, descent)
         return {name: found[name] for name in names}, moved
 
-    is_wanted = either(aim.polishes, aim.is_far, len(names) > 2 and aim.is_near)
+    looks_near = bool(loss.as_written) or not _is_smooth(loss)
+    is_wanted = either(aim.polishes, aim.is_far, aim.descends, looks_near and aim.is_near)
     blank = dict.fromkeys(names, is_wanted), site.point.x  # which is False wherever it is used
     return if_any(is_wanted, lambda: fused_on_cpu(examine)(site.point, aim), blank)
 
@@ -51,25 +57,30 @@ def _is_smooth(loss: Oracle) -> bool:
     return loss.is_proven or loss.is_quadratic
 
 
-def _trial_point(site: Site, aim: Aim) -> Target:
+def _trial_point(site: Site, aim: Aim, descent: Any) -> Target:
     penalty, (x, _, grad, _), sizes, path = site.problem.penalty, site.point, site.sizes, site.path
     far = path.step * (path.far / path.stride)
+    if path.is_flat is not False:
+        far = jnp.where(path.is_flat, FAR * (x - path.start.x), far)
     # Long enough to stand clear of rounding errors, and short enough to keep the curvature.
     change = sizes.eps**0.5 * sizes.scale + sizes.eps**0.75 * jnp.abs(sizes.objective)
     near = jnp.sqrt(change * site.steps)
     near = jnp.where(site.slope > 0, -near, near)
     # The trace of D⁻¹∇²f is its size, which bounds its norm. So such a step cannot overshoot.
-    # With next to no step, the prox only brings the point back into the constraint set.
-    steps = jnp.where(aim.polishes, site.steps * (1 / x.size), jnp.finfo(x.dtype).tiny ** 0.75)
+    steps = jnp.where(aim.polishes, site.steps * (1 / x.size), no_step(x))
     if penalty.terms(x) is None:  # then only a long step can tell of g
         steps = jnp.where(aim.is_far, _LONG_STEP * site.steps.min(), steps)
     moved = jnp.where(aim.polishes, x, x + jnp.where(aim.is_far, far, near))
+    if descent is not None:
+        g = as_separable(penalty)
+        end = x + descent if g is None else g.up_to_a_kink(x, descent)
+        moved = jnp.where(aim.descends, end, moved)
     return prox_step(penalty, moved, grad, steps)
 
 
-def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
+def _examine(site: Site, aim: Aim, descent: Any) -> tuple[Findings, jax.Array]:
     (loss, penalty), point, sizes = site.problem, site.point, site.sizes
-    target = _trial_point(site, aim)
+    target = _trial_point(site, aim, descent)
     there, hessian = loss.at(target.x)
     d, terms = there.x - point.x, penalty.terms(there.x)
     if terms is None:  # a last resort: far out, a subgradient is all rounding
@@ -89,7 +100,15 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
     # From a huge value, F is lower far out even if it has long been rising again.
     is_level = end_slope + value - (sizes.objective - point.value) <= 0.5 * jnp.abs(objective)
     is_lower, is_far_out = objective < sizes.objective - sizes.noise, aim.is_far & is_finite
-    recedes = is_far_out & is_lower & is_level & (reached > _KEPT * site.path.far)
+    is_out = reached > _KEPT * site.path.far
+    recedes = is_far_out & is_lower & is_level & is_out
+    if (start := site.path.start).grad is not None:
+        # Out there a quadratic's values are all rounding, but its slope at the start is not.
+        u = d * (1 / reached)
+        slope_at_start, length = totals(start.grad * u, site.estimate.entries * u * u)
+        is_ray = slope_at_start + (value - (sizes.objective - point.value)) / reached < 0
+        is_ray &= loss.along(point, site.hessian, u).curvature <= _LOST * sizes.eps * length
+        recedes = jnp.where(site.path.is_flat, aim.is_far & is_ray & is_out, recedes)
     if not penalty.is_exact:  # held multipliers do not enforce their constraints
         recedes &= penalty.contains(there.x)
     margin = sizes.eps**-0.4 * sizes.noise + sizes.eps**0.5 * jnp.abs(slope)
@@ -97,6 +116,7 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
     # Tiny slopes may round to zero at both ends, which says nothing of the curvature.
     is_stiff = (sizes.length > _STIFF * jnp.abs(sizes.objective)) & (chord.bend != 0)
     found = {
+        "has_descended": aim.descends & (objective <= sizes.objective + sizes.noise),
         "recedes": recedes,
         "is_unpenalised": recedes & (value <= jnp.abs(sizes.objective) + sizes.scale),
         "curves_down": is_far_out & (chord.bend < -margin),
@@ -107,7 +127,9 @@ def _examine(site: Site, aim: Aim) -> tuple[Findings, jax.Array]:
         "values_disagree": aim.is_near & chord.strays(0.5, margin),
         "is_misread": aim.is_near & _is_misread(site, there, margin),
     }
-    return found, jnp.where(either(falls, aim.polishes & is_finite), there.x, point.x)
+    return found, jnp.where(
+        either(falls, aim.polishes & is_finite, found["has_descended"]), there.x, point.x
+    )
 
 
 def _falls(site: Site, there: Point, image: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.diagonal import Diagonal
-from jaxscl.linalg.loops import survey
+from jaxscl.linalg.loops import survey, totals
 from jaxscl.oracles.hessian import Hessian, add_present
 from jaxscl.oracles.oracle import Point
 from jaxscl.prox.flat import FlatPenalty
@@ -17,7 +17,7 @@ from jaxscl.solvers.certificate.multipliers import measure_conditions
 from jaxscl.solvers.problem import Problem, Target, prox_step
 from jaxscl.solvers.residual import Sizes
 
-_FAR = 1e9
+FAR = 1e9
 _CLEAR = 20
 _STEEP = 100  # a fall in D by this factor keeps the next run short
 _FIRST_ALLOWANCE = 1e6  # times |f|, which at the start may be far too small
@@ -28,6 +28,7 @@ class Start(NamedTuple):
 
     x: jax.Array
     ceiling: jax.Array  # F there, raised well clear of its rounding errors
+    grad: jax.Array | None = None  # only of a quadratic
 
 
 class Previous(NamedTuple):
@@ -41,9 +42,10 @@ class Previous(NamedTuple):
     start: Start
 
     @classmethod
-    def none(cls, x: jax.Array) -> "Previous":
+    def none(cls, x: jax.Array, is_quadratic: bool = False) -> "Previous":
         nan = jnp.full((), jnp.nan, x.dtype)
-        return cls(Point(x, nan, x), nan, nan, nan, jnp.ones_like(x), Start(x, nan))
+        start = Start(x, nan, x if is_quadratic else None)
+        return cls(Point(x, nan, x), nan, nan, nan, jnp.ones_like(x), start)
 
 
 class Chord(NamedTuple):
@@ -72,6 +74,7 @@ class Path(NamedTuple):
     chord: Chord
     start: Start
     whole_slope: jax.Array  # of F, along the way from there
+    is_flat: Any  # whether a quadratic fell along that way with next to no curvature
 
 
 class Site(NamedTuple):
@@ -155,17 +158,25 @@ def measure_site(
         target = target._replace(duals=duals._replace(multipliers={0: known}))
         has_stray_zero = jnp.array(False)
     chord, size = Chord(point.value - last.point.value - along, bend), jnp.maximum(stride, largest)
-    ceiling = sizes.objective + _CLEAR * sizes.noise
+    ceiling = jnp.where(is_first, sizes.objective + _CLEAR * sizes.noise, last.start.ceiling)
+    start, is_flat = last.start._replace(ceiling=ceiling), False
+    if start.grad is not None:
+        grad, way = jnp.where(is_first, point.grad, start.grad), x - start.x
+        start = start._replace(grad=grad)
+        pull, span = totals(-grad * way, estimate.entries * way * way)
+        # A sum of squares cannot pull by more than four times its value.
+        is_flat = (pull > _CLEAR * jnp.abs(ceiling)) & (pull < sizes.eps**0.75 * span)
     path = Path(
         step,
         last.objective - sizes.objective,
         length,
         stride,
         has_softened,
-        _FAR * jnp.clip(size, 1.0),
+        FAR * jnp.clip(size, 1.0),
         chord,
-        last.start._replace(ceiling=jnp.where(is_first, ceiling, last.start.ceiling)),
+        start,
         whole_slope,
+        is_flat,
     )
     found = estimate, diagonal, steps, target, slope, has_stray_zero, sizes, path, dual_error
     return Site(Problem(loss, penalty), point, hessian, *found)

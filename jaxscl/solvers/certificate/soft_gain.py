@@ -1,22 +1,50 @@
 """The gain that hides where the curvature is far below D, as it is along nearly equal columns."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.cg import Product, Search
-from jaxscl.linalg.loops import repeat_while
-from jaxscl.prox.flat import FlatPenalty
+from jaxscl.linalg.loops import repeat_while, totals
+from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.separable import as_separable
-from jaxscl.prox.user import FittedCustom, FittedProjection
+from jaxscl.prox.user import is_users
 from jaxscl.solvers.certificate.site import Site
-from jaxscl.solvers.residual import default_tol
+from jaxscl.solvers.residual import Tolerance, default_tol, least_share
 
-SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
+_SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
 _CANCELS = 1e6  # xᵀDx over the scale, beyond which large terms must be cancelling in f
 _TELLING = 200  # times the error: a short search that gains so much becomes a long one
 _SHORT_SEARCH, _LONG_SEARCH = 3, 120  # steps
+_LONG_SOLVE = 1_000  # steps, beside which a long search costs little
+
+
+class Hidden(NamedTuple):
+    gain: Any
+    error: jax.Array  # the residual's, with that gain
+    least_error: jax.Array  # the same with no margin beyond the promise
+    num_products: Any = 0
+    step: jax.Array | None = None  # that the search found
+    is_telling: Any = False  # whether that gains far more than D shows
+
+
+def hidden_gain(
+    site: Site, tol: Tolerance, num_steps: jax.Array, may_be_final: jax.Array, is_wanted: jax.Array
+) -> Hidden:
+    (loss, penalty), sizes, share = site.problem, site.sizes, least_share(site.steps.dtype)
+    flat = _flat_gain(site)
+    error = sizes.error if flat is None else jnp.maximum(sizes.error, share * flat)
+    # Held multipliers do not show their constraints, and a user's prox may have no derivative.
+    if not penalty.is_exact or is_users(penalty) or loss.may_be_collinear is False:
+        return Hidden(0, error, error)
+    budget = search_budget(site, num_steps, sizes.meets(tol.value), may_be_final)
+    budget = jnp.where(is_wanted & loss.may_be_collinear, budget, 0)
+    gain, step = soft_gain(site, budget)
+    clear = gain - sizes.rounding
+    error, least = (jnp.maximum(error, weight * clear) for weight in (_SOFT_SHARE, share))
+    return Hidden(gain, error, least, budget, step, clear > _TELLING * sizes.error)
 
 
 def search_budget(
@@ -25,19 +53,12 @@ def search_budget(
     """A long search follows signs of a gain, or ends a solve that has no margin left."""
     sizes, path = site.sizes, site.path
     # F changed far less along the path than D would have it.
-    is_soft = jnp.abs(path.fall) + sizes.noise < SOFT_SHARE * path.length
+    is_soft = jnp.abs(path.fall) + sizes.noise < _SOFT_SHARE * path.length
     has_signs = is_soft | (sizes.length > _CANCELS * sizes.scale)
     usual = jnp.where(has_signs, _LONG_SEARCH, _SHORT_SEARCH + (num_steps >> 5))
-    return jnp.where(may_be_final, _LONG_SEARCH, jnp.where(looks_converged, usual, 0))
-
-
-def can_search(penalty: FlatPenalty) -> bool:
-    """Held multipliers do not show their constraints, and a user's prox may have no derivative."""
-
-    def is_users(node: Any) -> bool:
-        return isinstance(node, FittedCustom | FittedProjection)
-
-    return penalty.is_exact and not any(map(is_users, jax.tree.leaves(penalty, is_users)))
+    return jnp.where(
+        may_be_final | (num_steps > _LONG_SOLVE), _LONG_SEARCH, jnp.where(looks_converged, usual, 0)
+    )
 
 
 def _on_the_face(site: Site, added: jax.Array) -> tuple[Product, jax.Array]:
@@ -50,10 +71,11 @@ def _on_the_face(site: Site, added: jax.Array) -> tuple[Product, jax.Array]:
 
         def product(d: jax.Array) -> jax.Array:
             free = jacobian(d)
-            return (d - free) / steps + jacobian(site.hessian(free)) + added * d
+            return (d - free + jacobian(steps * site.hessian(free))) / steps + added * d
 
         # The gradient mapping is the same slope, but rounding loses it in a large x.
-        return product, jacobian(site.point.grad + jax.grad(penalty.value)(site.target.x))
+        slope = site.point.grad + jax.grad(penalty.value)(site.target.x)
+        return product, jacobian(steps * slope) / steps
     x = site.target.x
     slope = jnp.where(x == 0, 0.0, site.slope)  # a kink that is one step away ends the gain
     is_free = separable.is_free(x, slope)
@@ -61,22 +83,36 @@ def _on_the_face(site: Site, added: jax.Array) -> tuple[Product, jax.Array]:
     return lambda d: jnp.where(is_free, site.hessian(d) + ridge * d, 0.0), slope
 
 
-def soft_gain(site: Site, budget: jax.Array) -> jax.Array:
-    """What `budget` steps of conjugate gradients gain on the free coordinates."""
+def soft_gain(site: Site, budget: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """What `budget` steps of conjugate gradients gain on the free coordinates, and their sum."""
     steps, telling = site.steps, _TELLING * site.sizes.error
     # This much curvature is added, lest rounding errors in a singular direction pass for a gain.
     softest = 0.1 * (site.sizes.eps / default_tol(steps.dtype)) ** 2
     product, slope = _on_the_face(site, softest / steps)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        search, old_gain, num_left = carry
+        search, old_gain, d, num_left = carry
         search, step_size = search.advanced(product, lambda r: steps * r)
         is_gain = (num_left > 0) & (step_size > 0)
         gain = jnp.where(is_gain, old_gain + step_size * search.error, old_gain)
         has_found = (old_gain <= telling) & (gain > telling)
         num_left = jnp.where(has_found, _LONG_SEARCH, num_left - 1)
         # No more than the residual over the least curvature is left to gain.
-        return search, gain, jnp.where(is_gain & (search.error > softest * telling), num_left, 0)
+        num_left = jnp.where(is_gain & (search.error > softest * telling), num_left, 0)
+        return search, gain, d - jnp.where(is_gain, step_size * search.direction, 0), num_left
 
-    first = Search.of(slope), jnp.zeros((), steps.dtype), budget
-    return repeat_while(lambda carry: carry[2] > 0, advance, first)[1]
+    first = Search.of(slope), jnp.zeros((), steps.dtype), jnp.zeros_like(slope), budget
+    _, gain, d, _ = repeat_while(lambda carry: carry[3] > 0, advance, first)
+    return gain, d
+
+
+def _flat_gain(site: Site) -> jax.Array | None:
+    """With L1 on more coordinates than z has entries, a slope may gain until one is zero."""
+    x, g, predictor = site.point.x, as_separable(site.problem.penalty), site.problem.loss.predictor
+    if g is None or g.l1 is None or g.l2 is not None or not isinstance(predictor, Predictor):
+        return None
+    if (num_rows := predictor.design.shape[0]) >= predictor.design.shape[1]:
+        return None
+    counts = (x != 0) & (g.l1 > 0)
+    gain, count = totals(jnp.where(counts, jnp.abs(site.slope * x), 0), counts.astype(x.dtype))
+    return jnp.where(count > num_rows * math.prod(predictor.outputs), gain, 0)

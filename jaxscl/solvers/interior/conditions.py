@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import maxima
-from jaxscl.prox.polyhedral import Kinks, Multipliers, Rows, finite
+from jaxscl.linalg.loops import anywhere, maxima
+from jaxscl.linalg.ranges import extreme
+from jaxscl.prox.polyhedral import Kinks, Multipliers, Polyhedral, Rows, finite
 from jaxscl.solvers.interior.system import row_norms
+from jaxscl.solvers.residual import least_curvature
 
 _HOPS, _GROWTH = 12, 1e4  # from row to row, for as long as some squared error grows by this much
 _LEEWAY = 0.7  # this power of eps
@@ -42,7 +44,7 @@ class Noise(NamedTuple):
         shares = squares.transposed_times(weights)
         inverse = jnp.where(shares > 0, 1 / shares, 0)
         own = jnp.stack([lengths * root, (pulls + sizes.transposed_times(jnp.abs(u))) / root])
-        largest = jnp.maximum(jnp.stack(maxima(*own))[:, None], jnp.finfo(u.dtype).tiny)
+        largest = jnp.maximum(jnp.stack(maxima(*own))[:, None], extreme(u.dtype, 1))
 
         def spread(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
             """Redundant rows disagree by their rounding, which so reaches all that they join."""
@@ -60,7 +62,19 @@ class Noise(NamedTuple):
         # A far origin lengthens x, but not the way between its kinks.
         both = jnp.stack([lengths, jnp.minimum(lengths, known.length)]) / root[None]
         terms, ways = jax.vmap(sizes.times)(both)
-        return cls(eps * forces * root, eps * (terms + jnp.abs(kinks.at)), eps**_LEEWAY * ways)
+        noises = eps * forces * root, eps * (terms + jnp.abs(kinks.at)), eps**_LEEWAY * ways
+        return cls(*map(finite, noises))  # one that overflows excuses nothing
+
+
+def has_faint_column(penalty: Polyhedral, curvature: jax.Array) -> jax.Array:
+    """Whether the squares of a column of D underflow, while nothing else holds its coordinate."""
+    rows, kinks, least = penalty.rows, penalty.kinks, least_curvature(curvature.dtype)
+    sizes = jax.tree.map(jnp.abs, rows.matrix).transposed_times(
+        jnp.ones(rows.num_rows, curvature.dtype)
+    )
+    is_held = (rows.gather(-kinks.low)[0] > 0) & (rows.gather(kinks.high)[0] > 0)
+    is_faint = (sizes > 0) & (sizes < rows.num_rows * least**0.5)
+    return anywhere(is_faint & ~is_held & (curvature < least))
 
 
 def beyond(values: jax.Array, noise: jax.Array) -> jax.Array:

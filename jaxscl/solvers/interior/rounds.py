@@ -59,7 +59,9 @@ def solve(may_fall: bool, model: Model, last: Multipliers, is_wanted: jax.Array)
         d, u, tried, noise = face.solve_on_face(model, system, point, guess, stays=is_last)
 
         is_empty = rays.proves_empty(rows, kinks, point.u, norms, model.x + point.d, noise)
-        has_ray = may_fall and rays.proves_unbounded(model, point.d, root)
+        # The factor's ridge may end a ray in a point that is exact, far beyond the iterates.
+        farthest = jnp.where(tried.is_exact, d, point.d)
+        has_ray = may_fall and rays.proves_unbounded(model, farthest, root)
         is_empty, has_ray = is_empty & ~tried.is_exact, jnp.asarray(has_ray)
         is_better = tried.error < old.least_error
         sides = jnp.where(tried.is_exact, tried.corrected, guess.sides)

@@ -72,7 +72,9 @@ class System(NamedTuple):
         compliance += self.kinks.softness + least * self.compliance
         weights = jnp.where(self.kinks.is_present, 1 / compliance, 0)
         own, mapped = rows.gather(weights)
-        added = own + info.eps * self.curvature
+        # Where dx is eliminated, a free coordinate is what a stiff row is otherwise.
+        is_by_rows = isinstance(self.hessian, BandMatrix) and not is_banded
+        added = own + (dense if is_by_rows else info.eps) * self.curvature
         solve = saddle.factor(self.hessian, rows.matrix, added, mapped, ridge * info.eps)
         if len(set(rows.ranges)) == len(rows.ranges):
             shares = None

@@ -45,7 +45,9 @@ class Task(NamedTuple):
 
     def show(self, num_steps: jax.Array, sizes: Sizes) -> None:
         if self.bar:
-            self.bar.show(num_steps, sizes.residual)
+            has_ended = self.first_step == self.last_step  # then its sizes mean nothing
+            is_stale = has_ended | jnp.isnan(sizes.residual)
+            self.bar.show(num_steps, jnp.where(is_stale, 0, sizes.residual), has_ended)
 
     def noted(
         self,

@@ -38,11 +38,16 @@ _NEARLY = 0.95  # of the way to a pole
 class InteriorNewton(Newton):
     reach: int | None = None  # of the Hessian's band from its diagonal, or None if it is dense
     has_barrier: bool = False  # whether the loss may be singular where a coordinate is zero
+    is_wide: bool = False  # then the Hessian is diagonal, and the factor has a row for each of D's
 
     default_max_steps = 200
 
+    @property
+    def is_banded(self) -> bool:
+        return self.reach is not None and not self.is_wide
+
     def describe(self) -> str:
-        kind = "dense" if self.reach is None else "banded"
+        kind = "banded" if self.is_banded else "dense"
         return f"Newton, with an interior-point method on a {kind} factor"
 
     def init(self, x: jax.Array) -> jax.Array:

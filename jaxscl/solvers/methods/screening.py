@@ -16,6 +16,7 @@ from jaxscl.solvers.methods.base import Method, Run, Task
 from jaxscl.solvers.problem import Problem
 
 _EAGERNESS = 1.1  # a feature is eager if this many times its gradient would move it
+_EAGER_STEPS = 16
 
 
 def can_shrink(penalty: FlatPenalty, num_coef: int) -> bool:
@@ -40,11 +41,13 @@ class Ranking(NamedTuple):
 
         diagonal = penalty.tie(task.diagonal)
         steps = 1 / diagonal
-        target = penalty.prox(x - steps * jnp.where(x == 0, _EAGERNESS * grad, grad), steps)
+        # Later on, copies of the support would crowd out the few features that must join it.
+        eagerness = jnp.where(task.first_step < _EAGER_STEPS, _EAGERNESS, 1).astype(x.dtype)
+        target = penalty.prox(x - steps * jnp.where(x == 0, eagerness * grad, grad), steps)
         in_support, pull = by_feature(x) > 0, by_feature((target - x) * jnp.sqrt(diagonal))
         counts = in_support.astype(jnp.uint32), ((pull > 0) & ~in_support).astype(jnp.uint32)
         support, eager, longest = survey(counts, (pull,))
-        unit = 1 / jnp.maximum(longest, jnp.finfo(x.dtype).tiny)
+        unit = 1 / jnp.where(longest > 0, longest, 1)
         return cls(in_support, unit * pull, support, eager)
 
     def fits(self, size: int) -> Any:

@@ -127,7 +127,7 @@ def _measured(task: Task, query: Query, softness: jax.Array, counts: jax.Array) 
     counts &= jnp.isfinite(logs[0] + logs[1])
     number = jnp.maximum(pool(counts.astype(softness.dtype)), 1)
     typical, softness = (pool(jnp.where(counts, log, 0)) / number for log in logs)
-    share = counts / (1 + _MOST_SHARE * jnp.exp(2 * (typical - logs[0])))
+    share = counts.astype(number.dtype) / (1 + _MOST_SHARE * jnp.exp(2 * (typical - logs[0])))
     # ADMM is fastest with R near the geometric mean of the least and the usual curvature.
     stiffness = jnp.clip(_STIFFNESS * jnp.exp(softness / 2), LEAST_STIFFNESS, 1)
     return Metric.of(query.hessian, task.problem.penalty, share, stiffness)
@@ -146,7 +146,7 @@ def _shaped(
         factors = jnp.sqrt(by_output / total).clip(1e-3)
     if predictor.outputs and hessian.curvature.couples_outputs:
         is_softmax = hessian.by_row(jnp.ones_like(rows)).sum() < total / 100
-        flat = is_softmax * factors / jnp.linalg.norm(factors)
+        flat = jnp.where(is_softmax, factors / jnp.linalg.norm(factors), 0)
     units = jnp.tile(factors, len(metric.shift))
     if predictor.scales is not None:
         units *= jnp.where(predictor.scales == 0, 1, predictor.scales)

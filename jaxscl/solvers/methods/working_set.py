@@ -23,7 +23,6 @@ from jaxscl.solvers.methods.columns import ROUGH_STEPS, ColumnNewton, Coordinate
 from jaxscl.solvers.methods.gram import GramNewton
 from jaxscl.solvers.methods.screening import Ranking, can_shrink, run_on
 from jaxscl.solvers.problem import Problem
-from jaxscl.structure.matrix import Direct
 
 _FEW_FEATURES = 64  # all of which cost less than listing some
 _GROWTH = 2  # joiners for each feature of the support, or times the root of all features if more
@@ -63,30 +62,24 @@ def _newton(penalty: FlatPenalty, hessian: ColumnHessian) -> ColumnNewton:
     return GramNewton() if GramNewton.suits(hessian) else ColumnNewton()
 
 
-def _has_bounded_support(penalty: FlatPenalty, hessian: ColumnHessian) -> bool:
-    """With L1 or a box alone, some solution has no more free coordinates than z has entries.
+def _num_slots(
+    method: Method, penalty: FlatPenalty, num_predictions: int, num_features: int
+) -> int:
+    """The length of every vector in a run.
 
-    So a larger support soon passes, and meanwhile takes turns in the list. With a ridge it would
-    stay, and a group cannot be split.
+    With L1 or a box alone, some solution has no more free coordinates than z has entries.
     """
-    separable, is_of_rows = as_separable(penalty), hessian.curvature.direct is Direct.NONE
-    return separable is not None and separable.l2 is None and is_of_rows
-
-
-def _num_slots(method: Method, num_predictions: int, num_features: int, is_bounded: bool) -> int:
-    """The length of every vector in a run."""
-    if is_bounded:
-        return min(3 * num_predictions // 2 + 3 * BLOCK, num_features)
-    if isinstance(method, CoordinateNewton | RowNewton):  # its passes never visit a spare slot
-        return num_features
-    return min(3 * num_predictions + 8 * BLOCK, num_features)
+    separable = as_separable(penalty)
+    is_bounded = separable is not None and separable.l2 is None
+    if isinstance(method, CoordinateNewton | RowNewton) and not is_bounded:
+        return num_features  # its passes never visit a spare slot
+    return min((2 if is_bounded else 3) * num_predictions + 8 * BLOCK, num_features)
 
 
 def _on_a_list(method: ColumnNewton, task: Task, hessian: ColumnHessian) -> Run:
     design = task.problem.loss.predictor.design  # type: ignore[union-attr]
     ranking, num_features = Ranking.of(task), design.shape[1]
-    is_bounded = _has_bounded_support(task.problem.penalty, hessian)
-    size = _num_slots(method, task.point.image.size, num_features, is_bounded)
+    size = _num_slots(method, task.problem.penalty, task.point.image.size, num_features)
     most = ranking.support + _GROWTH * jnp.maximum(ranking.support, math.isqrt(num_features))
     features, count = (_best if design.is_dense else _above_a_bar)(ranking, size, most)
 
@@ -98,8 +91,9 @@ def _on_a_list(method: ColumnNewton, task: Task, hessian: ColumnHessian) -> Run:
         )
         return _screened(task, run, goal > task.goal)
 
-    if size == num_features or is_bounded:
+    if size == num_features:
         return on_list()
+    # A ridge, a group or repeated columns can keep a support too large for the list.
     return jax.lax.cond(
         ranking.fits(size), on_list, lambda: _screened(task, method.advance(task, ())[0], False)
     )

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.loops import largest, repeat_while, totals
+from jaxscl.linalg.ranges import extreme
 from jaxscl.prox.balls import Simplex
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.problem import Target
@@ -92,7 +93,7 @@ def solve_on_simplex(penalty: Simplex, query: Query, matrix: jax.Array) -> Inner
     scaled = query._replace(point=query.point._replace(grad=grad), damping=jnp.zeros_like(x))
     inner = solve_by_pivots(cone, scaled, homogeneous)
 
-    s = inner.target.x * (total / jnp.maximum(inner.target.x.sum(), jnp.finfo(x.dtype).tiny))
+    s = inner.target.x * (total / jnp.maximum(inner.target.x.sum(), extreme(x.dtype, 1)))
     change = matrix @ (s - x)
     slope = query.point.grad + change
     level = a * (slope @ s)

@@ -124,8 +124,9 @@ class Design:
             mean = self.sums / self.shape[0]
             variance, mean = self.squares / self.shape[0] - mean**2, mean + self.shift
         else:
-            mean = self.transposed_times(shares)
-            variance = self.weighted_squares(shares) - mean**2
+            design, shares = jax.lax.stop_gradient((self, shares))
+            mean = design.transposed_times(shares)
+            variance = design.weighted_squares(shares) - mean**2
         return anywhere(mean**2 > 100 * variance)
 
     def require_no_cancelling_shifts(self, name: str, remedy: str) -> None:

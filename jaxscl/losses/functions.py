@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_vector, require_shape
+from jaxscl._checks import as_vector, is_visible, require_shape
 from jaxscl.linalg.convert import as_design, as_row_constants
 from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import cast_floats, flat_dtype
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import Family, LinearModel, RowLosses
 from jaxscl.oracles.oracle import Oracle
+
+LEAST_WIDE = 256  # coordinates, up to which a factor is cheap on either side
 
 
 class MatrixFunction(Loss):
@@ -81,6 +83,17 @@ def log_sum_exp(A: Any, b: Any) -> Loss:
     return MatrixFunction(_log_sum_exp, 2 * jnp.sqrt(A.squared_row_norms().max()), (A, b))
 
 
+class DiagonalQuadratic(MatrixFunction):
+    """Such as a linear program's, whose constraints can then be factored by their rows."""
+
+
+def _is_diagonal(Q: Any) -> bool:
+    if hasattr(Q, "count_nonzero"):  # SciPy's
+        return Q.count_nonzero() == np.count_nonzero(Q.diagonal())
+    is_seen = isinstance(Q, np.ndarray | jax.Array) and is_visible(Q)
+    return is_seen and np.count_nonzero(Q) == np.count_nonzero(np.diagonal(np.asarray(Q)))
+
+
 def _quadratic(x: jax.Array, Q: Any, c: jax.Array) -> jax.Array:
     return x @ (Q.times(x) / 2 + c)
 
@@ -91,11 +104,10 @@ def quadratic(Q: Any, c: Any = None) -> Loss:
     >>> print(jaxscl.minimize(jaxscl.losses.quadratic([[2.0]], [-1.0])).x.round(3))
     [0.5]
     """
-    Q = as_design("Q", Q)
+    given, Q = Q, as_design("Q", Q)
     if Q.shape[0] != Q.shape[1]:
         raise ValueError(
             f"`Q` has shape {Q.shape}, but it must be square. For data, use `squared`."
         )
-    return MatrixFunction(
-        _quadratic, 0.0, (Q, as_vector("c", c, Q.shape[0], Q.dtype, "row of `Q`"))
-    )
+    kind = DiagonalQuadratic if Q.shape[0] > LEAST_WIDE and _is_diagonal(given) else MatrixFunction
+    return kind(_quadratic, 0.0, (Q, as_vector("c", c, Q.shape[0], Q.dtype, "row of `Q`")))

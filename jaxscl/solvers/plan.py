@@ -14,6 +14,7 @@ from jaxscl.linalg.padded import PaddedRows
 from jaxscl.linalg.trees import size_of
 from jaxscl.losses.base import Fitted, Loss
 from jaxscl.losses.family import Responses
+from jaxscl.losses.functions import LEAST_WIDE, DiagonalQuadratic
 from jaxscl.losses.kinked import KinkedModel
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import Structured, structure_of
@@ -42,7 +43,7 @@ from jaxscl.structure.matrix import Direct, Matrix
 DEFAULT_MEMORY = 10
 _LARGEST_DIRECT, _LARGEST_DIRECT_DATA = 64, 2**20  # coordinates, and entries
 _LARGEST_GRAM = 256  # coordinates: forming it costs about what a product for every 15th does
-_LEAST_BANDED, _LARGEST_IMAGE, _LEAST_WIDE, _LARGEST_DENSE = 48, 100, 256, 1_200  # coordinates
+_LEAST_BANDED, _LARGEST_IMAGE, _LARGEST_DENSE = 48, 100, 1_200  # coordinates
 _LEAST_SET, _SET_PER_ROW, _LARGEST_METRIC = 256, 4, 1024  # features
 # From these on, a CPU shares a metric. Fewer members gain little, and folds on a path nothing.
 _LEAST_MEMBERS, _FEATURES_PER_MEMBER = 12, 32
@@ -150,10 +151,9 @@ def interior(loss: Loss, penalty: FlatPenalty) -> InteriorNewton | None:
     num_rows = sum(D.num_rows for D in maps) + (
         loss.design.shape[0] if isinstance(loss, KinkedModel) else 0
     )
-    reach = (
-        0 if has_kinks else structure_of(loss).hessian_reach if isinstance(loss, Fitted) else size
-    )
-    is_wide = reach == 0 and size > max(_LEAST_WIDE, num_rows * 1.25)
+    reach = 0 if has_kinks or isinstance(loss, DiagonalQuadratic) else size
+    reach = structure_of(loss).hessian_reach if isinstance(loss, Fitted) else reach
+    is_wide = reach == 0 and size > max(LEAST_WIDE, num_rows * 1.25)
     dense = InteriorNewton(0 if is_wide else None, _has_barrier(loss), is_wide)
     fits = (num_rows if is_wide else max(num_rows, size)) * size <= MOST_ENTRIES
     fits &= (num_rows if is_wide else size) <= MOST_FACTOR

@@ -82,22 +82,16 @@ def certify(
         is_small &= site.dual_error <= tol.value**2 * residual.promised_scale(site.sizes)
 
     is_blurred = ~run.is_prox_output | site.has_stray_zero & (streaks.num_moves == 0)
+    may_move, descent = streaks.num_moves < _MAX_MOVES, hidden.step if may_descend else None
     has_fallen = _FAR_FALL * fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
     is_near = jnp.where(is_small, ~is_blurred, (is_stuck | is_last) & ~has_fallen)
-    is_far = has_fallen & ~is_small
+    is_far, polishes = has_fallen & ~is_small, looks & is_small & is_blurred
     if run.screening is not None:  # each list lowers F, but hardly by more than all of it
         is_far &= ~run.screening.is_solved | (fall > jnp.abs(last.objective))
-    polishes = looks & is_small & is_blurred
-    if site.path.is_flat is not False:
-        is_near, is_far = is_near & ~site.path.is_flat, is_far | site.path.is_flat & ~polishes
-    may_move, descent, descends = streaks.num_moves < _MAX_MOVES, None, False
-    if may_descend and hidden.step is not None:  # the method would take thousands of steps for it
-        descent, descends = (
-            hidden.step,
-            hidden.is_telling & may_move & ~(is_small | is_last | is_far),
-        )
-        is_near &= ~descends
-    aim = Aim(polishes, looks & is_near, is_wanted & is_far, descends)
+    is_far = either(is_far, site.path.is_flat is not False and site.path.is_flat & ~polishes)
+    # The method would take thousands of steps to match that of the search, if it could at all.
+    descends = descent is not None and hidden.is_telling & may_move & ~(is_small | is_last | is_far)
+    aim = Aim(polishes, looks & is_near & ~either(is_far, descends), is_wanted & is_far, descends)
     if known and problem.loss.is_quadratic:  # its method has proofs of its own
         aim, seen = Aim(*[jnp.array(False)] * 4), (Findings(), site.point.x)
     else:

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 
 from jaxscl.linalg.cg import Product, Search
 from jaxscl.linalg.loops import repeat_while, totals
+from jaxscl.oracles.oracle import Line
 from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.separable import as_separable
 from jaxscl.prox.user import is_users
+from jaxscl.solvers import inexact
 from jaxscl.solvers.certificate.site import Site
 from jaxscl.solvers.residual import Tolerance, default_tol, least_share
 
@@ -34,17 +36,40 @@ def hidden_gain(
     site: Site, tol: Tolerance, num_steps: jax.Array, may_be_final: jax.Array, is_wanted: jax.Array
 ) -> Hidden:
     (loss, penalty), sizes, share = site.problem, site.sizes, least_share(site.steps.dtype)
+    if inexact.of_interior(site.target.duals):  # its own step is such a search
+        return Hidden(0, sizes.error, sizes.error)
     flat = _flat_gain(site)
     error = sizes.error if flat is None else jnp.maximum(sizes.error, share * flat)
     # Held multipliers do not show their constraints, and a user's prox may have no derivative.
-    if not penalty.is_exact or is_users(penalty) or loss.may_be_collinear is False:
+    is_needless = loss.may_be_collinear is False and bool(jax.tree.leaves(penalty))
+    if not penalty.is_exact or is_users(penalty) or is_needless:
+        error = jnp.where(_cancels(site), jnp.maximum(error, sizes.scale), error)
         return Hidden(0, error, error)
     budget = search_budget(site, num_steps, sizes.meets(tol.value), may_be_final)
-    budget = jnp.where(is_wanted & loss.may_be_collinear, budget, 0)
-    gain, step = soft_gain(site, budget)
-    clear = gain - sizes.rounding
-    error, least = (jnp.maximum(error, weight * clear) for weight in (_SOFT_SHARE, share))
-    return Hidden(gain, error, least, budget, step, clear > _TELLING * sizes.error)
+    is_wanted &= loss.may_be_collinear | (sizes.length > _CANCELS * sizes.scale)
+    gain, step = soft_gain(site, budget := jnp.where(is_wanted, budget, 0))
+    # A last certificate has no margin, so it takes the search's added curvature out again.
+    (added,) = totals(_softest(site) * step * step / site.steps)
+    most, gain = gain / jnp.fmax(1 - added / gain, 0.01), gain - sizes.rounding
+    least = jnp.maximum(error, share * (most - sizes.rounding))
+    is_telling = gain > _TELLING * sizes.error
+    return Hidden(most, jnp.maximum(error, _SOFT_SHARE * gain), least, budget, step, is_telling)
+
+
+def _cancels(site: Site) -> jax.Array:
+    """Whether such large terms cancel in f that only a search could tell what is left to gain."""
+    (loss, _), point = site.problem, site.point
+    way, known = point.x - site.path.start.x, Line()
+    if loss.is_proven and point.image is not None:  # a built-in loss has no far origin
+        way, known = point.x, Line(image=point.image)
+    curvature = loss.along(point, site.hessian, way, known).curvature
+    (length,) = totals(site.estimate.entries * way * way)
+    return site.sizes.eps**0.55 * length > jnp.maximum(curvature, 100 * site.sizes.scale)
+
+
+def _softest(site: Site) -> float:
+    """This much of D is added, lest rounding errors in a singular direction pass for a gain."""
+    return 0.1 * (site.sizes.eps / default_tol(site.steps.dtype)) ** 2
 
 
 def search_budget(
@@ -86,8 +111,7 @@ def _on_the_face(site: Site, added: jax.Array) -> tuple[Product, jax.Array]:
 def soft_gain(site: Site, budget: jax.Array) -> tuple[jax.Array, jax.Array]:
     """What `budget` steps of conjugate gradients gain on the free coordinates, and their sum."""
     steps, telling = site.steps, _TELLING * site.sizes.error
-    # This much curvature is added, lest rounding errors in a singular direction pass for a gain.
-    softest = 0.1 * (site.sizes.eps / default_tol(steps.dtype)) ** 2
+    softest = _softest(site)
     product, slope = _on_the_face(site, softest / steps)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -39,7 +39,10 @@ def outcome(solver: str, kind: str, dtype: str, seed: int, reading: str = "map")
     """One of `OUTCOMES`, and its details."""
     problem, is_ordinary = KINDS[kind].draw(kind, dtype, seed), kind in awkward_problems.KINDS
     with warnings.catch_warnings(action="ignore", category=jaxscl.ConvergenceWarning):
-        status, x = problem.solve(getattr(jaxscl, solver), reading)
+        try:
+            status, x = problem.solve(getattr(jaxscl, solver), reading)
+        except ValueError as error:  # each draw is within the stated limits
+            return NEEDLESS, f"{kind}, seed {seed}: {error}"
     wanted = Status.INVALID if kind == "empty" else Status.CONVERGED
     wanted = Status.UNBOUNDED if problem.objective is None else wanted
     excess = problem.excess(x)

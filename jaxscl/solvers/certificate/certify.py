@@ -99,14 +99,16 @@ def certify(
     found, moved = seen
     curves_down, values_disagree, exceeds_M_f = _along_path(site, last)
     curves_down = either(curves_down, found.pop("curves_down", False), site.estimate.is_indefinite)
+    if known:
+        underflows = has_faint_column(site.problem.penalty.parts[0], site.estimate.entries)
+    else:  # any other loss may still find its curvature on the way
+        underflows = _underflows(site) & (is_small | is_final | problem.loss.is_quadratic)
     evidence = Evidence(
         is_small=is_small,
         is_blurred=is_blurred,
         is_glance=is_glance is not None and is_glance,
         is_nonfinite=~jnp.isfinite(sizes.objective + sizes.error + sizes.scale),
-        underflows=has_faint_column(site.problem.penalty.parts[0], site.estimate.entries)
-        if known
-        else _underflows(site),
+        underflows=underflows,
         curves_down=curves_down,
         values_disagree=either(values_disagree, found.pop("values_disagree", False)),
         is_stuck=is_stuck,
@@ -142,9 +144,10 @@ def _underflows(site: Site) -> jax.Array:
     sizes, grad, entries = site.sizes, site.point.grad, jnp.abs(site.estimate.entries)
     least = residual.least_curvature(grad.dtype)
     pull = jnp.abs(grad) - site.problem.penalty.far_slope(-grad, sizes.eps**-1)
-    # A sum of squares has no steeper slope than this, and a loss that levels off none so steep.
-    most = (10 * least) ** 0.5 * jnp.sqrt(jnp.minimum(jnp.abs(sizes.objective) + sizes.span, 1e14))
-    return anywhere((entries < least) & (entries * sizes.eps**-1 < pull) & (pull < most))
+    root = jnp.sqrt(jnp.minimum(jnp.abs(sizes.objective) + sizes.span, 1e14))
+    is_worth_it = pull > jnp.sqrt(entries) * (residual.promised_gap(grad.dtype) ** 0.5 / 3 * root)
+    # A sum of squares has no steeper slope, so one that does is truly flat.
+    return anywhere((entries < least) & is_worth_it & (pull < (10 * least) ** 0.5 * root))
 
 
 def _with_proofs(

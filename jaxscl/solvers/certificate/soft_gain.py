@@ -1,10 +1,10 @@
 """The gain that hides where the curvature is far below D, as it is along nearly equal columns."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxscl.linalg.cg import Product, Search
 from jaxscl.linalg.loops import repeat_while, totals
@@ -38,8 +38,11 @@ def hidden_gain(
     (loss, penalty), sizes, share = site.problem, site.sizes, least_share(site.steps.dtype)
     if inexact.of_interior(site.target.duals):  # its own step is such a search
         return Hidden(0, sizes.error, sizes.error)
-    flat = _flat_gain(site)
-    error = sizes.error if flat is None else jnp.maximum(sizes.error, share * flat)
+    error = sizes.error
+    if (flat := _flat_gain(site)) is not None:  # which falls only as fast as the residual
+        error = jnp.maximum(
+            error, share * jnp.minimum(tol.value / default_tol(flat.dtype), 1) * flat
+        )
     # Held multipliers do not show their constraints, and a user's prox may have no derivative.
     is_needless = loss.may_be_collinear is False and bool(jax.tree.leaves(penalty))
     if not penalty.is_exact or is_users(penalty) or is_needless:
@@ -131,12 +134,13 @@ def soft_gain(site: Site, budget: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _flat_gain(site: Site) -> jax.Array | None:
-    """With L1 on more coordinates than z has entries, a slope may gain until one is zero."""
+    """With L1 on wide data, a slope may meet no curvature, and gain until a coordinate is zero.
+
+    That matters only in float64, whose promised gap is below its `tol`.
+    """
     x, g, predictor = site.point.x, as_separable(site.problem.penalty), site.problem.loss.predictor
-    if g is None or g.l1 is None or g.l2 is not None or not isinstance(predictor, Predictor):
+    is_wide = isinstance(predictor, Predictor) and np.less(*predictor.design.shape)
+    if not is_wide or g is None or g.l1 is None or x.dtype != jnp.float64:
         return None
-    if (num_rows := predictor.design.shape[0]) >= predictor.design.shape[1]:
-        return None
-    counts = (x != 0) & (g.l1 > 0)
-    gain, count = totals(jnp.where(counts, jnp.abs(site.slope * x), 0), counts.astype(x.dtype))
-    return jnp.where(count > num_rows * math.prod(predictor.outputs), gain, 0)
+    (gain,) = totals(jnp.where(g.l1 > 0, jnp.abs(site.slope * x), 0))
+    return gain / 2 - 10 * site.sizes.eps * site.sizes.length

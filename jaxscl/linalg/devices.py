@@ -36,26 +36,32 @@ def uploaded(leaves: list[Any]) -> list[Any]:
     Each is uploaded once, and explicitly, so that a call passes `jax.transfer_guard`.
     """
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-    if not arrays or is_traced(arrays) or not all(isinstance(a.device, jax.Device) for a in arrays):
+    if not arrays or is_traced(arrays) or len(arrays[0].devices()) > 1:
         return leaves
-    place = next((a.device for a in arrays if a.committed), None), arrays[0].device
+    place = arrays[0].devices().pop(), jax.dtypes.canonicalize_dtype(float)
 
     def upload(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array) or np.size(leaf) > _REMEMBERED:
-            return leaf
-        array = np.asarray(leaf)
-        is_weak = type(leaf) in (bool, int, float, complex)
-        dtypes = array.dtype, jax.dtypes.canonicalize_dtype(array.dtype)
-        return _upload(array.tobytes(), array.shape, dtypes, is_weak, place)
+        if type(leaf) in (bool, int, float):
+            return _upload(leaf, place)
+        if isinstance(leaf, np.ndarray | np.generic) and leaf.size <= _REMEMBERED:
+            return _upload((leaf.tobytes(), leaf.dtype, leaf.shape), place)
+        return leaf
 
     return list(map(upload, leaves))
 
 
-@functools.lru_cache(maxsize=256)
-def _upload(content: bytes, shape: Any, dtypes: Any, is_weak: bool, place: Any) -> jax.Array:
-    array = np.frombuffer(content, dtypes[0]).reshape(shape)
-    with jax.ensure_compile_time_eval(), jax.default_device(place[1]):
-        return jax.device_put(array.item() if is_weak else array, place[0])
+@functools.lru_cache(maxsize=256, typed=True)
+def _upload(value: Any, place: tuple[Any, Any]) -> jax.Array:
+    """It is not committed to its device, so it follows any data that are."""
+    value = np.frombuffer(*value[:2]).reshape(value[2]) if isinstance(value, tuple) else value
+    with jax.ensure_compile_time_eval(), jax.default_device(place[0]):
+        return jax.device_put(value)
+
+
+def read_back(array: Any) -> np.ndarray:
+    """As `jax.device_get`, which takes several times as long."""
+    with jax.transfer_guard_device_to_host("allow"):
+        return np.asarray(array)
 
 
 def by_device(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:

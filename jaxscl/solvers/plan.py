@@ -106,7 +106,10 @@ def may_leave_free(loss: Loss, penalty: FlatPenalty) -> bool:
                 return holds(core) or holds(simple)
             case _:
                 return True
-        return any(is_visible(a) and np.all(jax.device_get(a) > 0) for a in strengths)
+        return any(
+            is_visible(a) and np.all((jax.device_get(a) if isinstance(a, jax.Array) else a) > 0)
+            for a in strengths
+        )
 
     parts = penalty.parts[:1] if isinstance(loss, LinearModel) else penalty.parts
     return not (loss._is_quadratic() or all(map(holds, parts)))

@@ -13,6 +13,7 @@ from jaxscl._checks import is_traced, require_finite, require_nonnegative, requi
 from jaxscl._programs import run_compiled
 from jaxscl._warnings import warn_of_failure
 from jaxscl.linalg.complex import as_complex, as_pairs, is_complex
+from jaxscl.linalg.devices import read_back
 from jaxscl.linalg.meshes import is_in_shard_map, varying
 from jaxscl.linalg.trees import flat_dtype, size_of
 from jaxscl.losses.base import Fitted, Loss, as_loss
@@ -131,7 +132,7 @@ def like_start(solution: Solution, x0: Any) -> Solution:
 
 
 def _was_misread(solution: Solution) -> bool:
-    return not is_traced(solution._cause) and jax.device_get(solution._cause) == Cause.MISREAD
+    return not is_traced(solution._cause) and read_back(solution._cause) == Cause.MISREAD
 
 
 def padding_allowed(keeps_history: bool) -> contextlib.AbstractContextManager[Any]:
@@ -180,9 +181,9 @@ def report(solution: Solution, loss: Loss, stacklevel: int) -> None:
     """Warns of failures, unless they are hidden by a transformation."""
     if is_traced(solution):
         return
-    status, exceeds_M_f = jax.device_get((solution.status, solution.stats.M_f_exceeded))
+    status, exceeds_M_f = map(read_back, (solution.status, solution.stats.M_f_exceeded))
     if np.count_nonzero(status):  # CONVERGED is zero
-        cause = jax.device_get(solution._cause)
+        cause = read_back(solution._cause)
         if np.any(status == Status.NONFINITE):
             loss._require_finite_data()  # too slow to do before every solve
         if np.any(cause == Cause.NO_POINT):

@@ -27,6 +27,7 @@ from jaxscl.solvers.problem import Problem
 _FEW_FEATURES = 64  # all of which cost less than listing some
 _GROWTH = 2  # joiners for each feature of the support, or times the root of all features if more
 _BARS = (0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.0)  # of the strongest pull, for joining
+_TURNS = 16  # steps, in which a support that does not fit may take turns in the list
 _ROUGH = 0.3  # of the residual: the goal on a list that leaves eager features out
 
 
@@ -62,24 +63,27 @@ def _newton(penalty: FlatPenalty, hessian: ColumnHessian) -> ColumnNewton:
     return GramNewton() if GramNewton.suits(hessian) else ColumnNewton()
 
 
-def _num_slots(
-    method: Method, penalty: FlatPenalty, num_predictions: int, num_features: int
-) -> int:
-    """The length of every vector in a run.
-
-    With L1 or a box alone, some solution has no more free coordinates than z has entries.
-    """
+def _is_bounded(penalty: FlatPenalty) -> bool:
+    """With L1 or a box alone, some solution has no more free coordinates than z has entries."""
     separable = as_separable(penalty)
-    is_bounded = separable is not None and separable.l2 is None
+    return separable is not None and separable.l2 is None
+
+
+def _num_slots(method: Method, is_bounded: bool, num_predictions: int, num_features: int) -> int:
+    """The length of every vector in a run."""
     if isinstance(method, CoordinateNewton | RowNewton) and not is_bounded:
         return num_features  # its passes never visit a spare slot
-    return min((2 if is_bounded else 3) * num_predictions + 8 * BLOCK, num_features)
+    if is_bounded:
+        return min(3 * num_predictions // 2 + 3 * BLOCK, num_features)
+    return min(3 * num_predictions + 8 * BLOCK, num_features)
 
 
 def _on_a_list(method: ColumnNewton, task: Task, hessian: ColumnHessian) -> Run:
     design = task.problem.loss.predictor.design  # type: ignore[union-attr]
     ranking, num_features = Ranking.of(task), design.shape[1]
-    size = _num_slots(method, task.problem.penalty, task.point.image.size, num_features)
+    size = _num_slots(
+        method, _is_bounded(task.problem.penalty), task.point.image.size, num_features
+    )
     most = ranking.support + _GROWTH * jnp.maximum(ranking.support, math.isqrt(num_features))
     features, count = (_best if design.is_dense else _above_a_bar)(ranking, size, most)
 
@@ -93,9 +97,13 @@ def _on_a_list(method: ColumnNewton, task: Task, hessian: ColumnHessian) -> Run:
 
     if size == num_features:
         return on_list()
-    # A ridge, a group or repeated columns can keep a support too large for the list.
+    # A support that is too large for the list takes turns in it, and mostly soon shrinks. A ridge,
+    # a group or repeated columns can keep it large.
+    takes_turns = _is_bounded(task.problem.penalty) and task.first_step < _TURNS
     return jax.lax.cond(
-        ranking.fits(size), on_list, lambda: _screened(task, method.advance(task, ())[0], False)
+        ranking.fits(size) | takes_turns,
+        on_list,
+        lambda: _screened(task, method.advance(task, ())[0], False),
     )
 
 

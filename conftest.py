@@ -2,6 +2,7 @@
 
 import collections
 import gc
+import itertools
 import os
 from pathlib import Path
 
@@ -12,6 +13,8 @@ import pytest
 import jaxscl
 
 CROSSED = ("solver", "dtype", "layout", "build")  # arguments that only repeat a test in other ways
+
+_tests_run = itertools.count(1)
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -44,6 +47,10 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def _jax_checks(request):
+    if next(_tests_run) % 400 == 0:  # each kept program maps memory, and Linux limits the maps
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
     # Tracing makes garbage, and each collection or search for a leak would walk all older objects.
     gc.freeze()
     with (

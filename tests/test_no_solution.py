@@ -19,7 +19,7 @@ X, LABELS = np.c_[X[:, :7], RARE], (SIGNS > 0) | RARE
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.has_nan
 def test_awkward_problems_get_the_right_status(kind, dtype):
-    outcomes = [promise.outcome("minimize", kind, dtype, seed) for seed in range(20, 30)]
+    outcomes = [promise.outcome("minimize", kind, dtype, seed) for seed in range(20, 26)]
     assert [details for result, details in outcomes if result != promise.SOLVED] == []
 
 

@@ -27,7 +27,7 @@ from jaxscl.solvers.problem import Problem
 _FEW_FEATURES = 64  # all of which cost less than listing some
 _GROWTH = 2  # joiners for each feature of the support, or times the root of all features if more
 _BARS = (0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.0)  # of the strongest pull, for joining
-_TURNS = 16  # steps, in which a support that does not fit may take turns in the list
+_TURNS, _FAR_OFF = 16, 0.02  # the steps and the residual down to which a support may take turns
 _ROUGH = 0.3  # of the residual: the goal on a list that leaves eager features out
 
 
@@ -99,7 +99,8 @@ def _on_a_list(method: ColumnNewton, task: Task, hessian: ColumnHessian) -> Run:
         return on_list()
     # A support that is too large for the list takes turns in it, and mostly soon shrinks. A ridge,
     # a group or repeated columns can keep it large.
-    takes_turns = _is_bounded(task.problem.penalty) and task.first_step < _TURNS
+    is_early = (task.first_step < _TURNS) & (task.sizes.residual > _FAR_OFF)
+    takes_turns = _is_bounded(task.problem.penalty) and is_early
     return jax.lax.cond(
         ranking.fits(size) | takes_turns,
         on_list,

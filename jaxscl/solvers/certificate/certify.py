@@ -67,6 +67,8 @@ def certify(
     # A solve that can go no further is held to the promise alone, with no margin.
     is_in_vain = is_level & (_HEADWAY * sizes.error > last.error)
     is_in_vain &= (streaks.num_moves == 0) | (fall <= 8 * sizes.eps * jnp.abs(sizes.objective))
+    if is_glance is not None:  # a rough run was not asked for more
+        is_in_vain &= ~is_glance
     has_stalled = is_stuck & is_in_vain | (sizes.error < sizes.least_error)
     if known := inexact.of_interior(site.target.duals):
         has_stalled |= run.duals.num_failures >= _MAX_FALSE_ALARMS

@@ -15,7 +15,10 @@ RARE = np.arange(60) < 5
 X, LABELS = np.c_[X[:, :7], RARE], (SIGNS > 0) | RARE
 
 
-@pytest.mark.parametrize("kind", awkward_problems.KINDS)
+@pytest.mark.parametrize(
+    "kind",  # repeated columns take four programs, each with two Newton methods
+    [pytest.param(k, marks=[pytest.mark.slow] * (k == "repeated")) for k in awkward_problems.KINDS],
+)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.has_nan
 def test_awkward_problems_get_the_right_status(kind, dtype):

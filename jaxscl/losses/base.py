@@ -56,7 +56,7 @@ class Loss:
             )
         if type(fun) is Loss:  # one from the decorator, which now gets its data
             M_f, convex = fun.M_f if M_f is None else M_f, convex and fun.convex
-            fun, args = fun.fun, (*fun.args, *args)
+            args, fun = (*fun.args, *args), fun.fun
         self.fun, self.convex = fun, bool(convex)
         self.M_f = M_f if M_f is None else as_constant("M_f", M_f)
         self.args = tuple(args)

@@ -11,7 +11,7 @@ from jaxscl.linalg.ranges import no_step
 from jaxscl.oracles.oracle import Oracle, Point
 from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.certificate.decision import Findings
-from jaxscl.solvers.certificate.site import FAR, Chord, Site
+from jaxscl.solvers.certificate.site import FAR, NO_BOUND, Chord, Site
 from jaxscl.solvers.problem import Target, prox_step
 
 _TURN = 10  # times the pull: a slope that the Hessian drops by this much must have turned
@@ -90,9 +90,12 @@ def _examine(site: Site, aim: Aim, descent: Any) -> tuple[Findings, jax.Array]:
         not _is_smooth(loss) and penalty.is_separable and _falls(site, there, image) & aim.is_near
     )
     end_slopes = loss.slope_from(point, there) if _is_smooth(loss) else there.grad * d
+    way = jnp.abs(d)
+    if (g := as_separable(penalty)) is not None and g.lower is not None:
+        way = jnp.where(jnp.isinf(penalty.far_slope(d, NO_BOUND)), 0, way)  # that is no ray
     value, slope, end_slope, curvature, reached, falls_away = survey(
         (terms, point.grad * d, end_slopes, image * d),
-        (jnp.abs(d), jnp.broadcast_to(falls, d.shape)),
+        (way, jnp.broadcast_to(falls, d.shape)),
     )
     objective = there.value + value
     chord = Chord(there.value - point.value - slope, end_slope - slope)

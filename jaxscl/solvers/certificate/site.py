@@ -17,7 +17,7 @@ from jaxscl.solvers.certificate.multipliers import measure_conditions
 from jaxscl.solvers.problem import Problem, Target, prox_step
 from jaxscl.solvers.residual import Sizes
 
-FAR = 1e9
+FAR, NO_BOUND = 1e9, 1e19
 _CLEAR = 20
 _STEEP = 100  # a fall in D by this factor keeps the next run short
 _FIRST_ALLOWANCE = 1e6  # times |f|, which at the start may be far too small

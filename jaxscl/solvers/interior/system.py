@@ -38,7 +38,10 @@ def balanced(rows: Rows, kinks: Kinks, curvature: jax.Array, grad: jax.Array) ->
         factor = sum(jnp.where(total > 0, share * (len(grad) / total), 0) for share, total in pairs)
         return weights * jnp.where(factor > 0, factor, 1)
 
-    return jax.lax.fori_loop(0, _BALANCING_PASSES, rebalanced, jnp.ones_like(grad))
+    # Rows say nothing of the units of two blocks that none joins, so a far lower curvature does.
+    share = curvature / maxima(curvature)[0] * jnp.finfo(grad.dtype).eps ** -0.5
+    first = jnp.where(share > 0, jnp.minimum(share, 1), 1)
+    return jax.lax.fori_loop(0, _BALANCING_PASSES, rebalanced, first)
 
 
 def row_norms(rows: Rows, weights: jax.Array) -> jax.Array:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxscl
+from jaxscl.backend import cpu
 
 CROSSED = ("solver", "dtype", "layout", "build")  # arguments that only repeat a test in other ways
 
@@ -33,9 +34,12 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="add the cross products and slow tests")
     parser.addoption("--check-leaks", action="store_true", help="run under jax.checking_leaks")
     parser.addoption("--optimise", action="store_true", help="compile as users' programs are")
+    parser.addoption("--unknown-jax", action="store_true", help="turn every acceleration off")
 
 
 def pytest_configure(config):
+    if config.getoption("--unknown-jax"):
+        cpu.TESTED = (0, 0, 0), (0, 0, 0)
     if config.getoption("--optimise"):
         return
     # The problems are tiny, so the time goes into compiling.

@@ -91,6 +91,12 @@ class Problem(NamedTuple):
         solution = posed.solution(solver, reading)
         return jaxscl.Status(int(solution.status)), np.hstack(jax.tree.leaves(solution.x))
 
+    @property
+    def underflows(self) -> bool:
+        """Whether a column is past float32's stated limit, about 1e-14, and so may be refused."""
+        sizes = np.abs(self.data.A).mean(axis=0) / self.data.units * np.sqrt(self.data.factor)
+        return sizes.dtype == np.float32 and bool(sizes.min() < 1e-14)
+
     def objective(self, x: np.ndarray) -> Any:
         x, data = x.astype(np.longdouble), Data(*(np.asarray(a, np.longdouble) for a in self.data))
         return _loss(np, self.kind, x, data) + self.strengths @ np.abs(x)

@@ -14,7 +14,7 @@ import jaxscl
 from benchmarks import harness
 from benchmarks.datasets import correlated
 from benchmarks.harness import Row
-from jaxscl.sklearn import SparseGLMCV
+from jaxscl.sklearn.regressors import SparseGLMCV
 
 
 def multi_task(rows: int, columns: int, count: int, fraction: float) -> Row:

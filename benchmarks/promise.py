@@ -29,6 +29,8 @@ def judged(problem: Any, status: Status, x: Any, wanted: Status, is_ordinary: bo
     ordinary problem, so is any but one for want of steps."""
     if status == wanted:
         return SOLVED if wanted != Status.CONVERGED or problem.excess(x) <= 1 else FALSE
+    if status == Status.INVALID and isinstance(problem, disguises.Problem) and problem.underflows:
+        return FAILED
     if status in (Status.CONVERGED, Status.INVALID, Status.UNBOUNDED):
         return FALSE
     is_owed = is_ordinary and wanted == Status.CONVERGED and status != Status.MAX_STEPS

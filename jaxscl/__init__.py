@@ -9,7 +9,9 @@ from jaxscl.linalg.trees import LinearParams
 from jaxscl.losses.base import Loss, self_concordant_like
 from jaxscl.prox.base import Penalty
 from jaxscl.solvers.api import minimize, prox_gradient, prox_newton, prox_quasi_newton
-from jaxscl.solvers.solution import ConvergenceWarning, Solution, Status
+from jaxscl.solvers.solution import ConvergenceWarning, Solution
+from jaxscl.solvers.statuses import Status
+from jaxscl.stored import register_names as _register_names
 from jaxscl.tuning.largest import lambda_max
 from jaxscl.tuning.paths import path
 from jaxscl.tuning.validation import cross_validate
@@ -36,6 +38,7 @@ __all__ = [
     "self_concordant_like",
 ]
 
+_register_names()
 _register_results()
 
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxscl._programs import run_compiled
-from jaxscl.linalg.batching import when
+from jaxscl.backend.batching import when
+from jaxscl.backend.precision import full_precision
+from jaxscl.backend.programs import run_compiled
 from jaxscl.linalg.complex import is_complex
-from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import cast_floats, ravel, shapes_of, unraveller
 from jaxscl.losses.base import Loss, as_constant
 from jaxscl.oracles.oracle import Line, Oracle

@@ -55,11 +55,11 @@ def quietly(solver, *arguments, **options):
 
 
 def as_users_compile(lowered):
-    """The tests' own settings would change the count."""
+    """With the optimisations that the tests' own settings turn off."""
     options = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = True
-    return lowered.compile(options).as_text()
+    return lowered.compile(options)
 
 
 def cvxpy_minimum(objective, constraints=()):

@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import importlib.util
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -64,6 +66,52 @@ def imports_within(package):
 
 def test_no_imports_form_a_circle():
     graphlib.TopologicalSorter(imports_within(ROOT / "jaxscl")).prepare()
+
+
+def test_imports_point_one_way_between_folders():
+    order = (
+        "backend capture linalg data structure oracles losses prox solvers tuning sklearn".split()
+    )  # noqa: SIM905
+    ranks = {f"jaxscl.{folder}": rank for rank, folder in enumerate(order)}
+
+    def rank(module):
+        return ranks.get(".".join(module.split(".")[:2]))
+
+    for module, imported in imports_within(ROOT / "jaxscl").items():
+        if rank(module) is not None:
+            assert all((rank(other) or 0) <= rank(module) for other in imported), module
+
+
+def test_the_core_imports_no_specialist():
+    """Only the plan chooses one, and the call that it serves names its limits."""
+    specialists = tuple(
+        f"jaxscl.solvers.{name}" for name in ("interior", "iterated", "working_set")
+    )
+    users = {
+        module
+        for module, imported in imports_within(ROOT / "jaxscl").items()
+        if not module.startswith(specialists) and any(a.startswith(specialists) for a in imported)
+    }
+    assert users == {
+        "jaxscl.solvers.plan",
+        "jaxscl.solvers.solve",
+        "jaxscl.diagnostics.explanation",
+    }
+
+
+def test_a_jax_with_other_traces_is_only_slower():
+    script = """
+import jax, jax.numpy as jnp
+del jax.core.Trace
+jax.__version_info__ = (9, 0, 0)
+import jaxscl
+scale = jnp.array(2.0)
+bowl = jax.custom_jvp(lambda x: (x - scale) ** 2)
+bowl.defjvps(lambda dx, _, x: 2 * (x - scale) * dx)
+assert not jaxscl.backend.cpu.accelerates()
+assert abs(jaxscl.prox_gradient(bowl, jaxscl.prox.l1(1.0), 0.0).x - 1.5) < 1e-3
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Pickles of each format version open whole. Their releases made them: never make them again."""
 
+import io
 import pickle
 from pathlib import Path
 
@@ -153,3 +154,37 @@ def test_penalties_of_version_2():
     for name, (penalty, v, expected) in stored.items():
         found = jax.jit(lambda penalty, v: penalty.prox(v))(penalty, v)
         assert_allclose(found, expected, atol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_everything_of_a_later_version(version):
+    """Each object is stored with what its release gave for it."""
+    stored = load("everything", version)
+    solution, failed, result, status = stored["results"]
+    assert_allclose(X @ solution.x.coef + solution.x.intercept, LASSO.predict(X), atol=1e-6)
+    assert (result.best_strength, status) == (0.1, jaxscl.Status.STALLED)
+    assert np.isfinite(result.standard_error).all() and np.isfinite(failed.history.value[0])
+    with pytest.raises(RuntimeError, match="MAX_STEPS"):
+        failed.raise_if_failed()
+    for model, predictions in stored["estimators"]:
+        assert_allclose(model.predict(X), predictions, rtol=1e-12)
+        assert clone(model).get_params() == model.get_params()
+    for name, (loss, x, value) in stored["losses"].items():
+        assert_allclose(jax.jit(lambda loss, x: loss(x))(loss, x), value, rtol=1e-10, err_msg=name)
+    for name, (penalty, v, expected) in stored["penalties"].items():
+        assert_allclose(
+            jax.jit(lambda g, v: g.prox(v))(penalty, v), expected, 0, 1e-6, err_msg=name
+        )
+
+
+def test_a_new_pickle_names_no_file():
+    modules = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    everything = [load(name, 2) for name in ("losses", "penalties")], load("everything", 3)
+    Spy(io.BytesIO(pickle.dumps(everything))).load()
+    assert {m for m in modules if "jaxscl" in m} == {"jaxscl", "jaxscl.sklearn", "jaxscl.stored"}

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from benchmarks.harness import import_jaxopt
-from jaxscl.linalg.trees import select
+from jaxscl.backend.batching import select
 from jaxscl.oracles.oracle import Point
 from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.flat import FlatPenalty

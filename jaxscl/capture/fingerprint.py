@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from jaxscl.backend.jaxprs import opened
 from jaxscl.capture import internals
 
 Place = tuple[int, int]  # the `id` of an equation, and the position of an operand
@@ -32,7 +33,7 @@ class _Identity:
 
 def _parameter(value: Any, inputs: Container[Place]) -> Hashable:
     if internals.is_program(value):
-        jaxpr, arrays = internals.opened(value)
+        jaxpr, arrays = opened(value)
         return tuple(_Identity(id(a), a) for a in arrays), fingerprint(jaxpr, inputs)
     if isinstance(value, tuple | list):
         return tuple(_parameter(item, inputs) for item in value)

@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from jaxscl.backend.jaxprs import Arrays, as_function, opened, without_arrays
 from jaxscl.capture import internals
 from jaxscl.capture.fingerprint import TracedRule, fingerprint
-from jaxscl.capture.internals import Arrays, bind, evaluate, has_users_rule, inner_programs
+from jaxscl.capture.internals import bind, evaluate, has_users_rule, inner_programs
 
 # A rule may call its own function, so there is no last one. Past this order of derivative, a
 # function's body is differentiated in place of its rule.
@@ -26,17 +27,17 @@ _HIGHEST_ORDER = 3
 
 def hides_something(program: Any) -> bool:
     """Whether its equations hold a user's rule, an array, or a product that was traced before."""
-    return any(map(_is_hiding, internals.opened(program)[0].eqns))
+    return any(map(_is_hiding, opened(program)[0].eqns))
 
 
 def _is_hiding(eqn: Any) -> bool:
-    if str(eqn.params.get("name")).startswith("jaxscl_"):  # a solve is traced once, and then kept
+    if internals.is_ours(eqn):  # a solve is traced once, and then kept
         return False
     if has_users_rule(eqn) or eqn.primitive.name == internals.OPTIMISED_RULE:
         return True
     if internals.lacks_precision(eqn.params):
         return True
-    return any(internals.opened(p)[1] or hides_something(p) for p in inner_programs(eqn.params))
+    return any(opened(p)[1] or hides_something(p) for p in inner_programs(eqn.params))
 
 
 def apply_frozen(eqn: Any, operands: list[Any], order: int = 0) -> Arrays:
@@ -44,8 +45,7 @@ def apply_frozen(eqn: Any, operands: list[Any], order: int = 0) -> Arrays:
     if has_users_rule(eqn):
         return _freeze(eqn, operands, order)
     if internals.lacks_precision(eqn.params):
-        highest = (jax.lax.Precision.HIGHEST,) * 2
-        return bind(eqn.replace(params=eqn.params | {"precision": highest}), operands)
+        return bind(eqn.replace(params=eqn.params | {"precision": internals.HIGHEST}), operands)
     inner = internals.equations(*inner_programs(eqn.params))
     is_known = eqn.primitive.name in internals.CONTROL_FLOW
     if _is_hiding(eqn) and (is_known or any(map(has_users_rule, inner))):
@@ -58,7 +58,7 @@ def _frozen_in_turn(closed: Any, order: int) -> tuple[Any, list[Any]]:
     if hides_something(closed):
         run = functools.partial(evaluate, functools.partial(apply_frozen, order=order), closed)
         closed = jax.make_jaxpr(run)(closed.in_avals)
-    return internals.without_arrays(closed), list(closed.consts)
+    return without_arrays(closed), list(closed.consts)
 
 
 def _freeze(eqn: Any, operands: list[Any], order: int) -> Arrays:
@@ -101,13 +101,13 @@ class _Frozen:
     skips_zeros: bool
 
     def _call(self, closed_over: Arrays, read_by_rule: Arrays, args: Arrays) -> Arrays:
-        return internals.as_function(self.body)(*closed_over, *args)
+        return as_function(self.body)(*closed_over, *args)
 
     def _derive(
         self, read_by_rule: Arrays, args: Arrays, moving: dict[int, Any]
     ) -> tuple[Any, Any]:
         seeds = _replaced([jax.lax.full_like(aval, 0) for aval in self.seeds], moving)
-        outputs = internals.as_function(self.rule)(*read_by_rule, *args, *seeds)
+        outputs = as_function(self.rule)(*read_by_rule, *args, *seeds)
         return outputs[: len(self.body.outvars)], outputs[len(self.body.outvars) :]
 
     def _keyed(self, rule: Callable[..., Any]) -> TracedRule:

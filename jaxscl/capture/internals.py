@@ -8,17 +8,20 @@ import functools
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core, source_info_util
 
-Arrays = Sequence[Any]
+from jaxscl.backend.jaxprs import Arrays, opened
+from jaxscl.backend.precision import PRECISION_SLOWS_A_CPU, by_platform, full_precision
+
 Evaluate = Callable[[Any, Arrays], Arrays]  # runs a program
 Apply = Callable[[Any, list[Any]], Arrays]  # runs an equation
 
+HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 REVERSE_RULE = "custom_vjp_call"
 RULE_OF = {"custom_jvp_call": "jvp_jaxpr_fun", REVERSE_RULE: "fwd_jaxpr_thunk"}
 PARTS_OF_RULE = (*RULE_OF.values(), "bwd", "out_trees")
@@ -28,15 +31,6 @@ _MATHEMATICS = re.compile(
     r"jaxscl\.|jax\._src\.(nn|numpy|scipy|third_party|ops|lax\.(erf|lax|other|special|trig))\b"
 )
 _LIBRARIES = tuple(sys.modules[name].__path__[0] + os.sep for name in ("jax", "jaxscl"))
-
-
-def opened(program: Any) -> tuple[Any, Arrays]:
-    """A jaxpr, and the arrays that it holds. From JAX 0.11 on, a closed one is the same object."""
-    return getattr(program, "jaxpr", program), getattr(program, "consts", ())
-
-
-def without_arrays(closed: Any) -> Any:
-    return closed.jaxpr.replace(consts=[]) if closed.jaxpr is closed else closed.jaxpr
 
 
 def is_program(value: Any) -> bool:
@@ -54,6 +48,19 @@ def equations(*programs: Any) -> Iterator[Any]:
         for eqn in opened(program)[0].eqns:
             yield eqn
             yield from equations(*inner_programs(eqn.params))
+
+
+def users_equations(*programs: Any) -> Iterator[Any]:
+    """As `equations`, but for those inside a solve or a product of ours."""
+    for program in programs:
+        for eqn in opened(program)[0].eqns:
+            if not is_ours(eqn):
+                yield eqn
+                yield from users_equations(*inner_programs(eqn.params))
+
+
+def is_ours(eqn: Any) -> bool:
+    return str(eqn.params.get("name")).startswith("jaxscl_")
 
 
 def is_written_by_user(program: Any) -> bool:
@@ -141,6 +148,28 @@ def bind(eqn: Any, operands: Arrays) -> Arrays:
     return results if eqn.primitive.multiple_results else [results]
 
 
+def is_slow_on_a_cpu(eqn: Any) -> bool:
+    """Whether it is, or in its control flow holds, a product that should go `by_platform`."""
+    if eqn.primitive.name == "dot_general":
+        return PRECISION_SLOWS_A_CPU and eqn.params["precision"] == HIGHEST
+    bodies = (
+        inner_programs(eqn.params)
+        if eqn.primitive.name in CONTROL_FLOW and not is_ours(eqn)
+        else ()
+    )
+    return any(is_slow_on_a_cpu(inner) for body in bodies for inner in opened(body)[0].eqns)
+
+
+def bind_by_platform(eqn: Any, operands: Arrays) -> Arrays:
+    if not is_slow_on_a_cpu(eqn):
+        return bind(eqn, operands)
+    if eqn.primitive.name != "dot_general":
+        return trace_anew(bind_by_platform, eqn, operands)
+    options = {name: value for name, value in eqn.params.items() if name != "precision"}
+    with eqn.ctx.manager, full_precision():
+        return [by_platform(jax.lax.dot_general, *operands, **options)]
+
+
 def evaluate(apply: Apply, program: Any, args: Arrays) -> Arrays:
     jaxpr, arrays = opened(program)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*arrays, *args], strict=True))
@@ -153,12 +182,6 @@ def evaluate(apply: Apply, program: Any, args: Arrays) -> Arrays:
             results = apply(eqn, [read(var) for var in eqn.invars])
         values.update(zip(eqn.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
-
-
-def as_function(jaxpr: Any) -> Callable[..., Arrays]:
-    """A jaxpr that holds no arrays, as a function of its constants and its inputs."""
-    count = len(jaxpr.constvars)
-    return lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
 
 
 def _inline(run: Evaluate, args: Arrays, params: Any) -> Arrays:
@@ -214,41 +237,3 @@ def trace_anew(apply: Apply, eqn: Any, operands: Arrays) -> Arrays:
         return CONTROL_FLOW[eqn.primitive.name](
             functools.partial(evaluate, apply), operands, eqn.params
         )
-
-
-def intercept(apply: Apply, fun: Callable[..., Any], *args: Any) -> Any:
-    """Calls `fun` in a trace. `apply` gets each call at once, while what its rule reads lives."""
-    with core.take_current_trace() as parent, core.set_current_trace(_Interceptor(apply, parent)):
-        return fun(*args)
-
-
-class _Interceptor(jax.core.Trace):
-    def __init__(self, apply: Apply, parent: Any) -> None:
-        super().__init__()
-        self.apply, self.parent, self.requires_low = apply, parent, parent.requires_low
-
-    def stage_value(self, value: Any) -> Any:
-        return self.parent.stage_value(value)
-
-    def process_primitive(self, primitive: Any, args: Any, params: Any) -> Any:
-        with core.set_current_trace(self.parent):
-            is_plain = params.keys().isdisjoint(("subfuns", "_prim")) and not lacks_precision(
-                params
-            )
-            if is_plain and not any(inner_programs(params)):
-                return primitive.bind(*args, **params)
-            # A new trace would forget the user's line, which messages name.
-            with source_info_util.user_context(source_info_util.current().traceback):
-                staged = jax.make_jaxpr(lambda *args: primitive.bind(*args, **params))(*args)
-            results = evaluate(self.apply, staged, args)
-        return results if primitive.multiple_results else results[0]
-
-    def process_custom_jvp_call(self, primitive: Any, *operands: Any, **params: Any) -> Any:
-        *subfuns, args = operands
-        results = self.process_primitive(primitive, args, {"subfuns": tuple(subfuns), **params})
-        for store in subfuns[1].stores:  # the caller expects the function or its rule to have run
-            if store is not None:
-                store.reset()
-        return results
-
-    process_custom_vjp_call = process_custom_jvp_call

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxscl.backend.jaxprs import Arrays, opened
 from jaxscl.capture import internals
 from jaxscl.capture.fingerprint import Place
-from jaxscl.capture.internals import Arrays, inner_programs
+from jaxscl.capture.internals import inner_programs
 
 
 def find_numbers(jaxpr: Any) -> Iterator[tuple[Place, Any]]:
@@ -45,7 +46,7 @@ def _may_be_exponent(eqn: Any, position: int) -> bool:
 def _users_bodies(eqn: Any) -> list[Any]:
     """Those of a loop, a branch or a user's own `jit`, which can be traced anew."""
     name = eqn.primitive.name
-    bodies = [*map(internals.opened, inner_programs(eqn.params))] * (name in internals.CONTROL_FLOW)
+    bodies = [*map(opened, inner_programs(eqn.params))] * (name in internals.CONTROL_FLOW)
     if any(arrays for _, arrays in bodies):
         return []
     return [body for body, _ in bodies if name != "jit" or internals.is_written_by_user(body)]

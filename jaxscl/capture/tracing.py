@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl.backend.jaxprs import without_arrays
+from jaxscl.backend.precision import full_precision
 from jaxscl.capture import internals
 from jaxscl.capture.fingerprint import fingerprint
 from jaxscl.capture.freezing import apply_frozen, hides_something
 from jaxscl.capture.numbers import find_numbers, with_numbers_as_inputs
-from jaxscl.linalg.precision import full_precision
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +51,7 @@ class _Program:
     @property
     def rounds(self) -> bool:
         """Whether it asks for less than float32 anywhere."""
-        return any(map(_rounds, internals.equations(self.as_traced)))
+        return any(map(_rounds, internals.users_equations(self.as_traced)))
 
 
 def _alters_derivatives(eqn: Any) -> bool:
@@ -63,7 +64,7 @@ def _alters_derivatives(eqn: Any) -> bool:
 def _rounds(eqn: Any) -> bool:
     dtypes = [var.aval.dtype for var in eqn.outvars if hasattr(var.aval, "dtype")]
     is_short = any(jnp.issubdtype(t, jnp.floating) and jnp.finfo(t).bits < 32 for t in dtypes)
-    is_rough = eqn.params.get("precision") not in (None, (jax.lax.Precision.HIGHEST,) * 2)
+    is_rough = eqn.params.get("precision") not in (None, internals.HIGHEST)
     return is_short or is_rough or eqn.primitive.name == "reduce_precision"
 
 
@@ -76,7 +77,8 @@ class Hoisted:
     program: _Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: Any) -> Any:
-        results = internals.as_function(self.program.jaxpr)(*self.captured, *jax.tree.leaves(args))
+        inputs = *self.captured, *jax.tree.leaves(args)
+        results = internals.evaluate(internals.bind_by_platform, self.program.jaxpr, inputs)
         return jax.tree.unflatten(self.program.outputs, results)
 
 
@@ -92,12 +94,13 @@ def hoist(
     with full_precision(), _advice_on_containers(owner):
         closed, shape = jax.make_jaxpr(lambda *args: fun(*args), return_shape=True)(*examples)
         if hides_something(closed):
-            frozen = functools.partial(internals.intercept, apply_frozen, fun)
             try:
-                closed = jax.make_jaxpr(frozen)(*examples)
+                from jaxscl.capture.interception import intercept
+
+                closed = jax.make_jaxpr(functools.partial(intercept, apply_frozen, fun))(*examples)
             except Exception:  # JAX did something unknown, so `fun` stays as it was written
                 unknown = object()  # which equals no other, and compiles afresh
-    jaxpr = internals.without_arrays(closed)
+    jaxpr = without_arrays(closed)
     literals = dict(find_numbers(jaxpr)) if with_numbers else {}
     numbers = [np.asarray(literal.val, literal.aval.dtype) for literal in literals.values()]
     key = fingerprint(jaxpr, literals), unknown

@@ -7,10 +7,11 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
+from jaxscl.backend.batching import select
+from jaxscl.backend.meshes import mesh_of, with_automatic_axes
+from jaxscl.backend.precision import full_precision
 from jaxscl.linalg.diagonal import as_matrix
-from jaxscl.linalg.meshes import mesh_of, with_automatic_axes
-from jaxscl.linalg.precision import full_precision
-from jaxscl.linalg.trees import cast_floats, ravel, select, size_of, unraveller
+from jaxscl.linalg.trees import cast_floats, ravel, size_of, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.oracles.oracle import Oracle

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl.backend.meshes import with_automatic_axes
+from jaxscl.backend.precision import full_precision
+from jaxscl.backend.ranges import extreme
 from jaxscl.linalg.bisection import least_where
-from jaxscl.linalg.meshes import with_automatic_axes
-from jaxscl.linalg.precision import full_precision
-from jaxscl.linalg.ranges import extreme
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.survival import CoxModel

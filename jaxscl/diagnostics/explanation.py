@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from jaxscl.linalg.design import Design
+from jaxscl.data.design import Design
 from jaxscl.losses.base import Fitted, Loss, as_loss
 from jaxscl.losses.linear import LinearModel
-from jaxscl.losses.structured import Structured, structure_of, with_structure
+from jaxscl.losses.structured import Structured, matrix_of, structure_of, with_structure
 from jaxscl.losses.survival import CoxModel
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import responses
-from jaxscl.solvers.methods.interior import InteriorNewton
-from jaxscl.solvers.plan import Plan, fastest, matrix_of
+from jaxscl.solvers.interior.method import InteriorNewton
+from jaxscl.solvers.plan import Plan, fastest
 from jaxscl.solvers.solve import checked_start
 from jaxscl.structure.matrix import Direct, Matrix
 from jaxscl.structure.reading import Structure
@@ -40,7 +40,7 @@ def explain(loss: Any, prox: Any = None, x0: Any = None) -> str:
     method = fastest(*posed)
     lines = {
         "Found": found,
-        "Method": Plan(method, method.default_max_steps).describe(*posed)
+        "Method": Plan(method, method.default_max_steps).fitted(*posed).describe()
         + ", for each response" * is_split,
     }
     if (

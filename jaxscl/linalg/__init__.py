@@ -1,1 +1,1 @@
-"""Arrays, pytrees and matrices. Nothing here knows of losses or penalties."""
+"""Linear algebra and pytrees, which know nothing of losses."""

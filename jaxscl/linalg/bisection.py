@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.ranges import extreme
+from jaxscl.backend.ranges import extreme
 
 
 def least_where(holds: Callable[[jax.Array], jax.Array], largest: Any, dtype: Any) -> jax.Array:

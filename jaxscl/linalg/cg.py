@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import totals, while_loop
+from jaxscl.backend.loops import while_loop
+from jaxscl.backend.sums import totals
 
 Product = Callable[[jax.Array], jax.Array]
 

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.backend.loops import while_loop
+from jaxscl.backend.sums import anywhere, maxima, survey, totals
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.loops import anywhere, maxima, survey, totals, while_loop
 
 INDEFINITE_POWER = 0.4  # of eps: negative curvature counts if it stands clear of half the digits
 _DEFINITE_POWER = 0.6
@@ -122,8 +123,8 @@ def _beyond_noise(logs: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Arr
     """How far the logs reach beyond what `count` probes of equal rows give, and if they differ."""
     spread, highest, lowest = survey([logs**2], [logs, -logs])
     variance, rarity = (math.pi / 2 - 1) / count, math.log(len(logs)) + 3
-    reach = jnp.sqrt(2 * rarity * variance)
-    high, low = jnp.log1p(1.5 * reach), jnp.maximum(reach, rarity / count) + reach / 2
+    bound = jnp.sqrt(2 * rarity * variance)
+    high, low = jnp.log1p(1.5 * bound), jnp.maximum(bound, rarity / count) + bound / 2
     excess = jnp.maximum(highest - high, lowest - low)
     return excess, (excess > 0) | (spread > 1.5 * len(logs) * variance)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxscl._checks import is_visible
+from jaxscl.backend.devices import is_visible
 
 WIDEST = 12  # columns in one row, beyond which no pattern is kept
 
@@ -32,9 +32,9 @@ class Spans:
         return cls(first.astype(np.int32).tobytes(), width, num_columns)
 
     @classmethod
-    def around_diagonal(cls, size: int, reach: int) -> "Spans":
-        first = np.maximum(np.arange(size, dtype=np.int32) - reach, 0)
-        return cls(first.tobytes(), 2 * reach + 1, size)
+    def around_diagonal(cls, size: int, bandwidth: int) -> "Spans":
+        first = np.maximum(np.arange(size, dtype=np.int32) - bandwidth, 0)
+        return cls(first.tobytes(), 2 * bandwidth + 1, size)
 
     @classmethod
     def stacked(cls, parts: Sequence[tuple["Spans", int]], num_columns: int) -> "Spans":

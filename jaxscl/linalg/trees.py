@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl.backend.meshes import is_in_shard_map
 from jaxscl.capture.tracing import Hoisted
-from jaxscl.linalg.meshes import is_in_shard_map
 
 T = TypeVar("T")
 
@@ -50,10 +50,6 @@ def register_variant(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
-
-
-def select(condition: jax.Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def is_floating(leaf: Any) -> bool:

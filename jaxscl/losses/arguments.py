@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, is_visible, require
-from jaxscl.linalg.rounding import require_resolved
+from jaxscl.backend.devices import is_visible
+from jaxscl.data.checks import as_numbers, require
+from jaxscl.data.rounding import require_resolved
 
 _SMALL = 1e4  # float32 moves smaller numbers by less than `require_resolved` allows
 _REARRANGING = ("broadcast_in_dim", "gather", "reshape", "slice", "squeeze", "transpose")

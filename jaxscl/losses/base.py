@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, is_traced, require, require_finite, require_shape
+from jaxscl.backend.devices import is_traced
+from jaxscl.backend.precision import full_precision
 from jaxscl.capture.tracing import hoist
+from jaxscl.data.checks import as_numbers, require, require_finite, require_shape
+from jaxscl.data.convert import as_design, as_row_constants
 from jaxscl.linalg.complex import as_complex, real_parts
-from jaxscl.linalg.convert import as_design, as_row_constants
-from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
 from jaxscl.losses.arguments import require_intact, require_no_dates, require_no_integer_as_shape
 from jaxscl.oracles.oracle import Oracle

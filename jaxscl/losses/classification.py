@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, is_traced, is_visible, require_finite
-from jaxscl.linalg.fillers import without_fillers
-from jaxscl.linalg.loops import anywhere, totals
+from jaxscl.backend.devices import is_traced, is_visible
+from jaxscl.backend.sums import anywhere, totals
+from jaxscl.data.checks import as_numbers, require_finite
+from jaxscl.data.fillers import without_fillers
 from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.family import Family
@@ -143,7 +144,7 @@ class Multinomial(Family):
         probabilities = jax.nn.softmax(self._all_classes(z), axis=0)[: len(z)]
         return probabilities, probabilities
 
-    def reach(self, u: jax.Array) -> jax.Array:
+    def rate(self, u: jax.Array) -> jax.Array:
         return jnp.ptp(self._all_classes(u), axis=0)
 
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:

@@ -52,7 +52,7 @@ class Family:
         """For a loss that grows linearly: about slope / residual, the weight in IRLS."""
         return None
 
-    def reach(self, u: jax.Array) -> jax.Array | None:
+    def rate(self, u: jax.Array) -> jax.Array | None:
         """For each row an r with |φ'''| ≤ r φ'' along z + tu."""
         return None if self.constant() is None else self.constant() * jnp.abs(u)
 
@@ -113,8 +113,8 @@ class Responses(Family):
     def chords(self, z: jax.Array, y: jax.Array) -> jax.Array | None:
         return self.single.chords(z, y.T)
 
-    def reach(self, u: jax.Array) -> jax.Array | None:
-        return self.single.reach(jnp.abs(u).max(axis=0))
+    def rate(self, u: jax.Array) -> jax.Array | None:
+        return self.single.rate(jnp.abs(u).max(axis=0))
 
     def is_tame(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return jax.vmap(self.single.is_tame)(z, y.T)

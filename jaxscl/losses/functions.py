@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_vector, is_visible, require_shape
-from jaxscl.linalg.convert import as_design, as_row_constants
-from jaxscl.linalg.precision import full_precision
+from jaxscl.backend.devices import is_visible
+from jaxscl.backend.precision import full_precision
+from jaxscl.data.checks import as_vector, require_shape
+from jaxscl.data.convert import as_design, as_row_constants
 from jaxscl.linalg.trees import cast_floats, flat_dtype
 from jaxscl.losses.base import Loss
-from jaxscl.losses.linear import Family, LinearModel, RowLosses
+from jaxscl.losses.family import Family
+from jaxscl.losses.linear import LinearModel, RowLosses
 from jaxscl.oracles.oracle import Oracle
 
 LEAST_WIDE = 256  # coordinates, up to which a factor is cheap on either side

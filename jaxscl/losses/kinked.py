@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl._checks import as_numbers, require, require_shape
+from jaxscl.data.checks import as_numbers, require, require_shape
 from jaxscl.losses.base import Loss
 from jaxscl.losses.classification import Logistic
 from jaxscl.losses.family import Family

@@ -8,23 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import (
+from jaxscl.backend.devices import is_visible, to_device
+from jaxscl.backend.meshes import with_automatic_axes
+from jaxscl.backend.precision import full_precision
+from jaxscl.backend.sums import anywhere, maxima
+from jaxscl.data.checks import (
     as_numbers,
-    is_visible,
     require,
     require_nonnegative,
     require_representable,
     require_shape,
 )
+from jaxscl.data.convert import as_design
+from jaxscl.data.design import Design
+from jaxscl.data.fillers import used_rows, without_fillers
+from jaxscl.data.rounding import difference, require_resolved, round_about_origin
 from jaxscl.linalg.complex import has_pairs
-from jaxscl.linalg.convert import as_design
-from jaxscl.linalg.design import Design
-from jaxscl.linalg.devices import to_device
-from jaxscl.linalg.fillers import used_rows, without_fillers
-from jaxscl.linalg.loops import accurate_sum, anywhere, maxima
-from jaxscl.linalg.meshes import with_automatic_axes
-from jaxscl.linalg.precision import full_precision
-from jaxscl.linalg.rounding import difference, require_resolved, round_about_origin
 from jaxscl.linalg.trees import (
     LinearParams,
     cast_floats,
@@ -321,7 +320,7 @@ class RowLosses(Outer):
         model, given = self.model, self.model._shares()
         losses, pull_back = jax.vjp(lambda z: model.family.losses(model.inputs(z), model.y), z)
         share = jnp.full_like(losses, 1 / len(model.y)) if given is None else given
-        (slopes,), value = pull_back(share), accurate_sum(share * losses)
+        (slopes,), value = pull_back(share), jnp.sum(share * losses)
         value = value if self.tilt is None else value + self.tilt @ x
         inputs, shares = model.inputs(z), jnp.broadcast_to(share, z.shape)
         weights, coupling = model.family.curvature(inputs, model.y)
@@ -330,9 +329,9 @@ class RowLosses(Outer):
             value, slopes, self.tilt, Curvature(None, shares * weights, coupling, chords)
         )
 
-    def reach(self, image: jax.Array) -> jax.Array | None:
-        reach, weights = self.model.family.reach(image), self.model.weights
-        return reach if weights is None or reach is None else jnp.where(weights > 0, reach, 0)
+    def rate(self, image: jax.Array) -> jax.Array | None:
+        rate, weights = self.model.family.rate(image), self.model.weights
+        return rate if weights is None or rate is None else jnp.where(weights > 0, rate, 0)
 
 
 def rows_with_weight(sample_weight: Any) -> Any:

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxscl._checks import as_numbers, require, require_shape
 from jaxscl.capture.tracing import Hoisted, hoist
+from jaxscl.data.checks import as_numbers, require, require_shape
+from jaxscl.data.convert import as_design
+from jaxscl.data.fillers import without_fillers
+from jaxscl.data.rounding import require_resolved
 from jaxscl.linalg.bisection import least_point
-from jaxscl.linalg.convert import as_design
-from jaxscl.linalg.fillers import without_fillers
-from jaxscl.linalg.rounding import require_resolved
 from jaxscl.linalg.trees import is_floating, static
 from jaxscl.losses.base import Loss, as_constant
 from jaxscl.losses.classification import softplus

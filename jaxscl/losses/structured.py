@@ -1,25 +1,25 @@
 """A user's loss, together with the structure that was read from it."""
 
 import dataclasses
-from collections.abc import Sequence
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import any_member
-from jaxscl.linalg.dense import Plain
-from jaxscl.linalg.loops import accurate_sum
-from jaxscl.linalg.meshes import has_explicit_axes, mesh_of
+from jaxscl._types import PyTree
+from jaxscl.backend.batching import any_member
+from jaxscl.backend.meshes import has_explicit_axes, mesh_of
+from jaxscl.data.design import Design
 from jaxscl.linalg.trees import cast_floats, flat_dtype, size_of, unraveller
 from jaxscl.losses.base import Fitted, Loss
+from jaxscl.losses.linear import LinearModel
 from jaxscl.oracles.coordinates import Centring, Coordinates, centred
 from jaxscl.oracles.oracle import Oracle
 from jaxscl.oracles.outer import Autodiff, off_zero
 from jaxscl.oracles.predictor import LinearMap, Predictor
 from jaxscl.structure.layout import lay_out
 from jaxscl.structure.matrix import Direct, Matrix
-from jaxscl.structure.program import Op, apply
 from jaxscl.structure.reading import Structure, read
 
 
@@ -65,7 +65,7 @@ class Structured(Fitted):
 
     def _of_matrix(self, matrix: Matrix, like: Any, centres: Any) -> dict[str, Any]:
         dtype, unravel = flat_dtype(like), unraveller(like)
-        rest = matrix.rest(self.data, apply if isinstance(self.design, Plain) else _with_short_sums)
+        rest = matrix.rest(self.data)
         coordinates, scales = Coordinates(matrix.order), matrix.scales(self.data, dtype)
 
         def h(z: jax.Array, x: jax.Array) -> jax.Array:
@@ -84,14 +84,6 @@ class Structured(Fitted):
             coordinates = Coordinates(matrix.order, Centring(predictor, mean))
         outer = Autodiff(h, matrix.direct, matrix.has_rows, matrix.is_entrywise)
         return {"h": outer, "predictor": predictor, "coordinates": coordinates}
-
-
-def _with_short_sums(op: Op, inputs: list[Any]) -> Sequence[Any]:
-    """Does an operation, and a sum over all rows in few kernels."""
-    is_total = (
-        op.name == "reduce_sum" and op.outputs[0].dtype.kind == "f" and not op.outputs[0].shape
-    )
-    return [accurate_sum(inputs[0].ravel())] if is_total else apply(op, inputs)
 
 
 def _shares(h: Any, predictor: Predictor, zeros: jax.Array) -> jax.Array:
@@ -129,3 +121,19 @@ def with_structure(
             loss, lay_out(structure.matrix, loss.data, flat_dtype(like), needs_columns)
         )
     return Structured(loss, None) if structure.images or structure.is_quadratic else loss
+
+
+def matrix_of(loss: Loss) -> Matrix | None:
+    return loss.matrix if isinstance(loss, Structured) else None
+
+
+def design_in(loss: Loss) -> Design | None:
+    return loss.design if isinstance(loss, LinearModel | Structured) else None
+
+
+def dense_size(loss: Loss, penalty: PyTree) -> int:
+    """The entries of the loss's data, or 0 if they are sparse or sharded, and so make no matrix."""
+    design = design_in(loss)
+    if mesh_of((loss, penalty)) is not None or (design is not None and not design.is_dense):
+        return 0
+    return size_of(loss.args) if design is None else math.prod(design.shape)

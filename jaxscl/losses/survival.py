@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, is_traced, require, require_shape, require_unmasked
-from jaxscl.linalg.convert import as_design
-from jaxscl.linalg.fillers import without_fillers
-from jaxscl.linalg.risk_sets import capped_exp, risk_sets
+from jaxscl.backend.devices import is_traced
+from jaxscl.data.checks import as_numbers, require, require_shape, require_unmasked
+from jaxscl.data.convert import as_design
+from jaxscl.data.fillers import without_fillers
 from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.family import Family
 from jaxscl.losses.linear import LinearModel, RowLosses, rows_with_weight
+from jaxscl.losses.risk_sets import capped_exp, risk_sets
 from jaxscl.oracles.hessian import Curvature
 from jaxscl.oracles.oracle import Oracle
 from jaxscl.oracles.outer import Expansion, Outer
@@ -30,7 +31,7 @@ class Cox(Family):
     def constant(self) -> Any:
         return 2.0  # each term is a log-sum-exp, whose φ''' is at most the range of u times φ''
 
-    def reach(self, u: jax.Array) -> jax.Array:
+    def rate(self, u: jax.Array) -> jax.Array:
         return u - u.min()
 
     def in_range(self, y: Any) -> Any:

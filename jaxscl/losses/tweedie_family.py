@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxscl._checks import as_numbers, is_visible, require, require_shape
+from jaxscl.backend.devices import is_visible
+from jaxscl.data.checks import as_numbers, require, require_shape
 from jaxscl.losses.base import Loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.regression import Poisson

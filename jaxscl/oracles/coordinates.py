@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl.linalg.batching import any_member
-from jaxscl.linalg.loops import inner
+from jaxscl.backend.batching import any_member
+from jaxscl.backend.precision import inner
 from jaxscl.linalg.trees import permute
 from jaxscl.oracles.predictor import Predictor
 
@@ -27,7 +27,7 @@ class Centring:
         """x with its intercept moved to the mean if `sign` is 1, and back if it is −1."""
         predictor = self.predictor
         coef, intercept = predictor.split(predictor.scaled(x))[0], predictor.split(x)[1]
-        change = inner(self.mean, coef.T)
+        change = inner(coef.T, self.mean)
         if predictor.scales is not None:
             factors = predictor.split(predictor.scales)[1]
             change /= jnp.where(factors == 0, 1, factors)

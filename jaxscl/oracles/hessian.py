@@ -7,9 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.cg import Product
-from jaxscl.linalg.diagonal import Diagonal, checked_diagonal, diagonal_entries, estimate_diagonal
-from jaxscl.linalg.listed import times_listed
+from jaxscl.linalg.diagonal import Diagonal, checked_diagonal, estimate_diagonal
 from jaxscl.linalg.trees import static
 from jaxscl.oracles.predictor import LinearMap, Predictor
 from jaxscl.structure.matrix import Direct
@@ -81,7 +79,6 @@ class ColumnHessian(Hessian):
 
     predictor: Predictor
     size: int = static()  # of all of x
-    wanted: jax.Array | None = None  # the coordinates at which `diagonal` must be exact, or all
 
     def parts(self, image: jax.Array, d: jax.Array) -> tuple[jax.Array, jax.Array | None]:
         if self.curvature.direct is not Direct.GENERAL:
@@ -103,7 +100,7 @@ class ColumnHessian(Hessian):
         design = self.predictor.design
         return jnp.zeros((*self.predictor.outputs, design.shape[0]), design.dtype)
 
-    def _of_direct_term(self, d: jax.Array) -> Any:
+    def of_direct_term(self, d: jax.Array) -> Any:
         return self.parts(self._blank(), d)[1]
 
     def row_diagonal(self) -> jax.Array:
@@ -138,19 +135,6 @@ class ColumnHessian(Hessian):
             return super().diagonal(previous, is_first, is_convex)
         rows, direct = self.row_diagonal(), h.ridge
         if h.direct is Direct.GENERAL:  # it may be concave where the whole is not
-            direct = estimate_diagonal(self._of_direct_term, previous, is_first, True).entries
-        entries = add_present(self.predictor.squares(rows, self.wanted), direct)
+            direct = estimate_diagonal(self.of_direct_term, previous, is_first, True).entries
+        entries = add_present(self.predictor.squares(rows), direct)
         return checked_diagonal(entries, *jax.tree.leaves((rows, h.ridge)))
-
-    def by_way_of(self, matrix: jax.Array) -> tuple[Product, jax.Array | None]:
-        """The product with this Gram matrix for the rows, and its diagonal where that is known."""
-        h = self.curvature
-        diagonal = (
-            None if h.direct is Direct.GENERAL else add_present(diagonal_entries(matrix), h.ridge)
-        )
-
-        def product(d: jax.Array) -> jax.Array:
-            by_rows = times_listed(matrix, d, self.predictor.design)
-            return by_rows if h.direct is Direct.NONE else by_rows + self._of_direct_term(d)
-
-        return product, diagonal

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.backend.sums import survey, totals
 from jaxscl.linalg.diagonal import Diagonal
-from jaxscl.linalg.fusion import without_repeats
-from jaxscl.linalg.loops import survey, totals
 from jaxscl.oracles.coordinates import Coordinates
 from jaxscl.oracles.hessian import ColumnHessian, Curvature, Hessian, add_present
 from jaxscl.oracles.outer import Autodiff, Expansion, Outer
@@ -32,7 +31,7 @@ class Line(NamedTuple):
     """The loss along x + αd. Where a caller knows only a part of it, the rest is None."""
 
     curvature: Any = None  # λ² = dᵀ∇²f(x)d
-    reach: Any = None  # r, with |φ'''| ≤ r φ'', or None if there is no M_f
+    rate: Any = None  # r, with |φ'''| ≤ r φ'', or None if there is no M_f
     image: Any = None  # Ad
 
 
@@ -71,12 +70,7 @@ class Oracle:
 
     def at(self, x: jax.Array) -> tuple[Point, Hessian]:
         """The loss at x, measured afresh. Both results can be differentiated."""
-        return self._with_image(x, self.image(x))
-
-    def at_sparse(self, x: jax.Array) -> tuple[Point, Hessian]:
-        """As `at` for a matrix, and quicker if x is mostly zeros. It has no derivative."""
-        assert isinstance(self.predictor, Predictor)
-        return self._with_image(x, self.predictor(x, is_sparse=True))
+        return self.with_image(x, self.image(x))
 
     def moved(
         self, point: Point, line: Line, step_size: jax.Array, x: jax.Array
@@ -86,7 +80,7 @@ class Oracle:
         def advance(z: jax.Array, change: jax.Array) -> jax.Array:
             return z + step_size.astype(z.dtype) * change
 
-        return self._with_image(x, jax.tree.map(advance, point.image, line.image))
+        return self.with_image(x, jax.tree.map(advance, point.image, line.image))
 
     def slope_from(self, start: Point, end: Point) -> jax.Array:
         """A vector whose sum is ∇f(end)·(end − start). With a matrix it needs no gradient."""
@@ -123,27 +117,28 @@ class Oracle:
             curvature = add_present(*(totals(term)[0] for term in terms))
         if self.concave_part is not None:
             curvature += totals(self.concave_part.curvature(point.x) * d * d)[0]
-        return Line(curvature, self.reach(d, image), image)
+        return Line(curvature, self.rate(d, image), image)
 
     def any_line(self, point: Point) -> Line:
         """A finite line, for a step of size zero."""
-        has_reach = jax.eval_shape(self.reach, point.x, point.image) is not None
-        return Line(None, point.value if has_reach else None, point.image)
+        has_rate = jax.eval_shape(self.rate, point.x, point.image) is not None
+        return Line(None, point.value if has_rate else None, point.image)
 
-    def reach(self, d: jax.Array, image: Any) -> jax.Array | None:
+    def rate(self, d: jax.Array, image: Any) -> jax.Array | None:
         """The paper's r = M_f‖d‖, or a family's bound, which is smaller and free of units."""
         if not self.is_convex:
             return None
         if self.M_f is not None:
             return self.M_f * jnp.sqrt(totals(self.coordinates.uncentred(d) ** 2)[0])
-        by_row = self.h.reach(image)
+        by_row = self.h.rate(image)
         return None if by_row is None else survey((), [by_row])[0]
 
     @functools.cached_property
     def expand(self) -> Callable[[Any, jax.Array], Expansion]:
-        return jax.jit(without_repeats(self.h.expand))  # so h is traced once for a whole solve
+        return jax.jit(self.h.expand)  # so h is traced once for a whole solve
 
-    def _with_image(self, x: jax.Array, z: Any) -> tuple[Point, Hessian]:
+    def with_image(self, x: jax.Array, z: Any) -> tuple[Point, Hessian]:
+        """As `at`, for a caller that has z."""
         value, slopes, direct, curvature = self.expand(z, x)
         grad = add_present(self.predictor.transposed(slopes), direct)
         if (concave := self.concave_part) is not None:

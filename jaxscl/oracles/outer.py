@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
+from jaxscl.backend.jaxprs import closure_converted
+from jaxscl.backend.meshes import is_in_shard_map, varying
 from jaxscl.linalg.diagonal import scattered
-from jaxscl.linalg.meshes import is_in_shard_map, varying
 from jaxscl.oracles.hessian import Curvature
 from jaxscl.structure.matrix import Direct
 
@@ -32,7 +33,7 @@ class Outer:
     def expand(self, z: Any, x: jax.Array) -> Expansion:
         raise NotImplementedError
 
-    def reach(self, image: Any) -> jax.Array | None:
+    def rate(self, image: Any) -> jax.Array | None:
         """For each row an r with |φ'''| ≤ r φ'' along z + t·image, if one is known."""
         return None
 
@@ -56,18 +57,6 @@ def off_zero(x: jax.Array, is_uneven: bool = False) -> jax.Array:
     least = resolution(x.dtype)
     move: Any = scattered(x, least, least) if is_uneven else x.dtype.type(least)
     return x + jnp.where(jnp.abs(x) < least, jnp.where(x < 0, -move, move), 0.0)
-
-
-def _with_consts_as_leaves(bend: Callable[..., Any], *like: Any) -> Partial:
-    """An older `linearize` hides a zero tangent in its closure, where it would leak from `jit`."""
-    closed, shapes = jax.make_jaxpr(bend, return_shape=True)(*like)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def evaluate(consts: list[Any], *changes: Any) -> Any:
-        leaves = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(changes))
-        return jax.tree.unflatten(structure, leaves)
-
-    return Partial(evaluate, list(closed.consts))
 
 
 def _on_any_direction(bend: Callable[..., Any], x: jax.Array, *changes: Any) -> Any:
@@ -96,8 +85,8 @@ class Autodiff(Outer):
         z = jax.tree.map(lambda a: off_zero(a, not self.is_entrywise), z)
         read = None if self.direct is Direct.NONE else off_zero(x, self.direct is Direct.GENERAL)
         (slopes, direct), bend, value = jax.linearize(gradients, z, read, has_aux=True)
-        if jax.__version_info__ < (0, 12):
-            bend = _with_consts_as_leaves(bend, z, read)
+        if jax.__version_info__ < (0, 12):  # it hides a zero tangent, which would leak from `jit`
+            bend = Partial(*closure_converted(bend, z, read))
         if is_in_shard_map():
             bend = Partial(_on_any_direction, bend, x)
         weights = ridge = None

@@ -1,15 +1,13 @@
 """The linear map A from the flat variable x to z."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.design import Design
-from jaxscl.linalg.loops import anywhere, sum_of_rows
+from jaxscl.data.design import Design
 from jaxscl.linalg.trees import static
 
 
@@ -52,34 +50,23 @@ class Predictor:
     def join(self, by_feature: jax.Array, by_row: jax.Array) -> jax.Array:
         """A flat vector from a figure for each feature, and for the intercept a sum over rows."""
         flat = by_feature.T.ravel()
-        flat = jnp.append(flat, sum_of_rows(by_row)) if self.has_intercept else flat
+        flat = jnp.append(flat, by_row.sum(axis=-1)) if self.has_intercept else flat
         return jnp.pad(flat, (0, self.num_others)) if self.num_others else flat
 
     def scaled(self, x: jax.Array) -> jax.Array:
         return x if self.scales is None else self.scales * x
 
-    def __call__(self, x: jax.Array, is_sparse: bool = False) -> jax.Array:
+    def __call__(self, x: jax.Array) -> jax.Array:
         coef, intercept = self.split(self.scaled(x))
-        z = (self.design.times_few if is_sparse else self.design.times)(coef.T)
+        z = self.design.times(coef.T)
         return z + intercept[..., None] if self.has_intercept else z
 
     def transposed(self, rows: jax.Array) -> jax.Array:
         return self.scaled(self.join(self.design.transposed_times(rows), rows))
 
-    def squares(self, weights: jax.Array, wanted: jax.Array | None = None) -> jax.Array:
-        """The diagonal of Aᵀ·diag(weights)·A. An entry that is not `wanted` is only a guess."""
-        exact = self.design.weighted_squares
-        by_feature = exact(weights) if wanted is None else self._some_squares(weights, wanted)
-        return self.scaled(self.scaled(self.join(by_feature, weights)))
-
-    def _some_squares(self, weights: jax.Array, wanted: jax.Array) -> jax.Array:
-        """The guess gives every row the mean weight, and so takes no pass over the data."""
-        design, mean = self.design, jnp.maximum(sum_of_rows(weights), 0) / weights.shape[-1]
-        guess = jnp.tensordot(mean, design.squared_column_norms(), 0)
-        wanted = self.split(wanted)[0].reshape(design.shape[1], -1).any(axis=1)
-        exact = functools.partial(design.some_squares, weights, wanted)
-        found = jax.lax.cond(anywhere(wanted), exact, lambda: guess)
-        return jnp.where(jnp.broadcast_to(wanted, guess.shape), found, guess)
+    def squares(self, weights: jax.Array) -> jax.Array:
+        """The diagonal of Aᵀ·diag(weights)·A."""
+        return self.scaled(self.scaled(self.join(self.design.weighted_squares(weights), weights)))
 
     def pooled_gram(self, weights: jax.Array, share: jax.Array) -> jax.Array:
         """`Design.pooled_gram` for the features and the intercept, which all outputs share too."""

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import any_member, unless_batched
+from jaxscl.backend.batching import any_member, unless_batched
+from jaxscl.backend.precision import matmul
+from jaxscl.backend.sums import totals
 from jaxscl.linalg.diagonal import Diagonal, as_matrix, diagonal_of, is_definite
-from jaxscl.linalg.loops import totals
 from jaxscl.oracles.hessian import ColumnHessian, Hessian
 from jaxscl.oracles.oracle import Line, Oracle, Point
 
@@ -64,17 +65,17 @@ class QuadraticOracle(Oracle):
         if gram is None:
             image = hessian(d)
         elif is_blurred is None:
-            image = d @ gram
+            image = matmul(d, gram)
         else:
-            image = jax.lax.cond(is_blurred, lambda: hessian(d), lambda: d @ gram)
+            image = jax.lax.cond(is_blurred, lambda: hessian(d), lambda: matmul(d, gram))
         curvature, slope = totals(d * image, d * point.grad)
         return Line(curvature, None, _Change(image, slope))
 
 
 def with_constant_hessian(
-    oracle: Oracle, x: jax.Array, forms_gram: bool, is_first_order: bool = False
+    oracle: Oracle, x: jax.Array, forms_gram: bool, trusts_gram: bool = False
 ) -> QuadraticOracle:
-    """A first-order method would not resolve the directions that a Gram matrix blurs."""
+    """Unless it `trusts_gram`, products go back to the data where that matrix blurs a direction."""
     # Behind the barrier, the compiler does not work out a Hessian of constant inputs by itself.
     zeros, ones = jax.lax.optimization_barrier(
         (jnp.zeros(x.shape, x.dtype), jnp.ones(x.shape, x.dtype))
@@ -84,7 +85,7 @@ def with_constant_hessian(
         # Members that differ in H take one product at a time, lest each hold a copy of the data.
         formed = functools.partial(as_matrix, hessian, zeros)
         gram = unless_batched(formed, functools.partial(formed, block=1))
-        is_blurred = None if is_first_order else any_member(~is_definite(gram))
+        is_blurred = None if trusts_gram else any_member(~is_definite(gram))
     has_rows = isinstance(hessian, ColumnHessian) and hessian.curvature.has_rows
     if has_rows or (gram is None and x.size > _EXACT_UP_TO):
         diagonal = oracle.diagonal(hessian, ones, True)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.design import Design
+from jaxscl.data.design import Design
 from jaxscl.oracles.coordinates import Centring, Coordinates
 from jaxscl.oracles.oracle import Oracle
 from jaxscl.oracles.outer import Expansion, Outer
@@ -65,8 +65,8 @@ class _Held(Outer):
             bend = jax.tree_util.Partial(_bend, bend, chosen.index, chosen.is_used, self.x)
         return Expansion(value, slopes, direct, dataclasses.replace(h, bend=bend, ridge=ridge))
 
-    def reach(self, image: Any) -> jax.Array | None:
-        return self.whole.h.reach(image)
+    def rate(self, image: Any) -> jax.Array | None:
+        return self.whole.h.rate(image)
 
 
 def _bend(bend: Any, index: jax.Array, is_used: Any, like: jax.Array, image: Any, d: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxscl._checks import require_finite, require_nonnegative, require_shape
+from jaxscl.data.checks import require_finite, require_nonnegative, require_shape
 from jaxscl.prox.parameters import as_parameter
 
 

@@ -11,6 +11,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from jaxscl.linalg.trees import static
 from jaxscl.prox._shared import shape_of_array
 from jaxscl.prox.base import Penalty
+from jaxscl.prox.operator import Operator
 
 Axes = tuple[int, ...]
 
@@ -43,14 +44,14 @@ class Slices(Penalty):
     def _is_of_modulus(self) -> bool:
         return self.inner._is_of_modulus()
 
-    def _fit(self, like: Any) -> Penalty:
+    def _fit(self, like: Any) -> Operator:
         return EachSlice(self.inner, *shape_and_axes(self.axis, like))
 
 
-class EachSlice(Penalty):
+class EachSlice(Operator):
     """A slice runs along `axes`."""
 
-    inner: Penalty
+    inner: Operator
     shape: Axes = static()
     axes: Axes = static()
 

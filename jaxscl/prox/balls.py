@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxscl.linalg.loops import maxima, totals
+from jaxscl.backend.sums import maxima, totals
 from jaxscl.prox._shared import as_size, as_unit, is_bad_size, norm, root, rounding
 from jaxscl.prox.axes import along
 from jaxscl.prox.base import Constraint, Penalty

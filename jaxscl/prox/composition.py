@@ -1,4 +1,4 @@
-"""The D of `penalty.compose(D)`, fitted to a variable."""
+"""`penalty.compose(D)`, fitted to a variable."""
 
 import functools
 import math
@@ -8,19 +8,40 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
-from jaxscl._checks import is_traced, is_visible
-from jaxscl._programs import run_compiled
+from jaxscl._types import PyTree
+from jaxscl.backend.devices import is_visible
+from jaxscl.backend.precision import full_precision
+from jaxscl.backend.programs import run_compiled
 from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.complex import as_complex, as_pairs, has_pairs, real_parts
-from jaxscl.linalg.diagonal import fixed_signs, scattered
-from jaxscl.linalg.maps import Differences, FunctionMap, Map, MatrixMap
-from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.spans import Spans
 from jaxscl.linalg.trees import flat_dtype, is_floating, ravel, shapes_of, size_of, unraveller
+from jaxscl.prox.dual import Split, Term
+from jaxscl.prox.inexact import Inexact
+from jaxscl.prox.maps import Chain, Differences, FunctionMap, Map, MatrixMap
+from jaxscl.prox.modulus import fit
+from jaxscl.prox.operator import Absent, Operator
+from jaxscl.prox.orthogonal import Rotated, measure_orthogonal
 from jaxscl.structure.bands import spans_of_result
 from jaxscl.structure.flattening import flatten
 from jaxscl.structure.program import Program
+
+
+def composed(
+    penalty: Operator, D: Map, image: PyTree, is_orthogonal: bool, dtype: DTypeLike
+) -> Operator:
+    """x ↦ penalty(Dx), where Dx is shaped like `image`."""
+    if not D.num_rows or isinstance(inner := fit(penalty, image), Absent):
+        return Absent()
+    if inner._convex() is not inner:
+        raise ValueError("`compose` needs a convex penalty. In place of MCP or SCAD, use `l1`.")
+    if is_orthogonal and inner._is_exact:
+        return Rotated(inner, D, *measure_orthogonal(D, dtype))
+    split = inner.split if isinstance(inner, Inexact) else Split(inner, ())
+    terms = [Term(g, Chain(own.num_rows, D.num_columns, D, own)) for g, own in split.terms]
+    return Inexact(Split(None, (*terms, *([] if split.core is None else [Term(split.core, D)]))))
 
 
 def fit_matrix(design: Any, spans: Spans | None, like: Any) -> tuple[Map, Any]:
@@ -71,38 +92,6 @@ def fit_function(
             "the penalty, as in `l1(1.0).compose(jnp.diff)`."
         )
     return FunctionMap(output.size, flat.size, hoisted), images[-1]
-
-
-def allowed_skew(dtype: Any) -> float:
-    """The relative error of D·Dᵀ that passes for rounding, as in filters given to seven digits."""
-    return max(1e-6, 300 * float(jnp.finfo(dtype).eps))
-
-
-def measure_orthogonal(D: Map, dtype: Any) -> tuple[jax.Array, jax.Array]:
-    """The constant that D adds, and whether D·Dᵀ differs from I. If that can be seen, it raises."""
-    if D.num_rows > D.num_columns:
-        raise ValueError(
-            f"`D` makes {D.num_rows} real numbers of {D.num_columns}, so its rows cannot be "
-            "orthonormal. For a redundant transform, leave out `orthogonal=True`. For a complex "
-            "one, make `x0` complex."
-        )
-    constant, is_skewed = run_compiled(_measure_orthogonal, D, dtype=dtype)
-    if not is_traced(is_skewed) and is_skewed:
-        raise ValueError(
-            "`D` is not orthogonal: D·Dᵀ differs from the identity. Normalise it, as with "
-            '`norm="ortho"`, or leave out `orthogonal=True`.'
-        )
-    return constant, is_skewed
-
-
-def _measure_orthogonal(D: Map, dtype: Any) -> tuple[jax.Array, jax.Array]:
-    # Behind the barrier, the compiler does not work out a transform of constants, which is slow.
-    zeros = jax.lax.optimization_barrier(jnp.zeros(D.num_columns, dtype))
-    rows = zeros[: D.num_rows]
-    probe = rows + fixed_signs(1, rows)[0] * scattered(rows)
-    with full_precision():
-        miss = jax.lax.stop_gradient(D.times(D.transposed_times(probe)) - probe)
-        return D(zeros), ~(jnp.abs(miss).max() <= 2 * allowed_skew(dtype))
 
 
 @functools.lru_cache(maxsize=32)

@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
-from jaxscl.linalg.batching import batch_max
+from jaxscl.backend.batching import batch_max
+from jaxscl.backend.loops import while_loop
+from jaxscl.backend.sums import anywhere, totals
 from jaxscl.linalg.diagonal import fixed_signs, scattered
 from jaxscl.linalg.fixed_point import solve_linearised
-from jaxscl.linalg.loops import anywhere, totals, while_loop
-from jaxscl.linalg.maps import Differences, Map
+from jaxscl.prox.maps import Differences, Map
 
 _BURST, _LONGEST_BURST = 12, 48  # steps before the first test of the gap, and between later ones
 _MAX_BURSTS = 1_000  # in one prox

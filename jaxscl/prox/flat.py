@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl.linalg.loops import anywhere
-from jaxscl.linalg.ranges import no_step
+from jaxscl.backend.ranges import no_step
+from jaxscl.backend.sums import anywhere
 from jaxscl.linalg.trees import static
 
 

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import require, require_shape
+from jaxscl.data.checks import require, require_shape
 from jaxscl.prox._shared import as_array
 from jaxscl.prox.base import Penalty
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.operator import Operator
 from jaxscl.prox.parameters import spread
 from jaxscl.prox.separable import Separable, as_strength, split_infinite
 
@@ -58,7 +59,7 @@ class Folding(Penalty):
     lead: Any  # where the concave part starts, over the strength
     span: Any
 
-    def _fit(self, like: Any) -> Penalty:
+    def _fit(self, like: Any) -> Operator:
         strength = spread("strength", self.strength, like)
         finite = split_infinite(strength)[1]
         return Concave(Separable(strength), ConcavePart(finite, self.lead * finite, self.span))
@@ -67,16 +68,16 @@ class Folding(Penalty):
         return [("strength", self.strength)]
 
 
-class Concave(Penalty):
+class Concave(Operator):
     convex: Any  # the L1 term, and whatever was added to it
     concave: ConcavePart
 
     _takes_array_step = True
 
-    def _convex(self) -> Penalty:
+    def _convex(self) -> Operator:
         return self.convex
 
-    def _over(self, convex: Penalty) -> Penalty:
+    def _over(self, convex: Operator) -> Operator:
         return Concave(convex, self.concave)
 
     def _others(self) -> Separable:

@@ -7,22 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import (
-    is_traced,
-    require_finite,
-    require_nonnegative,
-    require_shape,
-    require_unmasked,
-)
-from jaxscl.linalg.loops import column_sums, maxima
+from jaxscl.backend.devices import is_traced
+from jaxscl.data.checks import require_finite, require_nonnegative, require_shape, require_unmasked
 from jaxscl.linalg.trees import size_of, static
 from jaxscl.prox._shared import as_array, as_unit, root, shape_of_array
 from jaxscl.prox.axes import shape_and_axes
 from jaxscl.prox.base import Penalty
+from jaxscl.prox.operator import Operator
 from jaxscl.prox.separable import split_infinite, weigh
 
 
-class GroupLasso(Penalty):
+class GroupLasso(Operator):
     """Σ strengths[g]·‖x[labels == g]‖ on a flat vector. A label may be unused."""
 
     labels: jax.Array
@@ -97,10 +92,10 @@ class AlongAxes(GroupLasso):
         return moved.reshape(-1, len(self.strengths))
 
     def _largest(self, values: jax.Array) -> jax.Array:
-        return maxima(self._in_columns(values))[0]
+        return self._in_columns(values).max(axis=0)
 
     def _total(self, values: jax.Array) -> jax.Array:
-        return column_sums(self._in_columns(values))
+        return self._in_columns(values).sum(axis=0)
 
     def _spread(self, by_group: jax.Array) -> jax.Array:
         kept = jnp.reshape(by_group, _kept(self.shape, self.axes))

@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscl._checks import is_traced
+from jaxscl.backend.devices import is_traced
 from jaxscl.linalg.trees import LinearParams, size_of
-from jaxscl.prox.base import Penalty, fit
+from jaxscl.prox.base import Penalty
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.modulus import fit
+from jaxscl.prox.operator import Operator
 from jaxscl.prox.separable import Separable
 from jaxscl.prox.user import custom
 
@@ -33,7 +35,7 @@ def has_free_intercept(penalty: FlatPenalty, like: Any) -> bool:
     return is_free and size >= size_of(like.intercept)
 
 
-def _fit_blocks(penalties: Any, like: Any, is_by_class: bool) -> list[tuple[Penalty, int]]:
+def _fit_blocks(penalties: Any, like: Any, is_by_class: bool) -> list[tuple[Operator, int]]:
     """Each block's fitted penalty, and its size."""
     is_one = callable(penalties) and not _is_tree_of_penalties(penalties, like)
     if is_one and isinstance(like, LinearParams):

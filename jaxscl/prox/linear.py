@@ -6,10 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import is_traced, require, require_finite, require_shape
+from jaxscl.backend.devices import is_traced
+from jaxscl.backend.precision import full_precision, matmul
+from jaxscl.data.checks import require, require_finite, require_shape
 from jaxscl.linalg.trees import cast_floats, flat_dtype, size_of
 from jaxscl.prox._shared import as_array, as_unit, norm, rounding
-from jaxscl.prox.base import Absent, Constraint, Penalty
+from jaxscl.prox.base import Constraint, Penalty
+from jaxscl.prox.operator import Absent, Operator
 from jaxscl.prox.parameters import as_parameter, spread
 
 
@@ -44,7 +47,7 @@ class Affine(Penalty):
     A: Any
     b: Any
 
-    def _fit(self, like: Any) -> Penalty:
+    def _fit(self, like: Any) -> Operator:
         shape = (len(self.A), size_of(like))
         require_shape("A", self.A, shape, "give it one column for each coordinate")
         if not len(self.A):
@@ -83,7 +86,8 @@ class FittedAffine(Constraint):
 
 
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    return jnp.matmul(matrix, vector, precision="highest")
+    with full_precision():
+        return matmul(matrix, vector)
 
 
 def halfspace(a: Any, b: Any) -> Penalty:

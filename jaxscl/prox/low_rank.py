@@ -18,6 +18,7 @@ from jaxscl.linalg.diagonal import diagonal_entries
 from jaxscl.linalg.trees import static
 from jaxscl.prox._shared import as_size, as_unit, is_bad_size, norm, rounding, shape_of_array
 from jaxscl.prox.base import Constraint, Penalty
+from jaxscl.prox.operator import Operator
 
 
 class Nuclear(Penalty):
@@ -33,7 +34,7 @@ class Nuclear(Penalty):
             )
         return Nuclear(self.strength, shape)
 
-    def _fit_complex(self, like: Any) -> Penalty:
+    def _fit_complex(self, like: Any) -> Operator:
         rows, columns = self._fit(real_parts(like)).shape
         return ComplexNuclear(self.strength, (2 * rows, 2 * columns))
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers
+from jaxscl.data.checks import as_numbers
 from jaxscl.linalg.trees import is_floating, size_of
 
 

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl.linalg.loops import anywhere
+from jaxscl.backend.sums import anywhere
 from jaxscl.linalg.trees import permute
 from jaxscl.prox.balls import Simplex
-from jaxscl.prox.base import Penalty
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.operator import Operator
 from jaxscl.prox.separable import Separable, as_separable
 
 
-class Reordered(Penalty):
+class Reordered(Operator):
     """`inner` on v[inverse], where `order` undoes `inverse`."""
 
     inner: FlatPenalty
@@ -45,7 +45,7 @@ class Reordered(Penalty):
     def _can_take(self) -> bool:
         return len(self.inner.parts) == 1 and self.inner.parts[0]._can_take()
 
-    def _take(self, coordinates: jax.Array) -> Penalty:
+    def _take(self, coordinates: jax.Array) -> Operator:
         return self.inner.parts[0]._take(self.order[coordinates])
 
 
@@ -59,7 +59,7 @@ def reordered(penalty: FlatPenalty, order: np.ndarray, sizes: tuple[int, ...]) -
     return FlatPenalty(tuple(parts), sizes)
 
 
-def _on(penalty: FlatPenalty, coordinates: np.ndarray) -> Penalty | None:
+def _on(penalty: FlatPenalty, coordinates: np.ndarray) -> Operator | None:
     """The penalty on these coordinates alone, if it does not tie them to others."""
     owners = np.repeat(np.arange(len(penalty.parts)), penalty.sizes)
     is_touched = np.isin(np.arange(len(penalty.parts)), owners[coordinates])
@@ -75,7 +75,7 @@ def _on(penalty: FlatPenalty, coordinates: np.ndarray) -> Penalty | None:
     return Reordered(inner, *(jnp.asarray(a, jnp.int32) for a in (order, np.argsort(order))))
 
 
-def is_free(part: Penalty) -> Any:
+def is_free(part: Operator) -> Any:
     """Whether a fitted penalty is zero everywhere. That is traced if it rests on its numbers."""
     if not isinstance(part, Separable) or not jax.tree.leaves(part):
         return isinstance(part, Separable)

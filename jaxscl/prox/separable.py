@@ -7,18 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import is_traced, require, require_nonnegative, require_shape
-from jaxscl.linalg.loops import anywhere, maxima
-from jaxscl.linalg.ranges import extreme
+from jaxscl.backend.devices import is_traced
+from jaxscl.backend.ranges import extreme
+from jaxscl.backend.sums import anywhere, maxima
+from jaxscl.data.checks import require, require_nonnegative, require_shape
 from jaxscl.linalg.trees import flat_dtype
 from jaxscl.prox._shared import as_array
-from jaxscl.prox.base import Addend, Penalty
+from jaxscl.prox.base import Penalty
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.operator import Addend, Operator
 from jaxscl.prox.parameters import as_parameter, spread
 from jaxscl.prox.sums import Composite
 
 
-class Separable(Addend):
+class Separable(Addend, Penalty):
     """Σ l1·|x| + ½ l2·x² subject to lower ≤ x ≤ upper. A term that is None is absent."""
 
     l1: Any = None
@@ -148,7 +150,7 @@ class Separable(Addend):
     def _is_conic(self) -> bool:
         return self.lower is None
 
-    def _is_exact_beside(self, core: Penalty, is_conic: bool) -> bool:
+    def _is_exact_beside(self, core: Operator, is_conic: bool) -> bool:
         if core._is_separable():
             return self.l1 is None
         if np.ndim(self.l2):
@@ -157,10 +159,10 @@ class Separable(Addend):
             return not any(map(np.ndim, (self.l1, self.lower, self.upper)))
         return is_conic if core._l1_goes else self.l1 is None and self.lower is None
 
-    def _plus(self, other: Penalty) -> Penalty:
+    def _plus(self, other: Operator) -> Operator:
         return _merge(self, other) if isinstance(other, Separable) else Composite(other, self)
 
-    def _prox_beside(self, core: Penalty, v: jax.Array, step: jax.Array) -> jax.Array:
+    def _prox_beside(self, core: Operator, v: jax.Array, step: jax.Array) -> jax.Array:
         is_free = jnp.array(True)
         if self.l2 is not None:
             # A ridge merges with the prox's own square.

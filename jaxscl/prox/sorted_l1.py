@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxscl._checks import is_traced, require, require_finite, require_nonnegative, require_shape
-from jaxscl.linalg.devices import by_device
+from jaxscl.backend.devices import by_device, is_traced
+from jaxscl.data.checks import require, require_finite, require_nonnegative, require_shape
 from jaxscl.linalg.trees import size_of
 from jaxscl.prox._shared import as_array, is_bad_size, run_means
 from jaxscl.prox.base import Penalty

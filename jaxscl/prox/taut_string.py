@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxscl.linalg.meshes import varying
+from jaxscl.backend.meshes import varying
 from jaxscl.prox._shared import run_means
 
 

@@ -11,6 +11,7 @@ from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, shapes_of, size_of, static, unraveller
 from jaxscl.prox._shared import norm, rounding
 from jaxscl.prox.base import Constraint, Penalty
+from jaxscl.prox.operator import Operator
 
 
 class Custom(Penalty):
@@ -21,7 +22,7 @@ class Custom(Penalty):
     def _is_separable(self) -> bool:
         return self.separable
 
-    def _fit(self, like: Any) -> Penalty:
+    def _fit(self, like: Any) -> Operator:
         return self.flatten(like, owner=self.user_prox)
 
     def flatten(self, like: Any, owner: Callable[..., Any]) -> "FittedCustom":
@@ -53,7 +54,7 @@ class Custom(Penalty):
         )
 
 
-class FittedCustom(Penalty):
+class FittedCustom(Operator):
     flat_prox: Hoisted
     flat_value: Hoisted | None
     separable: bool = static()
@@ -78,7 +79,7 @@ class FittedCustom(Penalty):
 class Projection(Penalty):
     project: Callable[[Any], Any] = static()
 
-    def _fit(self, like: Any) -> Penalty:
+    def _fit(self, like: Any) -> Operator:
         custom = Custom(lambda v, step: self.project(v), None, False)
         return FittedProjection(custom.flatten(like, owner=self.project).flat_prox)
 

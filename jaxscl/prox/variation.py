@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxscl._checks import require_finite, require_nonnegative
-from jaxscl.linalg.devices import by_device
-from jaxscl.linalg.maps import Differences
+from jaxscl.backend.devices import by_device
+from jaxscl.data.checks import require_finite, require_nonnegative
 from jaxscl.linalg.trees import static
 from jaxscl.prox._shared import as_array, is_bad_size, root, run_means, shape_of_array
 from jaxscl.prox.axes import EachSlice, as_axis, shape_and_axes
-from jaxscl.prox.base import Inexact, Penalty
+from jaxscl.prox.base import Penalty
 from jaxscl.prox.dual import Split, Term
+from jaxscl.prox.inexact import Inexact
+from jaxscl.prox.maps import Differences
+from jaxscl.prox.operator import Operator
 from jaxscl.prox.separable import soft_threshold
 from jaxscl.prox.taut_string import jumps_by_cutting
 
@@ -25,7 +27,7 @@ class TotalVariation(Penalty):
     axis: Any = static(default=None)
     isotropic: bool = static(default=False)
 
-    def _fit(self, like: Any) -> Penalty:
+    def _fit(self, like: Any) -> Operator:
         if (shape := shape_of_array(like)) is None:
             raise ValueError(
                 "`total_variation` takes one array, but the variable has shape "
@@ -64,7 +66,7 @@ class TotalVariation(Penalty):
         return jnp.concatenate([a.ravel() for a in padded] or [jnp.zeros(1)])
 
 
-class PointNorms(Penalty):
+class PointNorms(Operator):
     """strength·Σ ‖point‖₂, where each of `width` equal parts of the vector holds one coordinate."""
 
     strength: Any
@@ -103,7 +105,7 @@ class PointNorms(Penalty):
         return is_bad_size(self.strength)
 
 
-class AlongLine(Penalty):
+class AlongLine(Operator):
     strength: Any  # one number, or one for each point's step to the next
 
     _l1_goes = "after"
@@ -140,11 +142,11 @@ def _jumps(v: jax.Array, cut: jax.Array) -> jax.Array:
     most = len(v) * jnp.ptp(v) if cut.ndim else 2 * jnp.abs(jnp.cumsum(v - v.mean())).max()
     cut = jnp.minimum(cut, most)
     bounds = _bounds(v, cut)
-    reach = jnp.minimum(cut.max(), jnp.abs(v).max())  # the size of the terms that cancel in a bound
+    size = jnp.minimum(cut.max(), jnp.abs(v).max())  # the size of the terms that cancel in a bound
 
     def back(following: jax.Array, bound: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = jnp.clip(following, bound[0], bound[1])
-        is_tie = jnp.abs(following - x) <= 8 * jnp.finfo(v.dtype).eps * (jnp.abs(x) + reach)
+        is_tie = jnp.abs(following - x) <= 8 * jnp.finfo(v.dtype).eps * (jnp.abs(x) + size)
         return jnp.where(is_tie, following, x), jnp.where(is_tie, 0, jnp.sign(following - x))
 
     return jax.lax.scan(back, bounds[-1, 0], bounds[:-1], reverse=True)[1]

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxscl.linalg.batching import Pooled, is_batch
+from jaxscl.backend.batching import Pooled, is_batch
+from jaxscl.backend.loops import repeated
+from jaxscl.backend.precision import matmul
 from jaxscl.linalg.cg import Product
 from jaxscl.linalg.diagonal import diagonal_entries
-from jaxscl.linalg.loops import repeated
 from jaxscl.oracles.coordinates import Coordinates
 from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.oracles.oracle import Point
@@ -153,7 +154,7 @@ def _by_output(
     matrix: jax.Array, along_flat: ArrayLike, vector: jax.Array, flat: jax.Array | None
 ) -> jax.Array:
     if vector.size == len(matrix):
-        return vector @ matrix
+        return matmul(vector, matrix)
     parts = vector.reshape(len(matrix), -1).T
     if flat is None:
         return (parts @ matrix).T.ravel()

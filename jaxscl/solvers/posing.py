@@ -2,19 +2,17 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl.backend.meshes import varying, with_automatic_axes
+from jaxscl.backend.precision import full_precision
+from jaxscl.backend.sums import anywhere
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.loops import anywhere
-from jaxscl.linalg.maps import ArrayMap
-from jaxscl.linalg.meshes import varying, with_automatic_axes
-from jaxscl.linalg.precision import full_precision
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, shapes_of, unraveller
 from jaxscl.losses.base import Fitted, Loss
-from jaxscl.losses.kinked import KinkedModel
 from jaxscl.losses.structured import Structured
 from jaxscl.oracles.coordinates import Coordinates
 from jaxscl.oracles.oracle import Oracle
@@ -22,15 +20,11 @@ from jaxscl.oracles.quadratic import with_constant_hessian
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.folded import concave_part_of
 from jaxscl.prox.layout import has_free_intercept
-from jaxscl.prox.pieces import Piece, as_polyhedral, pieces_of
-from jaxscl.prox.polyhedral import Kinks
 from jaxscl.prox.reordered import is_free
-from jaxscl.solvers import inexact
 from jaxscl.solvers.certificate.decision import Findings
-from jaxscl.solvers.driver import Anchor, drive
+from jaxscl.solvers.derivative import Anchor
+from jaxscl.solvers.driver import drive
 from jaxscl.solvers.implicit import with_implicit_derivative
-from jaxscl.solvers.methods.gradient import Gradient
-from jaxscl.solvers.methods.interior import InteriorNewton
 from jaxscl.solvers.methods.shared import SharedNewton
 from jaxscl.solvers.metric import rough_inverse
 from jaxscl.solvers.plan import Plan, in_matrix_order
@@ -52,7 +46,6 @@ def minimize(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance, plan: Pl
 
 def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance) -> Solution:
     like, dtype, centres = shapes_of(x0), flat_dtype(x0), has_free_intercept(penalty, x0)
-    is_interior = isinstance(plan.method, InteriorNewton)
 
     def pose(inputs: Inputs) -> Problem:
         """The problem that is differentiated. A user's loss is taken as it was written."""
@@ -60,17 +53,20 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
         concave_part = concave_part_of(inputs[1], dtype)
         return Problem(dataclasses.replace(oracle, concave_part=concave_part), inputs[1].convex())
 
+    def as_solved(inputs: Inputs) -> tuple[Problem, Coordinates]:
+        """The problem that is solved, and the way there from the one that is differentiated."""
+        if not plan.uses_structure:
+            return pose(inputs), Coordinates()
+        problem = _as_read(cast(Structured, inputs[0]), pose(inputs), like)
+        return problem, problem.loss.coordinates
+
     def run(inputs: Inputs, start: jax.Array, tol: Tolerance) -> tuple[Solution, Anchor]:
-        problem, coordinates = pose(inputs), Coordinates()
-        moved, has_no_point = inexact.feasible(inputs[1].convex(), start)
-        start, faults = moved, functools.partial(_faults, *inputs, start, tol, has_no_point)
-        if isinstance(inputs[0], Structured) and not (plan.follows_paper or is_interior):
-            problem = _as_read(inputs[0], problem, like)
-            coordinates = problem.loss.coordinates
-        if plan.has_constant_hessian(*inputs):
-            oracle = with_constant_hessian(
-                problem.loss, start, plan.forms_gram(*inputs), isinstance(plan.method, Gradient)
-            )
+        (problem, coordinates), faults = (
+            as_solved(inputs),
+            functools.partial(_faults, *inputs, start, tol),
+        )
+        if plan.has_constant_hessian:
+            oracle = with_constant_hessian(problem.loss, start, plan.forms_gram, plan.trusts_gram)
             problem = problem._replace(loss=oracle)
         solution, anchor = drive(plan, problem, coordinates.from_user(start), tol, faults)
         if plan.may_separate:
@@ -82,17 +78,12 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
         sweep = plan.method.sweep
         if sweep is None or type(sweep.method) is not SharedNewton:
             return None
-        problem, coordinates = pose(inputs), Coordinates()
-        if isinstance(inputs[0], Structured):
-            problem = _as_read(inputs[0], problem, like)
-            coordinates = problem.loss.coordinates
-        return rough_inverse(problem, coordinates, x, steps, ~failed, sweep.least_members)
+        return rough_inverse(*as_solved(inputs), x, steps, ~failed, sweep.least_members)
 
     if plan.guesses_start:
         x0 = varying(jax.lax.stop_gradient(loss)._first_guess(x0), x0)
     penalty, tol = cast_floats((penalty, tol), dtype)
-    if is_interior:
-        penalty = _as_polyhedral(loss, penalty, like, centres, plan.method)
+    penalty = plan.method.posed(loss, penalty, like, centres)
     coordinates = pose((loss, penalty)).loss.coordinates
     start = coordinates.from_user(ravel(x0))
     solution, _ = with_implicit_derivative(run, pose, invert, plan)((loss, penalty), start, tol)
@@ -119,21 +110,7 @@ def gradient_at(loss: Loss, penalty: FlatPenalty, x: Any) -> jax.Array:
     return gradient(*inputs) if isinstance(loss, Fitted) else with_automatic_axes(gradient, *inputs)
 
 
-def _as_polyhedral(
-    loss: Loss, penalty: FlatPenalty, like: Any, centres: bool, method: Any
-) -> FlatPenalty:
-    """The penalty, and with it any kinks of the loss."""
-    pieces, size = pieces_of(penalty) or [], sum(penalty.sizes)
-    if isinstance(loss, KinkedModel):
-        rows, kinks = loss._kinks(like, centres)
-        pieces.append(Piece(Kinks(*kinks), ArrayMap(len(rows), size, rows)))
-    whole = as_polyhedral(pieces, size, flat_dtype(like), method.is_banded)
-    return FlatPenalty((whole,), (size,))
-
-
-def _faults(
-    loss: Loss, penalty: FlatPenalty, start: jax.Array, tol: Tolerance, has_no_point: Any
-) -> Findings:
+def _faults(loss: Loss, penalty: FlatPenalty, start: jax.Array, tol: Tolerance) -> Findings:
     has_nan = anywhere(
         loss._has_nan(),
         jnp.isnan(tol.value),
@@ -143,7 +120,6 @@ def _faults(
     return {
         "has_nan_input": has_nan,
         "is_invalid": (tol.value < 0) | loss._is_invalid() | penalty.is_invalid(),
-        "has_no_point": has_no_point,
         "rounds_itself": isinstance(loss, Fitted) and loss.args[0].program.rounds,
     }
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import maxima, totals
+from jaxscl.backend.sums import maxima, totals
 from jaxscl.oracles.oracle import Point
 from jaxscl.oracles.outer import resolution
 from jaxscl.prox.flat import FlatPenalty

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import totals
-from jaxscl.linalg.trees import select
+from jaxscl.backend.batching import select
+from jaxscl.backend.sums import totals
 
 Terms = tuple[jax.Array, jax.Array, jax.Array]
 

@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import if_any
-from jaxscl.linalg.loops import anywhere, maxima, repeat_while, survey, totals
-from jaxscl.linalg.trees import select
+from jaxscl.backend.batching import if_any, select
+from jaxscl.backend.loops import repeat_while
+from jaxscl.backend.sums import anywhere, maxima, survey, totals
 from jaxscl.oracles.oracle import Oracle, Point
 from jaxscl.oracles.predictor import Predictor
+from jaxscl.solvers.certificate.measurement import FAR, NO_BOUND
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.statuses import Cause, Status
 
 _FAINT = 0.01  # a share that hardly counts
 _SLACK = 0.8  # this power of eps is rounding
-_FAR, _NO_BOUND = 1e9, 1e19
 _MOST_STEPS = 400
 
 
@@ -39,14 +39,14 @@ def with_separation(problem: Problem, solution: Solution, steps: jax.Array) -> S
     (loss, penalty), x = problem, solution.x
     if loss.is_quadratic or not loss.is_convex or not isinstance(loss.predictor, Predictor):
         return solution
-    is_free = (penalty.far_slope(x, _NO_BOUND) == 0) & (x != 0)
+    is_free = (penalty.far_slope(x, NO_BOUND) == 0) & (x != 0)
     # An intercept that runs off alone takes all rows with it, which the certificate sees.
     is_wanted = anywhere(loss.predictor.split(is_free)[0]) & (solution.status <= Status.STALLED)
 
     def separated() -> tuple[Any, Any, Any]:
         ray, has_ray = _ray(loss, x, is_free, steps, is_wanted)
         if any(part._constrains() for part in penalty.parts):
-            has_ray &= ~anywhere((penalty.far_slope(ray, _NO_BOUND) > 0) & _is_part(ray, x))
+            has_ray &= ~anywhere((penalty.far_slope(ray, NO_BOUND) > 0) & _is_part(ray, x))
         runs_off = has_ray & _is_part(*map(loss.coordinates.uncentred, (ray, x)))
         found = Status.UNBOUNDED.value, Cause.SEPARATED.value
         return *select(has_ray, found, ending), loss.coordinates.unordered(runs_off)
@@ -95,7 +95,7 @@ def _ray(loss: Oracle, x: jax.Array, is_free: jax.Array, steps: jax.Array, is_wa
     def slope(t: jax.Array) -> jax.Array:
         return jax.jvp(loss.h, (image + t * seen, x + t * ray), (seen, ray))[1]
 
-    back, halfway, here, far = jax.vmap(slope)(jnp.array([-1, -0.5, 0, _FAR], x.dtype))
+    back, halfway, here, far = jax.vmap(slope)(jnp.array([-1, -0.5, 0, FAR], x.dtype))
     # A slope that has rounded to zero must have faded, and not have ended at a kink.
     falls = (here < 0) | (halfway < 0) & (halfway > _FAINT * back)
     return ray, is_wanted & is_found & falls & (far <= 0)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxscl._checks import is_traced
+from jaxscl.backend.devices import is_traced
 from jaxscl.linalg.complex import as_pairs
 from jaxscl.solvers.statuses import Status, describe_failure
 

@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxscl._checks import is_traced, require_finite, require_nonnegative, require_shape
-from jaxscl._programs import run_compiled
-from jaxscl._warnings import warn_of_failure
+from jaxscl.backend.devices import is_traced, read_back
+from jaxscl.backend.meshes import is_in_shard_map, varying
+from jaxscl.backend.programs import run_compiled
+from jaxscl.data.checks import require_finite, require_nonnegative, require_shape
 from jaxscl.linalg.complex import as_complex, as_pairs, is_complex
-from jaxscl.linalg.devices import read_back
-from jaxscl.linalg.meshes import is_in_shard_map, varying
 from jaxscl.linalg.trees import flat_dtype, size_of
 from jaxscl.losses.base import Fitted, Loss, as_loss
 from jaxscl.losses.structured import with_structure
-from jaxscl.prox.base import NO_POINT
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.inexact import NO_POINT
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import posing, responses
+from jaxscl.solvers.failures import warn_of_failure
+from jaxscl.solvers.interior.choice import MOST_ENTRIES, MOST_FACTOR
+from jaxscl.solvers.interior.method import InteriorNewton
 from jaxscl.solvers.methods.base import Method
-from jaxscl.solvers.methods.interior import InteriorNewton
-from jaxscl.solvers.plan import MOST_ENTRIES, MOST_FACTOR, Plan, may_leave_free
+from jaxscl.solvers.plan import Plan
 from jaxscl.solvers.residual import Tolerance, default_tol
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.statuses import Cause, Status
@@ -105,8 +106,7 @@ def solve(
         method = choose if isinstance(choose, Method) else choose(*posed)
         if loss._has_kinks() and not isinstance(method, InteriorNewton):
             raise ValueError(_KINKS)
-        plan = keywords.plan(method, has_start=x0 is not None)
-        plan = dataclasses.replace(plan, may_separate=may_leave_free(*posed))
+        plan = keywords.plan(method, has_start=x0 is not None).fitted(*posed)
         tol = keywords.tolerance(flat_dtype(start))
         with padding_allowed(plan.keeps_history):
             minimize = responses.minimize if is_split else posing.minimize

@@ -1,6 +1,6 @@
 """The step rule: how far to go from x towards s, along d = s − x.
 
-In the paper's symbols, `decrease` is β² (or the sharper Δ), `curvature` is λ² and `reach` is r.
+In the paper's symbols, `decrease` is β² (or the sharper Δ), `curvature` is λ² and `rate` is r.
 For every α in (0, 1],
 
     F(x + αd) ≤ F(x) − α·decrease + curvature · (exp(αr) − αr − 1) / r².
@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import repeat_while, totals
-from jaxscl.linalg.trees import select
+from jaxscl.backend.batching import select
+from jaxscl.backend.loops import repeat_while
+from jaxscl.backend.sums import totals
 from jaxscl.oracles.hessian import Hessian
 from jaxscl.oracles.oracle import Line, Oracle, Point
 
@@ -34,8 +35,8 @@ class Trial(NamedTuple):
 
     @classmethod
     def of(cls, target: jax.Array, step_size: Any, decrease: jax.Array, line: Line) -> "Trial":
-        floor = None if line.reach is None else analytic_step(decrease, line.curvature, line.reach)
-        return cls(target, step_size, decrease, floor, line._replace(reach=None))
+        floor = None if line.rate is None else analytic_step(decrease, line.curvature, line.rate)
+        return cls(target, step_size, decrease, floor, line._replace(rate=None))
 
 
 class Verdict(NamedTuple):
@@ -45,16 +46,16 @@ class Verdict(NamedTuple):
     is_odd: Any  # whether f fell below its tangent, as no convex function does
 
 
-def analytic_step(decrease: jax.Array, curvature: jax.Array, reach: jax.Array) -> jax.Array:
+def analytic_step(decrease: jax.Array, curvature: jax.Array, rate: jax.Array) -> jax.Array:
     """α* = log(1 + r·decrease / curvature) / r. It may exceed 1."""
     least = float(jnp.finfo(decrease.dtype).eps) ** 1.5
-    reach, ratio = jnp.clip(reach, least), decrease / jnp.where(curvature > 0, curvature, 1e-37)
-    return jnp.log1p(reach * jnp.clip(ratio, max=1e19)) / reach
+    rate, ratio = jnp.clip(rate, least), decrease / jnp.where(curvature > 0, curvature, 1e-37)
+    return jnp.log1p(rate * jnp.clip(ratio, max=1e19)) / rate
 
 
 def guaranteed_decrease(step_size: jax.Array, decrease: jax.Array, line: Line) -> jax.Array:
     """What the bound promises for any α."""
-    u = jnp.minimum(step_size * line.reach, jnp.log(jnp.finfo(decrease.dtype).max) - 1)
+    u = jnp.minimum(step_size * line.rate, jnp.log(jnp.finfo(decrease.dtype).max) - 1)
     series = 1 / 2 + u * (1 / 6 + u * (1 / 24 + u * (1 / 120 + u / 720)))
     is_small = u < 0.02
     u = jnp.where(is_small, 1, u)

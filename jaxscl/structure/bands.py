@@ -26,7 +26,7 @@ def spans_of_result(program: Program) -> Spans | None:
     return Spans.of(size - 1 - from_end.ravel(), last.ravel(), size)
 
 
-def hessian_reach(program: Program) -> int:
+def hessian_bandwidth(program: Program) -> int:
     """How far from its diagonal the Hessian can have entries."""
     size, (_, lasts), (_, from_ends) = _both_ends(program)
     widths = (np.max(a + b, initial=0) - (size - 1) for a, b in zip(lasts, from_ends, strict=True))

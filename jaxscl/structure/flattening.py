@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxscl.backend.jaxprs import opened
+from jaxscl.backend.precision import full_precision
 from jaxscl.capture.fingerprint import fingerprint, operation_of
-from jaxscl.capture.internals import inner_programs, is_written_by_user, name_of, opened
-from jaxscl.linalg.dense import Dense
-from jaxscl.linalg.design import Design, design_product
-from jaxscl.linalg.precision import full_precision
-from jaxscl.linalg.sparse import Sparse
+from jaxscl.capture.internals import inner_programs, is_written_by_user, name_of
+from jaxscl.data.dense import Dense
+from jaxscl.data.design import Design, design_product
+from jaxscl.data.sparse import Sparse
 from jaxscl.structure import primitives
 from jaxscl.structure.program import Op, Program, Value
 

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import is_visible
-from jaxscl._programs import run_compiled
-from jaxscl.linalg.convert import from_jax_sparse
-from jaxscl.linalg.dense import Plain, as_dense
-from jaxscl.linalg.design import Design
-from jaxscl.linalg.devices import placed_like
-from jaxscl.linalg.precision import full_precision
-from jaxscl.linalg.sparse import from_scipy, from_traced
-from jaxscl.linalg.stacked import Stacked
+from jaxscl.backend.devices import is_visible, placed_like
+from jaxscl.backend.precision import full_precision
+from jaxscl.backend.programs import run_compiled
+from jaxscl.data.convert import from_jax_sparse
+from jaxscl.data.dense import Plain, as_dense
+from jaxscl.data.design import Design
+from jaxscl.data.sparse import from_scipy, from_traced
+from jaxscl.data.stacked import Stacked
 from jaxscl.structure import primitives
 from jaxscl.structure.flattening import design_of
 from jaxscl.structure.matrix import MOST_PARTS, Matrix

@@ -13,7 +13,7 @@ import numpy as np
 from jaxscl.structure import primitives
 from jaxscl.structure.owners import NOBODY, Ownership, trace_owners
 from jaxscl.structure.predictors import Block, Sum
-from jaxscl.structure.program import Key, Program, Value, apply, value_of
+from jaxscl.structure.program import Key, Program, Value, value_of
 from jaxscl.structure.selections import Selection, coordinates_of
 
 MOST_PARTS = 3  # matrices that keep their own layouts in a stack. More are batches of one.
@@ -143,8 +143,8 @@ class Matrix:
         intercept = self.sums[0].intercept
         return bool(intercept and not np.isin(intercept.coordinates, self.direct_coordinates).any())
 
-    def rest(self, data: Sequence[Any], run: Any = apply) -> Callable[..., jax.Array]:
-        """h, as a function of z and the leaves of x. `run` does each operation."""
+    def rest(self, data: Sequence[Any]) -> Callable[..., jax.Array]:
+        """h, as a function of z and the leaves of x."""
         program, known = self.program, self.program.constants(data, self.keys)
         filled = [key for key, block in self.keys.items() if block.term.selection.has_constants]
         at_zero = known | {v: jnp.zeros(v.shape, v.dtype) for v in program.variables}
@@ -161,7 +161,7 @@ class Matrix:
                 given[key] = term.astype(like.dtype)
                 if key in offsets:
                     given[key] += offsets[key]
-            return program.evaluate(program.results, given, run)[0]
+            return program.evaluate(program.results, given)[0]
 
         return h
 

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
-from jaxscl.capture.internals import bind, users_line
+from jaxscl.capture.internals import bind, bind_by_platform, users_line
 from jaxscl.structure import primitives
 
 
@@ -73,6 +73,10 @@ def apply(op: Op, operands: list[Any]) -> Sequence[Any]:
     return bind(op.eqn, operands)
 
 
+def _apply_by_platform(op: Op, operands: list[Any]) -> Sequence[Any]:
+    return bind_by_platform(op.eqn, operands)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
     variables: tuple[Value, ...]  # the leaves of x
@@ -106,7 +110,7 @@ class Program:
         self,
         wanted: Sequence[Value],
         given: dict[Key, Any],
-        run: Callable[[Op, list[Any]], Sequence[Any]] = apply,
+        run: Callable[[Op, list[Any]], Sequence[Any]] = _apply_by_platform,
     ) -> list[Any]:
         known = dict(given)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxscl.capture.internals import equations, inner_programs
 from jaxscl.structure import primitives
-from jaxscl.structure.bands import hessian_reach
+from jaxscl.structure.bands import hessian_bandwidth
 from jaxscl.structure.flattening import flatten
 from jaxscl.structure.matrix import MOST_PARTS, Matrix
 from jaxscl.structure.predictors import Sum, find_sums
@@ -51,8 +51,8 @@ class Structure:
         return self.program.results[0].degree <= 2 and not self.has_effects
 
     @functools.cached_property
-    def hessian_reach(self) -> int:
-        return hessian_reach(self.program)
+    def hessian_bandwidth(self) -> int:
+        return hessian_bandwidth(self.program)
 
     @functools.cached_property
     def has_barrier(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxscl._checks import is_traced
+from jaxscl.backend.devices import is_traced
 from jaxscl.solvers.solve import as_count
 from jaxscl.tuning.rows import RiskRows, Rows
 

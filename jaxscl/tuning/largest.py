@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxscl import prox
-from jaxscl._programs import run_compiled
+from jaxscl.backend.precision import full_precision
+from jaxscl.backend.programs import run_compiled
+from jaxscl.backend.ranges import extreme
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.bisection import least_where
-from jaxscl.linalg.precision import full_precision
-from jaxscl.linalg.ranges import extreme
 from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, unraveller
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.structured import with_structure
 from jaxscl.oracles.outer import off_zero
-from jaxscl.prox.base import Penalty, Rotated
+from jaxscl.prox.base import Penalty
 from jaxscl.prox.flat import FlatPenalty
+from jaxscl.prox.orthogonal import Rotated
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.api import prox_newton
 from jaxscl.solvers.posing import gradient_at

@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl.backend.batching import select
+from jaxscl.backend.loops import while_loop
+from jaxscl.backend.ranges import extreme
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.bisection import least_where
-from jaxscl.linalg.loops import while_loop
-from jaxscl.linalg.ranges import extreme
-from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, select, unraveller
+from jaxscl.linalg.trees import cast_floats, flat_dtype, ravel, unraveller
 from jaxscl.losses.base import Loss
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import Separable, as_separable

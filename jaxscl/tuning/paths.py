@@ -8,20 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import as_numbers, is_traced, require_nonnegative
-from jaxscl._programs import run_compiled
-from jaxscl._progress import Bar
+from jaxscl.backend.batching import select
+from jaxscl.backend.devices import is_traced
+from jaxscl.backend.meshes import mesh_of, with_automatic_axes
+from jaxscl.backend.programs import run_compiled
+from jaxscl.backend.progress import Bar
 from jaxscl.capture.tracing import Hoisted, hoist
-from jaxscl.linalg.meshes import mesh_of, with_automatic_axes
-from jaxscl.linalg.trees import flat_dtype, ravel, select, shapes_of
+from jaxscl.data.checks import as_numbers, require_nonnegative
+from jaxscl.linalg.trees import flat_dtype, ravel, shapes_of
 from jaxscl.losses.base import Loss, as_loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.losses.structured import with_structure
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.api import minimize
-from jaxscl.solvers.solution import Solution, Status
+from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import as_count, checked_start, like_start, padding_allowed, report
+from jaxscl.solvers.statuses import Status
 
 _ACCELERATOR_BATCH = 32
 

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl.backend.devices import by_device
 from jaxscl.linalg.bisection import least_point
-from jaxscl.linalg.devices import by_device
 from jaxscl.linalg.trees import flat_dtype, register_variant
 from jaxscl.losses.base import Fitted, Loss
 from jaxscl.losses.linear import LinearModel

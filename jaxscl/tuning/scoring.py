@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._checks import is_traced
+from jaxscl.backend.devices import is_traced
 from jaxscl.losses.classification import Multinomial
 from jaxscl.losses.linear import LinearModel
 

@@ -10,15 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._programs import run_compiled
+from jaxscl.backend.programs import run_compiled
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.trees import flat_dtype
 from jaxscl.losses.base import as_loss
 from jaxscl.losses.linear import LinearModel
 from jaxscl.prox.layout import has_free_intercept
 from jaxscl.solvers.api import minimize
-from jaxscl.solvers.solution import Solution, Status
+from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import checked_start, padding_allowed, report
+from jaxscl.solvers.statuses import Status
 from jaxscl.tuning.folds import fold_counts
 from jaxscl.tuning.paths import (
     Method,

@@ -5,174 +5,171 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import anywhere, either
-from jaxscl.prox.polyhedral import Multipliers
-from jaxscl.solvers import inexact, residual
-from jaxscl.solvers.certificate.decision import Evidence, Findings
+from jaxscl._types import Flag
+from jaxscl.backend.sums import anywhere, either
+from jaxscl.solvers import residual
+from jaxscl.solvers.certificate.decision import Evidence
+from jaxscl.solvers.certificate.measurement import (
+    MAX_FALSE_ALARMS,
+    Check,
+    Measurement,
+    Previous,
+    measure_at,
+)
 from jaxscl.solvers.certificate.probe import Aim, probe
-from jaxscl.solvers.certificate.site import Previous, Site, measure_site
-from jaxscl.solvers.certificate.soft_gain import hidden_gain
-from jaxscl.solvers.interior.conditions import has_faint_column
-from jaxscl.solvers.methods.base import Run
-from jaxscl.solvers.problem import Problem
+from jaxscl.solvers.certificate.soft_gain import Hidden, hidden_gain
 from jaxscl.solvers.residual import Tolerance
+from jaxscl.solvers.runs import Work
 
 _MAX_MOVES = 12  # in a row, as x leaves a singularity
-_MAX_FALSE_ALARMS = 3  # an updated gradient is free of the noise in a fresh one, so never sticks
 _HEADWAY = 4  # a run that cut the error by this factor has not stalled, though it gave up
 _FAR_FALL = 1e3  # F fell by the scale over this, so it is worth looking for a ray
 _LEVEL = 0.05  # of the mean slope since the start: with less, F has levelled off
 _AIM = 0.7  # of the goal, for the next run, so that a certificate with a new D agrees
 
 
-class Streaks(NamedTuple):
-    num_false_alarms: jax.Array  # runs in a row that made no headway
-    num_moves: jax.Array  # certificates in a row that moved x
-
-
 class Certificate(NamedTuple):
-    site: Site
+    measured: Measurement
     evidence: Evidence
-    exceeds_M_f: Any
+    exceeds_M_f: Flag
     goal: jax.Array  # for the residual that the next run measures by D alone
     moved: jax.Array  # the point to test next, if the decision is to move
     num_false_alarms: jax.Array
-    work: tuple[Any, Any, Any]  # as in `Run`
+    work: Work
 
 
-def certify(
-    problem: Problem,
-    tol: Tolerance,
-    run: Run,
-    last: Previous,
-    streaks: Streaks,
-    is_last: jax.Array,
-    is_wanted: jax.Array,
-    may_descend: bool = True,
-) -> Certificate:
-    """At the end of `run`. `is_last` says that no more steps will be taken."""
-    is_glance = None if run.screening is None else run.screening.is_rough & ~is_last
-    site = measure_site(problem, run.x, run.duals, last, run.num_steps == 0, is_glance)
-    sizes, fall, goal = site.sizes, site.path.fall, residual.goal(site.sizes, tol)
-    is_stuck = run.is_stuck | (streaks.num_false_alarms >= _MAX_FALSE_ALARMS)
-    is_level = jnp.abs(fall) <= sizes.noise
+class Standing(NamedTuple):
+    """What the residual says, before any trial point is seen."""
 
-    looks = is_wanted if is_glance is None else is_wanted & ~is_glance
-    hidden = hidden_gain(site, tol, run.num_steps, is_stuck & is_level | is_last, looks)
-    sizes = sizes._replace(error=hidden.error)
-    aim_of_run = (
-        _AIM * goal * jnp.sqrt(jnp.where(sizes.error > 0, site.sizes.error / sizes.error, 1))
-    )
+    measured: Measurement  # its error now includes the hidden gain
+    hidden: Hidden
+    goal: jax.Array
+    is_small: jax.Array
+    is_in_vain: jax.Array  # whether the run made no headway
+    has_stalled: jax.Array
+
+    def unless(self, is_doubted: jax.Array) -> "Standing":
+        return self._replace(is_small=self.is_small & ~is_doubted)
+
+
+def certify(check: Check) -> Certificate:
+    measured = measure_at(check.problem, check.run.x, check.last, check.is_first)
+    standing = standing_at(check, measured, hidden_gain(measured, check))
+    standing = standing.unless(still_falls(measured, check.tol))
+    return refute(check, standing, check.is_wanted & suggests_a_ray(standing))
+
+
+def standing_at(
+    check: Check, measured: Measurement, hidden: Hidden, is_spent: Flag = False
+) -> Standing:
+    """Whether the residual is small. The method `is_spent` if it is known to get no further."""
+    sizes, fall = measured.sizes._replace(error=hidden.error), measured.path.fall
+    goal = residual.goal(sizes, check.tol)
+    share = jnp.where(sizes.error > 0, measured.sizes.error / sizes.error, 1)
 
     # A solve that can go no further is held to the promise alone, with no margin.
-    is_in_vain = is_level & (_HEADWAY * sizes.error > last.error)
-    is_in_vain &= (streaks.num_moves == 0) | (fall <= 8 * sizes.eps * jnp.abs(sizes.objective))
-    if is_glance is not None:  # a rough run was not asked for more
-        is_in_vain &= ~is_glance
-    has_stalled = is_stuck & is_in_vain | (sizes.error < sizes.least_error)
-    if known := inexact.of_interior(site.target.duals):
-        has_stalled |= run.duals.num_failures >= _MAX_FALSE_ALARMS
-    is_final = has_stalled | is_last
+    is_in_vain = (jnp.abs(fall) <= sizes.noise) & (_HEADWAY * sizes.error > check.last.error)
+    is_in_vain &= (check.num_moves == 0) | (fall <= 8 * sizes.eps * jnp.abs(sizes.objective))
+    has_stalled = either(check.is_stuck & is_in_vain, sizes.error < sizes.least_error, is_spent)
+    is_final = has_stalled | check.is_last
     sizes = sizes._replace(
         scale=jnp.where(is_final, residual.last_scale(sizes, hidden.gain), sizes.scale),
         error=jnp.where(has_stalled, hidden.least_error, sizes.error),
     )
-    is_small = sizes.meets(jnp.where(is_final, tol.value, goal))
-    if not known:
-        is_small &= ~_still_falls(site, tol)
-    if site.dual_error is not None:  # that has had its own rounding taken out, row by row
-        is_small &= site.dual_error <= tol.value**2 * residual.promised_scale(site.sizes)
+    is_small = sizes.meets(jnp.where(is_final, check.tol.value, goal))
+    next_goal = _AIM * goal * jnp.sqrt(share)
+    return Standing(
+        measured._replace(sizes=sizes), hidden, next_goal, is_small, is_in_vain, has_stalled
+    )
 
-    is_blurred = ~run.is_prox_output | site.has_stray_zero & (streaks.num_moves == 0)
-    may_move, descent = streaks.num_moves < _MAX_MOVES, hidden.step if may_descend else None
-    has_fallen = _FAR_FALL * fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
-    is_near = jnp.where(is_small, ~is_blurred, (is_stuck | is_last) & ~has_fallen)
-    is_far, polishes = has_fallen & ~is_small, looks & is_small & is_blurred
-    if run.screening is not None:  # each list lowers F, but hardly by more than all of it
-        is_far &= ~run.screening.is_solved | (fall > jnp.abs(last.objective))
-    is_far = either(is_far, site.path.is_flat is not False and site.path.is_flat & ~polishes)
-    # The method would take thousands of steps to match that of the search, if it could at all.
-    descends = descent is not None and hidden.is_telling & may_move & ~(is_small | is_last | is_far)
-    aim = Aim(polishes, looks & is_near & ~either(is_far, descends), is_wanted & is_far, descends)
-    if known and problem.loss.is_quadratic:  # its method has proofs of its own
-        aim, seen = Aim(*[jnp.array(False)] * 4), (Findings(), site.point.x)
-    else:
-        seen = probe(site, aim, descent)
-    found, moved = seen
-    curves_down, values_disagree, exceeds_M_f = _along_path(site, last)
-    curves_down = either(curves_down, found.pop("curves_down", False), site.estimate.is_indefinite)
-    if known:
-        underflows = has_faint_column(site.problem.penalty.parts[0], site.estimate.entries)
-    else:  # any other loss may still find its curvature on the way
-        underflows = _underflows(site) & (is_small | is_final | problem.loss.is_quadratic)
-    evidence = Evidence(
+
+def suggests_a_ray(standing: Standing) -> jax.Array:
+    return _has_fallen(standing.measured) & ~standing.is_small
+
+
+def _has_fallen(measured: Measurement) -> jax.Array:
+    sizes = measured.sizes
+    return _FAR_FALL * measured.path.fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
+
+
+def refute(check: Check, standing: Standing, is_far: jax.Array | None) -> Certificate:
+    """By one trial point, which `is_far` along the path or else nearby. With None, by none."""
+    measured, hidden, goal, is_small, is_in_vain, has_stalled = standing
+    is_blurred = ~check.run.is_prox_output | measured.has_stray_zero & (check.num_moves == 0)
+    evidence, moved, num_trials = Evidence(), measured.point.x, jnp.int32(0)
+    if is_far is not None:
+        aim = _aim(check, standing, is_blurred, is_far)
+        (evidence, moved), num_trials = (
+            probe(measured, aim, hidden.step),
+            either(*aim).astype(jnp.int32),
+        )
+    curves_down, values_disagree, exceeds_M_f = _along_path(measured, check.last)
+    sizes, estimate = measured.sizes, measured.estimate
+    # Any loss but a quadratic may still find its curvature on the way.
+    is_settled = is_small | has_stalled | check.is_last | check.problem.loss.is_quadratic
+    evidence = evidence._replace(
         is_small=is_small,
         is_blurred=is_blurred,
-        is_glance=is_glance is not None and is_glance,
         is_nonfinite=~jnp.isfinite(sizes.objective + sizes.error + sizes.scale),
-        underflows=underflows,
-        curves_down=curves_down,
-        values_disagree=either(values_disagree, found.pop("values_disagree", False)),
-        is_stuck=is_stuck,
+        underflows=_underflows(measured) & is_settled,
+        curves_down=either(curves_down, evidence.curves_down, estimate.is_indefinite),
+        values_disagree=either(values_disagree, evidence.values_disagree),
+        is_stuck=check.is_stuck,
         has_stalled=has_stalled,
-        may_move=may_move,
-        **found,
+        may_move=check.num_moves < _MAX_MOVES,
     )
-    if known:
-        evidence = _with_proofs(evidence, known, run.num_steps == 0, problem.loss.is_quadratic)
-    alarms = streaks.num_false_alarms + jnp.where(is_stuck, _MAX_FALSE_ALARMS, jnp.int32(1))
+    alarms = check.num_false_alarms + jnp.where(check.is_stuck, MAX_FALSE_ALARMS, jnp.int32(1))
     alarms = jnp.where(is_in_vain & jnp.logical_not(evidence.falls_away), alarms, 0)
-    num_points = is_wanted.astype(jnp.int32) + either(*aim).astype(jnp.int32)
-    budget = hidden.num_products
-    if site.estimate.num_products is not None:
-        budget += jnp.where(is_wanted, site.estimate.num_products, jnp.int32(0))
-    work = num_points, num_points, budget
-    site = site._replace(sizes=sizes)
-    return Certificate(site, evidence, exceeds_M_f, aim_of_run, moved, alarms, work)
+    num_points, num_products = check.is_wanted.astype(jnp.int32) + num_trials, hidden.num_products
+    if estimate.num_products is not None:
+        num_products += jnp.where(check.is_wanted, estimate.num_products, jnp.int32(0))
+    work = num_points, num_points, num_products
+    return Certificate(measured, evidence, exceeds_M_f, goal, moved, alarms, work)
 
 
-def _still_falls(site: Site, tol: Tolerance) -> jax.Array:
+def _aim(check: Check, standing: Standing, is_blurred: jax.Array, is_far: jax.Array) -> Aim:
+    (measured, hidden, _, is_small, *_), is_wanted = standing, check.is_wanted
+    polishes = is_wanted & is_small & is_blurred
+    if measured.path.is_flat is not False:
+        is_far |= is_wanted & measured.path.is_flat & ~polishes
+    # The method would take thousands of steps to match that of the search, if it could at all.
+    may_descend = (check.num_moves < _MAX_MOVES) & ~(is_small | check.is_last | is_far)
+    descends = hidden.step is not None and hidden.is_telling & may_descend
+    is_near = jnp.where(
+        is_small, ~is_blurred, (check.is_stuck | check.is_last) & ~_has_fallen(measured)
+    )
+    return Aim(polishes, is_wanted & is_near & ~either(is_far, descends), is_far, descends)
+
+
+def still_falls(measured: Measurement, tol: Tolerance) -> jax.Array:
     """Whether F slopes along the way from the start about as steeply as it has on average.
 
     It cannot near a minimiser. A solve that runs away inflates the scale, so its residual is small.
     """
-    objective, path = site.sizes.objective, site.path
+    objective, path = measured.sizes.objective, measured.path
     size = jnp.abs(path.start.ceiling - objective) + jnp.abs(objective)
     return jnp.abs(path.whole_slope) > (_LEVEL + 10 * tol.value) * size
 
 
-def _underflows(site: Site) -> jax.Array:
+def _underflows(measured: Measurement) -> jax.Array:
     """Whether F slopes along a coordinate in units so small that its curvature is lost."""
-    sizes, grad, entries = site.sizes, site.point.grad, jnp.abs(site.estimate.entries)
+    sizes, grad, entries = measured.sizes, measured.point.grad, jnp.abs(measured.estimate.entries)
     least = residual.least_curvature(grad.dtype)
-    pull = jnp.abs(grad) - site.problem.penalty.far_slope(-grad, sizes.eps**-1)
+    pull = jnp.abs(grad) - measured.problem.penalty.far_slope(-grad, sizes.eps**-1)
     root = jnp.sqrt(jnp.minimum(jnp.abs(sizes.objective) + sizes.span, 1e14))
     is_worth_it = pull > jnp.sqrt(entries) * (residual.promised_gap(grad.dtype) ** 0.5 / 3 * root)
     # A sum of squares has no steeper slope, so one that does is truly flat.
     return anywhere((entries < least) & is_worth_it & (pull < (10 * least) ** 0.5 * root))
 
 
-def _with_proofs(
-    found: Evidence, known: Multipliers, is_first: jax.Array, is_quadratic: bool
-) -> Evidence:
-    is_inside = ~known.is_outside
-    return found._replace(
-        # A start may be optimal, but only a step finds the active set that the derivative needs.
-        is_small=found.is_small & is_inside & ~is_first,
-        has_stalled=found.has_stalled & ~is_first,
-        # One that is not feasible may lie outside the loss's domain.
-        is_nonfinite=found.is_nonfinite & (is_inside | ~is_first | is_quadratic),
-        has_no_point=known.is_empty,
-        recedes=either(found.recedes, known.has_ray & is_inside),
-    )
-
-
-def _along_path(site: Site, last: Previous) -> tuple[Any, Any, Any]:
+def _along_path(measured: Measurement, last: Previous) -> tuple[Any, Any, Any]:
     """Whether f curved down since the last point, disagreed with its gradients, or exceeded M_f."""
-    loss, step, chord = site.problem.loss, site.path.step, site.path.chord
+    loss, step, chord = measured.problem.loss, measured.path.step, measured.path.chord
     if loss.is_proven or not loss.is_convex:
         return False, False, False
-    margin = site.sizes.eps**-0.5 * (site.sizes.noise + last.noise)  # far above any rounding error
-    reach = None if loss.is_quadratic else loss.reach(step, loss.predictor(step))
-    exceeds_M_f = reach is not None and chord.strays(reach * (1 / 12), margin)
+    margin = measured.sizes.eps**-0.5 * (
+        measured.sizes.noise + last.noise
+    )  # far above any rounding error
+    rate = None if loss.is_quadratic else loss.rate(step, loss.predictor(step))
+    exceeds_M_f = rate is not None and chord.strays(rate * (1 / 12), margin)
     return chord.bend < -margin, chord.strays(0.5, margin), exceeds_M_f

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import either
+from jaxscl.backend.sums import either
 from jaxscl.solvers.statuses import Cause, Status
 
 RUNNING = -1  # the status until the solve ends
@@ -18,7 +18,6 @@ class Evidence(NamedTuple):
 
     is_small: Any = False  # the residual meets its goal
     is_blurred: Any = False  # x is no prox output, so its zeros may not be exact
-    is_glance: Any = False  # D was a guess, and no point nearby was tried
     is_nonfinite: Any = False  # F or the residual
     has_nan_input: Any = False
     is_invalid: Any = False  # a traced input is out of range
@@ -45,20 +44,13 @@ class Evidence(NamedTuple):
 class Decision(NamedTuple):
     status: jax.Array
     cause: jax.Array
-    moves: (
-        jax.Array
-    )  # whether the next certificate is for this point or one nearby, with no run between
+    moves: jax.Array  # whether the next certificate is for a point nearby, with no run between
 
 
 def decide(found: Evidence, default_cause: Cause = Cause.NONE) -> Decision:
     # Beside a singularity a solve may also be stuck, for want of a gain that it can see.
     escapes = found.falls_away is not False and found.falls_away & (found.is_small | found.is_stuck)
-    looks_again = found.is_glance is not False and found.is_glance & (
-        found.is_small | found.has_stalled
-    )
-    would_move = either(
-        escapes, found.has_descended, found.is_small & found.is_blurred, looks_again
-    )
+    would_move = either(escapes, found.has_descended, found.is_small & found.is_blurred)
     is_converged = found.is_small & jnp.logical_not(either(would_move, found.is_coarse))
     # Rounding makes a loss a staircase, which looks like one with kinks or wrong derivatives.
     is_staircase = found.rounds_itself and ~is_converged & either(

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import if_any
-from jaxscl.linalg.loops import either, fused_on_cpu, survey, totals
-from jaxscl.linalg.ranges import no_step
+from jaxscl.backend.batching import if_any
+from jaxscl.backend.ranges import no_step
+from jaxscl.backend.sums import either, survey, totals
 from jaxscl.oracles.oracle import Oracle, Point
 from jaxscl.prox.separable import as_separable
-from jaxscl.solvers.certificate.decision import Findings
-from jaxscl.solvers.certificate.site import FAR, NO_BOUND, Chord, Site
+from jaxscl.solvers.certificate.decision import Evidence, Findings
+from jaxscl.solvers.certificate.measurement import FAR, NO_BOUND, Chord, Measurement
 from jaxscl.solvers.problem import Target, prox_step
 
 _TURN = 10  # times the pull: a slope that the Hessian drops by this much must have turned
@@ -33,9 +33,9 @@ class Aim(NamedTuple):
     descends: Any  # where the search for a hidden gain ended
 
 
-def probe(site: Site, aim: Aim, descent: jax.Array | None) -> tuple[Findings, jax.Array]:
+def probe(measured: Measurement, aim: Aim, descent: jax.Array | None) -> tuple[Evidence, jax.Array]:
     """What the trial point shows, and x polished, or moved where its coordinates fall away."""
-    loss = site.problem.loss
+    loss = measured.problem.loss
     names = ["recedes", "is_unpenalised"] + ["is_misread"] * bool(loss.as_written)
     names += ["has_descended"] * (descent is not None)
     if not _is_smooth(loss):
@@ -43,33 +43,39 @@ def probe(site: Site, aim: Aim, descent: jax.Array | None) -> tuple[Findings, ja
         names += ["curves_down"] * loss.is_convex
         names += ["values_disagree"] * (loss.may_be_wrong and loss.is_convex)
 
-    def examine(point: Point, aim: Aim) -> tuple[Findings, jax.Array]:
-        found, moved = _examine(site._replace(point=point), aim, descent)
+    def examine() -> tuple[Findings, jax.Array]:
+        found, moved = _examine(measured, aim, descent)
         return {name: found[name] for name in names}, moved
 
     looks_near = bool(loss.as_written) or not _is_smooth(loss)
     is_wanted = either(aim.polishes, aim.is_far, aim.descends, looks_near and aim.is_near)
-    blank = dict.fromkeys(names, is_wanted), site.point.x  # which is False wherever it is used
-    return if_any(is_wanted, lambda: fused_on_cpu(examine)(site.point, aim), blank)
+    blank = dict.fromkeys(names, is_wanted), measured.point.x  # which is False wherever it is used
+    found, moved = if_any(is_wanted, examine, blank)
+    return Evidence(**found), moved
 
 
 def _is_smooth(loss: Oracle) -> bool:
     return loss.is_proven or loss.is_quadratic
 
 
-def _trial_point(site: Site, aim: Aim, descent: Any) -> Target:
-    penalty, (x, _, grad, _), sizes, path = site.problem.penalty, site.point, site.sizes, site.path
+def _trial_point(measured: Measurement, aim: Aim, descent: Any) -> Target:
+    penalty, (x, _, grad, _), sizes, path = (
+        measured.problem.penalty,
+        measured.point,
+        measured.sizes,
+        measured.path,
+    )
     far = path.step * (path.far / path.stride)
     if path.is_flat is not False:
         far = jnp.where(path.is_flat, FAR * (x - path.start.x), far)
     # Long enough to stand clear of rounding errors, and short enough to keep the curvature.
     change = sizes.eps**0.5 * sizes.scale + sizes.eps**0.75 * jnp.abs(sizes.objective)
-    near = jnp.sqrt(change * site.steps)
-    near = jnp.where(site.slope > 0, -near, near)
+    near = jnp.sqrt(change * measured.steps)
+    near = jnp.where(measured.slope > 0, -near, near)
     # The trace of D⁻¹∇²f is its size, which bounds its norm. So such a step cannot overshoot.
-    steps = jnp.where(aim.polishes, site.steps * (1 / x.size), no_step(x))
+    steps = jnp.where(aim.polishes, measured.steps * (1 / x.size), no_step(x))
     if penalty.terms(x) is None:  # then only a long step can tell of g
-        steps = jnp.where(aim.is_far, _LONG_STEP * site.steps.min(), steps)
+        steps = jnp.where(aim.is_far, _LONG_STEP * measured.steps.min(), steps)
     moved = jnp.where(aim.polishes, x, x + jnp.where(aim.is_far, far, near))
     if descent is not None:
         g = as_separable(penalty)
@@ -78,16 +84,18 @@ def _trial_point(site: Site, aim: Aim, descent: Any) -> Target:
     return prox_step(penalty, moved, grad, steps)
 
 
-def _examine(site: Site, aim: Aim, descent: Any) -> tuple[Findings, jax.Array]:
-    (loss, penalty), point, sizes = site.problem, site.point, site.sizes
-    target = _trial_point(site, aim, descent)
+def _examine(measured: Measurement, aim: Aim, descent: Any) -> tuple[Findings, jax.Array]:
+    (loss, penalty), point, sizes = measured.problem, measured.point, measured.sizes
+    target = _trial_point(measured, aim, descent)
     there, hessian = loss.at(target.x)
     d, terms = there.x - point.x, penalty.terms(there.x)
     if terms is None:  # a last resort: far out, a subgradient is all rounding
         terms = target.subgradient * d
-    image = jnp.zeros_like(d) if _is_smooth(loss) else site.hessian(d)
+    image = jnp.zeros_like(d) if _is_smooth(loss) else measured.hessian(d)
     falls = (
-        not _is_smooth(loss) and penalty.is_separable and _falls(site, there, image) & aim.is_near
+        not _is_smooth(loss)
+        and penalty.is_separable
+        and _falls(measured, there, image) & aim.is_near
     )
     end_slopes = loss.slope_from(point, there) if _is_smooth(loss) else there.grad * d
     way = jnp.abs(d)
@@ -103,15 +111,15 @@ def _examine(site: Site, aim: Aim, descent: Any) -> tuple[Findings, jax.Array]:
     # From a huge value, F is lower far out even if it has long been rising again.
     is_level = end_slope + value - (sizes.objective - point.value) <= 0.5 * jnp.abs(objective)
     is_lower, is_far_out = objective < sizes.objective - sizes.noise, aim.is_far & is_finite
-    is_out = reached > _KEPT * site.path.far
+    is_out = reached > _KEPT * measured.path.far
     recedes = is_far_out & is_lower & is_level & is_out
-    if (start := site.path.start).grad is not None:
+    if (start := measured.path.start).grad is not None:
         # Out there a quadratic's values are all rounding, but its slope at the start is not.
         u = d * (1 / reached)
-        slope_at_start, length = totals(start.grad * u, site.estimate.entries * u * u)
+        slope_at_start, length = totals(start.grad * u, measured.estimate.entries * u * u)
         is_ray = slope_at_start + (value - (sizes.objective - point.value)) / reached < 0
-        is_ray &= loss.along(point, site.hessian, u).curvature <= _LOST * sizes.eps * length
-        recedes = jnp.where(site.path.is_flat, aim.is_far & is_ray & is_out, recedes)
+        is_ray &= loss.along(point, measured.hessian, u).curvature <= _LOST * sizes.eps * length
+        recedes = jnp.where(measured.path.is_flat, aim.is_far & is_ray & is_out, recedes)
     if not penalty.is_exact:  # held multipliers do not enforce their constraints
         recedes &= penalty.contains(there.x)
     margin = sizes.eps**-0.4 * sizes.noise + sizes.eps**0.5 * jnp.abs(slope)
@@ -128,34 +136,38 @@ def _examine(site: Site, aim: Aim, descent: Any) -> tuple[Findings, jax.Array]:
         "met_kink": aim.is_near & (chord.bend > _JUMP * curvature + sizes.noise),
         "is_coarse": aim.is_near & is_stiff & ~(_SHARP * jnp.abs(chord.bend) >= curvature),
         "values_disagree": aim.is_near & chord.strays(0.5, margin),
-        "is_misread": aim.is_near & _is_misread(site, there, margin),
+        "is_misread": aim.is_near & _is_misread(measured, there, margin),
     }
     return found, jnp.where(
         either(falls, aim.polishes & is_finite, found["has_descended"]), there.x, point.x
     )
 
 
-def _falls(site: Site, there: Point, image: jax.Array) -> jax.Array:
+def _falls(measured: Measurement, there: Point, image: jax.Array) -> jax.Array:
     """The coordinates that still point downhill after the move, though the Hessian says otherwise.
 
     Beside a singularity, as that of x log x at 0, a huge curvature makes any slope look small.
     """
     # In units of x, along d: the pull at x, its drop according to the Hessian, and what is left.
-    d, turn = there.x - site.point.x, there.grad - site.point.grad
-    units, distance, pull = site.steps * jnp.sign(d), jnp.abs(d), site.steps * jnp.abs(site.slope)
+    d, turn = there.x - measured.point.x, there.grad - measured.point.grad
+    units, distance, pull = (
+        measured.steps * jnp.sign(d),
+        jnp.abs(d),
+        measured.steps * jnp.abs(measured.slope),
+    )
     drop, left = units * image, pull - units * turn
     should_turn = drop > jnp.maximum(_TURN * pull, _OWN_SHARE * distance)
     return should_turn & (left * distance > pull * pull) & (left < pull + pull)
 
 
-def _is_misread(site: Site, there: Point, margin: jax.Array) -> Any:
+def _is_misread(measured: Measurement, there: Point, margin: jax.Array) -> Any:
     """At x itself a wrong matrix may not show, as when x is zero. So this is asked nearby."""
-    loss = site.problem.loss
+    loss = measured.problem.loss
     if loss.as_written is None:
         return False
     if loss.coordinates.centring:  # the user's intercept, and its rounding, may be far larger
         x = loss.coordinates.uncentred(there.x)
-        margin += site.sizes.eps**0.6 * jnp.sum(site.diagonal * x * x)
+        margin += measured.sizes.eps**0.6 * jnp.sum(measured.diagonal * x * x)
     value = loss.as_written(there.x)
     value = value if loss.concave_part is None else value + loss.concave_part.terms(there.x).sum()
     return jnp.abs(value - there.value) > margin

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Flag
+from jaxscl.backend.loops import repeat_while
+from jaxscl.backend.sums import either, totals
 from jaxscl.linalg.cg import Product, Search
-from jaxscl.linalg.loops import repeat_while, totals
-from jaxscl.oracles.oracle import Line
 from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.separable import as_separable
 from jaxscl.prox.user import is_users
-from jaxscl.solvers import inexact
-from jaxscl.solvers.certificate.site import Site
-from jaxscl.solvers.residual import Tolerance, default_tol, least_share
+from jaxscl.solvers.certificate.measurement import Check, Measurement
+from jaxscl.solvers.residual import default_tol, least_share
 
 _SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
 _CANCELS = 1e6  # xᵀDx over the scale, beyond which large terms must be cancelling in f
@@ -32,90 +32,98 @@ class Hidden(NamedTuple):
     is_telling: Any = False  # whether that gains far more than D shows
 
 
-def hidden_gain(
-    site: Site, tol: Tolerance, num_steps: jax.Array, may_be_final: jax.Array, is_wanted: jax.Array
-) -> Hidden:
-    (loss, penalty), sizes, share = site.problem, site.sizes, least_share(site.steps.dtype)
-    if inexact.of_interior(site.target.duals):  # its own step is such a search
-        return Hidden(0, sizes.error, sizes.error)
-    error = sizes.error
-    if (flat := _flat_gain(site)) is not None:  # which falls only as fast as the residual
+def hidden_gain(measured: Measurement, check: Check) -> Hidden:
+    (loss, penalty), sizes, tol = measured.problem, measured.sizes, check.tol
+    if is_users(penalty):  # which may have no derivative
+        return without_search(measured)
+    share, error = least_share(measured.steps.dtype), sizes.error
+    if (flat := _flat_gain(measured)) is not None:  # which falls only as fast as the residual
         error = jnp.maximum(
             error, share * jnp.minimum(tol.value / default_tol(flat.dtype), 1) * flat
         )
-    # Held multipliers do not show their constraints, and a user's prox may have no derivative.
-    is_needless = loss.may_be_collinear is False and bool(jax.tree.leaves(penalty))
-    if not penalty.is_exact or is_users(penalty) or is_needless:
-        error = jnp.where(_cancels(site), jnp.maximum(error, sizes.scale), error)
-        return Hidden(0, error, error)
-    budget = search_budget(site, num_steps, sizes.meets(tol.value), may_be_final)
-    is_wanted &= loss.may_be_collinear | (sizes.length > _CANCELS * sizes.scale)
-    gain, step = soft_gain(site, budget := jnp.where(is_wanted, budget, 0))
+    may_be_final = check.is_stuck & (jnp.abs(measured.path.fall) <= sizes.noise) | check.is_last
+    # Only a penalty keeps the coefficients of nearly equal columns from growing apart.
+    is_free = jnp.abs(sizes.objective - measured.point.value) < sizes.scale / 2
+    is_suspect = either(
+        isinstance(loss.predictor, Predictor) and is_free, sizes.length > _CANCELS * sizes.scale
+    )
+    budget = search_budget(
+        measured, check.run.num_steps, sizes.meets(tol.value), may_be_final, is_suspect
+    )
+    budget = jnp.where(check.is_wanted & (loss.may_be_collinear | is_suspect), budget, 0)
+    gain, step = soft_gain(measured, budget)
     # A last certificate has no margin, so it takes the search's added curvature out again.
-    (added,) = totals(_softest(site) * step * step / site.steps)
+    (added,) = totals(_softest(measured) * step * step / measured.steps)
     most, gain = gain / jnp.fmax(1 - added / gain, 0.01), gain - sizes.rounding
     least = jnp.maximum(error, share * (most - sizes.rounding))
     is_telling = gain > _TELLING * sizes.error
-    return Hidden(most, jnp.maximum(error, _SOFT_SHARE * gain), least, budget, step, is_telling)
+    descent = step if check.may_descend else None
+    return Hidden(most, jnp.maximum(error, _SOFT_SHARE * gain), least, budget, descent, is_telling)
 
 
-def _cancels(site: Site) -> jax.Array:
-    """Whether such large terms cancel in f that only a search could tell what is left to gain."""
-    (loss, _), point = site.problem, site.point
-    way, known = point.x - site.path.start.x, Line()
-    if loss.is_proven and point.image is not None:  # a built-in loss has no far origin
-        way, known = point.x, Line(image=point.image)
-    curvature = loss.along(point, site.hessian, way, known).curvature
-    (length,) = totals(site.estimate.entries * way * way)
-    return site.sizes.eps**0.55 * length > jnp.maximum(curvature, 100 * site.sizes.scale)
+def without_search(measured: Measurement) -> Hidden:
+    """Where large terms cancel in f, only a search could tell what is left, so all may be."""
+    loss, sizes, way = (
+        measured.problem.loss,
+        measured.sizes,
+        measured.point.x - measured.path.start.x,
+    )
+    curvature = loss.along(measured.point, measured.hessian, way).curvature
+    (length,) = totals(measured.estimate.entries * way * way)
+    cancels = sizes.eps**0.55 * length > jnp.maximum(curvature, 100 * sizes.scale)
+    error = jnp.where(cancels, jnp.maximum(sizes.error, sizes.scale), sizes.error)
+    return Hidden(0, error, error)
 
 
-def _softest(site: Site) -> float:
+def _softest(measured: Measurement) -> float:
     """This much of D is added, lest rounding errors in a singular direction pass for a gain."""
-    return 0.1 * (site.sizes.eps / default_tol(site.steps.dtype)) ** 2
+    return 0.1 * (measured.sizes.eps / default_tol(measured.steps.dtype)) ** 2
 
 
 def search_budget(
-    site: Site, num_steps: jax.Array, looks_converged: jax.Array, may_be_final: jax.Array
+    measured: Measurement,
+    num_steps: jax.Array,
+    looks_converged: jax.Array,
+    may_be_final: jax.Array,
+    is_suspect: Flag,
 ) -> jax.Array:
     """A long search follows signs of a gain, or ends a solve that has no margin left."""
-    sizes, path = site.sizes, site.path
+    sizes, path = measured.sizes, measured.path
     # F changed far less along the path than D would have it.
     is_soft = jnp.abs(path.fall) + sizes.noise < _SOFT_SHARE * path.length
-    has_signs = is_soft | (sizes.length > _CANCELS * sizes.scale)
-    usual = jnp.where(has_signs, _LONG_SEARCH, _SHORT_SEARCH + (num_steps >> 5))
+    usual = jnp.where(is_soft | is_suspect, _LONG_SEARCH, _SHORT_SEARCH + (num_steps >> 5))
     return jnp.where(
         may_be_final | (num_steps > _LONG_SOLVE), _LONG_SEARCH, jnp.where(looks_converged, usual, 0)
     )
 
 
-def _on_the_face(site: Site, added: jax.Array) -> tuple[Product, jax.Array]:
+def _on_the_face(measured: Measurement, added: jax.Array) -> tuple[Product, jax.Array]:
     """The Hessian of F plus the diagonal `added`, and its slope, where the penalty is smooth."""
-    penalty, steps = site.problem.penalty, site.steps
+    penalty, steps = measured.problem.penalty, measured.steps
     if (separable := as_separable(penalty)) is None:
         # The prox's Jacobian is 1 along the face, less where that curves, and 0 across it.
-        v = site.point.x - steps * site.point.grad
+        v = measured.point.x - steps * measured.point.grad
         jacobian = jax.linearize(lambda v: penalty.prox(v, steps), v)[1]
 
         def product(d: jax.Array) -> jax.Array:
             free = jacobian(d)
-            return (d - free + jacobian(steps * site.hessian(free))) / steps + added * d
+            return (d - free + jacobian(steps * measured.hessian(free))) / steps + added * d
 
         # The gradient mapping is the same slope, but rounding loses it in a large x.
-        slope = site.point.grad + jax.grad(penalty.value)(site.target.x)
+        slope = measured.point.grad + jax.grad(penalty.value)(measured.target.x)
         return product, jacobian(steps * slope) / steps
-    x = site.target.x
-    slope = jnp.where(x == 0, 0.0, site.slope)  # a kink that is one step away ends the gain
+    x = measured.target.x
+    slope = jnp.where(x == 0, 0.0, measured.slope)  # a kink that is one step away ends the gain
     is_free = separable.is_free(x, slope)
     ridge = added if separable.l2 is None else added + separable.curvature()
-    return lambda d: jnp.where(is_free, site.hessian(d) + ridge * d, 0.0), slope
+    return lambda d: jnp.where(is_free, measured.hessian(d) + ridge * d, 0.0), slope
 
 
-def soft_gain(site: Site, budget: jax.Array) -> tuple[jax.Array, jax.Array]:
+def soft_gain(measured: Measurement, budget: jax.Array) -> tuple[jax.Array, jax.Array]:
     """What `budget` steps of conjugate gradients gain on the free coordinates, and their sum."""
-    steps, telling = site.steps, _TELLING * site.sizes.error
-    softest = _softest(site)
-    product, slope = _on_the_face(site, softest / steps)
+    steps, telling = measured.steps, _TELLING * measured.sizes.error
+    softest = _softest(measured)
+    product, slope = _on_the_face(measured, softest / steps)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         search, old_gain, d, num_left = carry
@@ -133,14 +141,18 @@ def soft_gain(site: Site, budget: jax.Array) -> tuple[jax.Array, jax.Array]:
     return gain, d
 
 
-def _flat_gain(site: Site) -> jax.Array | None:
+def _flat_gain(measured: Measurement) -> jax.Array | None:
     """With L1 on wide data, a slope may meet no curvature, and gain until a coordinate is zero.
 
     That matters only in float64, whose promised gap is below its `tol`.
     """
-    x, g, predictor = site.point.x, as_separable(site.problem.penalty), site.problem.loss.predictor
+    x, g, predictor = (
+        measured.point.x,
+        as_separable(measured.problem.penalty),
+        measured.problem.loss.predictor,
+    )
     is_wide = isinstance(predictor, Predictor) and np.less(*predictor.design.shape)
     if not is_wide or g is None or g.l1 is None or x.dtype != jnp.float64:
         return None
-    (gain,) = totals(jnp.where(g.l1 > 0, jnp.abs(site.slope * x), 0))
-    return gain / 2 - 10 * site.sizes.eps * site.sizes.length
+    (gain,) = totals(jnp.where(g.l1 > 0, jnp.abs(measured.slope * x), 0))
+    return gain / 2 - 10 * measured.sizes.eps * measured.sizes.length

@@ -1,1 +1,1 @@
-"""Newton's subproblem for a `Polyhedral` penalty, solved exactly by an interior-point method."""
+"""A specialist for piecewise linear penalties and losses, with its own factors."""

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import anywhere, maxima
-from jaxscl.linalg.ranges import extreme
-from jaxscl.prox.polyhedral import Kinks, Multipliers, Polyhedral, Rows, finite
+from jaxscl.backend.ranges import extreme
+from jaxscl.backend.sums import anywhere, maxima
+from jaxscl.solvers.interior.polyhedral import Kinks, Multipliers, Polyhedral, Rows, finite
 from jaxscl.solvers.interior.system import row_norms
 from jaxscl.solvers.residual import least_curvature
 

@@ -1,28 +1,25 @@
 """The change of a solution and its multipliers, while each row keeps to its side of its kinks."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl.prox.polyhedral import Multipliers, Polyhedral, finite
+from jaxscl.linalg.cg import Product
+from jaxscl.solvers.derivative import Changes, Solved, Tangents
+from jaxscl.solvers.interior.explicit import Explicit
+from jaxscl.solvers.interior.polyhedral import ActiveSet, Polyhedral, finite
 from jaxscl.solvers.interior.system import LEAST_RIDGE, System
-from jaxscl.solvers.problem import Problem
 
 _REFINEMENTS = 48
 
 
-def tangents_on_face(
-    method: Any,
-    pose: Callable[[Any], Problem],
-    inputs: Any,
-    changes: Any,
-    x: jax.Array,
-    known: Multipliers,
-    failed: jax.Array,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Those of x, the multipliers and F."""
+def on_active_set(
+    written_out: Callable[[Product, jax.Array], Explicit], solved: Solved, changes: Changes
+) -> Tangents:
+    pose, inputs, x, failed = solved.pose, solved.inputs, solved.solution.x, solved.failed
+    known = cast(ActiveSet, solved.anchor.warm).multipliers
     loss, whole = pose(inputs)
     penalty: Polyhedral = whole.parts[0]
     is_on = penalty.kinks.is_present & (known.sides == 0)
@@ -39,7 +36,7 @@ def tangents_on_face(
         return jnp.append(point.grad + moved.rows.transposed_times(u), by_kink), lagrangian
 
     pushed, dvalue = jax.jvp(conditions, (inputs,), (changes,))[1]
-    hessian = method.written_out(loss.at(x)[1], x)
+    hessian = written_out(loss.at(x)[1], x)
     stiffness = jnp.where(jnp.isinf(known.length), 1, known.force / known.length)
     system = System.of(hessian, penalty.rows, penalty.kinks, stiffness * known.balance)
     fixed, eps = jax.lax.stop_gradient(system), jnp.finfo(x.dtype).eps
@@ -55,4 +52,6 @@ def tangents_on_face(
     change = jax.lax.custom_linear_solve(
         lambda v: system.on_face(is_on, v), -pushed, solve, symmetric=True
     )
-    return change[: len(x)], change[len(x) :], dvalue
+    zeros = jax.custom_derivatives.zero_from_primal(solved.anchor.warm, symbolic_zeros=True)
+    moved = zeros.multipliers._replace(values=change[len(x) :])
+    return Tangents(change[: len(x)], dvalue, ActiveSet(moved, zeros.num_failures))

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import survey
-from jaxscl.linalg.trees import select
-from jaxscl.prox.polyhedral import Kinks, Multipliers, finite, snapped
+from jaxscl.backend.batching import select
+from jaxscl.backend.sums import survey
 from jaxscl.solvers.interior.conditions import Faults, Noise
 from jaxscl.solvers.interior.mehrotra import Interior, Model
+from jaxscl.solvers.interior.polyhedral import Kinks, Multipliers, finite, snapped
 from jaxscl.solvers.interior.system import System
 
 _REFINEMENTS = 24

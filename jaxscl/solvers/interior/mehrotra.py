@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.explicit import Explicit
-from jaxscl.linalg.loops import maxima, totals
-from jaxscl.linalg.trees import select
-from jaxscl.prox.polyhedral import Kinks, Rows, finite
+from jaxscl.backend.batching import select
+from jaxscl.backend.sums import maxima, totals
+from jaxscl.solvers.interior.explicit import Explicit
+from jaxscl.solvers.interior.polyhedral import Kinks, Rows, finite
 from jaxscl.solvers.interior.system import LEAST_RIDGE, System, row_norms
 
 _TO_BOUNDARY = 0.99  # of the way, at most

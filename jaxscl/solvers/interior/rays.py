@@ -7,10 +7,10 @@ So a thin wedge is not taken for an empty set, however far off its tip is.
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import maxima, survey
-from jaxscl.prox.polyhedral import Kinks, Rows, finite
+from jaxscl.backend.sums import maxima, survey
 from jaxscl.solvers.interior.conditions import Noise, beyond
 from jaxscl.solvers.interior.mehrotra import Model
+from jaxscl.solvers.interior.polyhedral import Kinks, Rows, finite
 
 _ULPS = 16  # by which constraints may contradict each other, and still be met
 

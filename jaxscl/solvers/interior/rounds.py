@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import totals
-from jaxscl.linalg.trees import select
-from jaxscl.prox.polyhedral import Multipliers
+from jaxscl.backend.batching import select
+from jaxscl.backend.sums import totals
 from jaxscl.solvers.interior import face, mehrotra, rays
 from jaxscl.solvers.interior.mehrotra import Interior, Model
+from jaxscl.solvers.interior.polyhedral import Multipliers
 from jaxscl.solvers.interior.system import System, balanced, row_norms
 
 _MAX_RUNS, _LONGEST_RUN = 10, 15  # of interior steps, and steps in one

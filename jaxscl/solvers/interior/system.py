@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg import saddle
-from jaxscl.linalg.explicit import BandMatrix, Explicit
-from jaxscl.linalg.loops import maxima, totals
-from jaxscl.linalg.refinement import refine
-from jaxscl.prox.polyhedral import Kinks, Rows
+from jaxscl.backend.sums import maxima, totals
+from jaxscl.solvers.interior import saddle
+from jaxscl.solvers.interior.explicit import BandMatrix, Explicit
+from jaxscl.solvers.interior.polyhedral import Kinks, Rows
+from jaxscl.solvers.interior.refinement import refine
 
 _BALANCING_PASSES = 4
 LEAST_RIDGE = 4  # times eps, on the diagonal of a dense factor

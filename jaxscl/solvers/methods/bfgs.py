@@ -1,15 +1,17 @@
 """BFGS models of the Hessian, which start from a multiple of the preconditioner D."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from jaxscl.backend.batching import select
+from jaxscl.backend.precision import matmul
+from jaxscl.backend.sums import totals
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.loops import totals
-from jaxscl.linalg.trees import select
 from jaxscl.solvers.subproblem.query import Query
 
 
@@ -94,7 +96,10 @@ class LimitedBFGS(Model):
         rows = jnp.vstack([y, inverse @ (images + lower @ y)])
         rows = jnp.where(jnp.isfinite(inverse[-1, -1]), rows, 0)
         signs = jnp.repeat(jnp.array([1, -1], s.dtype), self.size)
-        return lambda d: first(d[None])[0] + (signs * (rows @ d)) @ rows, memory.level * diagonal
+        return (
+            lambda d: first(d[None])[0] + matmul(signs * matmul(rows, d), rows),
+            memory.level * diagonal,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +114,7 @@ class FullBFGS(Model):
 
     def updated(self, memory: Any, s: jax.Array, y: jax.Array, diagonal: jax.Array) -> jax.Array:
         s, y, usable, shrink = _normalised(s, y, diagonal)
-        image = memory @ s
+        image = matmul(memory, s)
         modelled = s @ image
         # BFGS is slow to unlearn a curvature that is too large, so shrink all of H first.
         kept = jnp.minimum(1, 1 / modelled) * (memory - jnp.outer(image, image / modelled))
@@ -118,4 +123,4 @@ class FullBFGS(Model):
         )
 
     def metric(self, memory: jax.Array, diagonal: jax.Array) -> tuple[Product, jax.Array]:
-        return memory.__matmul__, jnp.diag(memory)
+        return functools.partial(matmul, memory), jnp.diag(memory)

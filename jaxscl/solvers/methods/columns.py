@@ -1,33 +1,35 @@
 """Newton for a loss with a matrix, whose columns give a better model than products alone."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.dense import Dense
 from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.oracles.oracle import Line
 from jaxscl.prox.flat import FlatPenalty
-from jaxscl.prox.groups import is_by_row
-from jaxscl.prox.separable import as_separable
 from jaxscl.solvers.methods.iterate import Proposal, Step
 from jaxscl.solvers.methods.newton import SHORT_STEP, Newton, inner_budget
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.subproblem import solve_subproblem
-from jaxscl.solvers.subproblem.coordinates import solve_by_coordinates
-from jaxscl.solvers.subproblem.groups import has_groups_alone
 from jaxscl.solvers.subproblem.query import Query
-from jaxscl.solvers.subproblem.rows import solve_by_rows
 
 ROUGH_STEPS = 25  # after these, a solve is a hard one and gets an exact model
 
 
+def by_columns(penalty: FlatPenalty, query: Query, budget: jax.Array) -> Proposal:
+    """Solves the subproblem by products with the matrix, and with the exact diagonal."""
+    return by_products(penalty, query, query.hessian, query.hessian.exact_diagonal(), budget)
+
+
 @dataclasses.dataclass(frozen=True)
 class ColumnNewton(Newton):
-    """Its subproblem takes products with the matrix, and the exact diagonal."""
+    solve: Callable[[FlatPenalty, Query, jax.Array], Proposal] = dataclasses.field(
+        default=by_columns, kw_only=True
+    )
 
     reads_columns = True
 
@@ -35,51 +37,14 @@ class ColumnNewton(Newton):
         return "Newton on the columns of the matrix"
 
     def propose(self, problem: Problem, query: Query, damping: jax.Array) -> Proposal:
-        query = safeguarded(query, damping)
-        product, budget = query.hessian, inner_budget(query.num_steps)
-        return by_products(problem.penalty, query, product, product.exact_diagonal(), budget)
+        return self.solve(
+            problem.penalty, safeguarded(query, damping), inner_budget(query.num_steps)
+        )
 
     def next_damping(self, damping: jax.Array, query: Query, taken: Step) -> jax.Array:
         if smooths(query.hessian):
             return _next_smoothing(damping, taken.size)
         return super().next_damping(damping, query, taken)
-
-
-@dataclasses.dataclass(frozen=True)
-class CoordinateNewton(ColumnNewton):
-    """For sparse columns on a CPU. Its subproblem is solved by coordinate descent."""
-
-    @staticmethod
-    def suits(penalty: FlatPenalty, hessian: ColumnHessian) -> bool:
-        is_plain = hessian.curvature.bend is None and not hessian.predictor.outputs
-        has_columns = hessian.predictor.design.has_sparse_columns
-        return has_columns and is_plain and as_separable(penalty) is not None
-
-    def propose(self, problem: Problem, query: Query, damping: jax.Array) -> Proposal:
-        separable: Any = as_separable(problem.penalty)
-        query, budget = safeguarded(query, damping), inner_budget(query.num_steps)
-        target, image, num_passes = solve_by_coordinates(separable, query, budget)
-        return Proposal(target, Line(image=image), num_passes, num_passes)
-
-
-@dataclasses.dataclass(frozen=True)
-class RowNewton(ColumnNewton):
-    """For several responses with a group for each feature, on dense columns and a CPU."""
-
-    @staticmethod
-    def suits(penalty: FlatPenalty, hessian: ColumnHessian) -> bool:
-        h, predictor = hessian.curvature, hessian.predictor
-        is_plain = h.bend is None and h.coupling is None and h.ridge is None
-        is_whole = predictor.scales is None and not predictor.num_others
-        shape = predictor.design.shape[1], *predictor.outputs
-        has_rows = has_groups_alone(penalty) and is_by_row(penalty.parts[0], shape)
-        return is_plain and is_whole and has_rows and isinstance(predictor.design, Dense)
-
-    def propose(self, problem: Problem, query: Query, damping: jax.Array) -> Proposal:
-        query, budget = safeguarded(query, damping), inner_budget(query.num_steps)
-        target, num_passes = solve_by_rows(problem.penalty, query, budget)
-        image = query.hessian.predictor(target.x - query.point.x)
-        return Proposal(target, Line(image=image), num_passes, num_passes)
 
 
 def safeguarded(query: Query, damping: jax.Array) -> Query:

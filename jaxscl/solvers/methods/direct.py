@@ -4,8 +4,8 @@ import dataclasses
 
 import jax
 
-from jaxscl.linalg.batching import in_turns
-from jaxscl.linalg.devices import by_device
+from jaxscl.backend.batching import sequentially
+from jaxscl.backend.devices import by_device
 from jaxscl.oracles.oracle import Line
 from jaxscl.oracles.quadratic import QuadraticOracle
 from jaxscl.prox.balls import Simplex
@@ -32,7 +32,7 @@ class DirectNewton(Newton):
         assert isinstance(problem.loss, QuadraticOracle)
         # On a CPU members take turns: each pays for its own steps, with its tableau in cache.
         inputs = problem.penalty, query._replace(hessian=None), problem.loss.constant.gram
-        inner = by_device(*inputs, cpu=in_turns(_solve), accelerator=_solve)
+        inner = by_device(*inputs, cpu=sequentially(_solve), accelerator=_solve)
         return Proposal(inner.target, Line(), inner.num_steps, 1)
 
 

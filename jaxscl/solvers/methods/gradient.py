@@ -15,12 +15,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import BURST, either, repeat_while, totals
-from jaxscl.linalg.trees import select
+from jaxscl.backend.batching import select
+from jaxscl.backend.loops import BURST, repeat_while
+from jaxscl.backend.sums import either, totals
 from jaxscl.oracles.oracle import Line, Point
-from jaxscl.solvers import inexact, step
-from jaxscl.solvers.methods.base import Method, Run, Task
+from jaxscl.solvers import step
+from jaxscl.solvers.methods.base import Method
+from jaxscl.solvers.problem import WarmStart, warm_prox_step
 from jaxscl.solvers.residual import Sizes, measure_roughly
+from jaxscl.solvers.runs import Run, Task
 from jaxscl.solvers.secants import Secant
 from jaxscl.solvers.solution import History
 
@@ -36,8 +39,8 @@ class _Iterate(NamedTuple):
     weight: jax.Array  # b
     push: jax.Array  # z − x
     pull: jax.Array  # ∇f(z) − ∇f(x)
-    duals: Any
-    sizes: Sizes | None  # only for a history, or for an inexact prox
+    warm: WarmStart
+    sizes: Sizes | None  # only for a history
 
 
 class _State(NamedTuple):
@@ -72,7 +75,7 @@ class Gradient(Method):
         end = repeat_while(lambda state: state.is_live, turn, first, 2 * BURST)
         last, work = end.iterate, (end.num_steps - before,) * 3
         ending = last.point.x, end.num_steps, last.is_prox_output, end.num_steps >= end.deadline
-        return Run(*ending, work, end.history, last.duals), memory
+        return Run(*ending, work, end.history, last.warm), memory
 
 
 def _turn(
@@ -97,23 +100,21 @@ def _turn(
 
     # A damped step loses momentum, which a long solve needs more than it needs a low L.
     kept = jnp.where(task.first_step > _LONG_SOLVE, _SLOW_FALL, 1e-6)
-    level = inexact.limited(seen.next_level(old.level, seen.high, kept), old.duals)
+    level = old.warm.limited(seen.next_level(old.level, seen.high, kept))
     # b = k / (k + 1), where k counts the steps and is halved after a damped one.
     weight = jnp.where(is_full, 1.0, old.weight) / (2 - old.weight)
     push, pull = weight * s, weight * y
     ahead = point._replace(x=point.x + push, grad=point.grad + pull)
     steps = (1 / level) * unit_steps  # a division for each coordinate would be a kernel of its own
-    target = task.gradient_step(point.x, ahead, steps, old.duals, old.sizes, is_kept)
+    target = warm_prox_step(task.problem.penalty, old.warm, point.x, ahead, steps, is_kept)
     mapping = level * shape * (ahead.x - target.x)
     # The second is a lower bound on Δ, which for a plain gradient step is the paper's β².
     error, decrease = totals(mapping * (mapping * inverse), (mapping - pull) * (point.x - target.x))
-    penalty = inexact.holding(task.problem.penalty, target.duals)
+    penalty = task.problem.penalty
     sizes = measure_roughly(penalty, point, task.diagonal, error, task.sizes)
-    sizes = inexact.with_dual_error(sizes, penalty, point.x)
+    sizes, warm = target.warm.assessed(penalty, point.x, sizes, task.goal)
     trial = step.long_trial(loss, point, hessian, target.x, decrease, Line())
-    new = _Iterate(
-        point, is_full, trial, level, weight, push, pull, target.duals, old.sizes and sizes
-    )
+    new = _Iterate(point, is_full, trial, level, weight, push, pull, warm, old.sizes and sizes)
     new = select(is_kept, new, old._replace(trial=shorter))
 
     index = jnp.where(state.is_live, state.num_steps, -1)
@@ -123,7 +124,7 @@ def _turn(
     has_halved = is_kept & (sizes.error < state.mark)
     mark = jnp.where(has_halved, 0.5 * sizes.error, state.mark)
     deadline = jnp.where(has_halved, num_steps + patience, state.deadline)
-    rests = either(verdict.is_odd, is_full & sizes.meets(task.goal), inexact.is_hopeless(new.duals))
+    rests = either(verdict.is_odd, is_full & sizes.meets(task.goal), new.warm.is_hopeless())
     has_time = num_steps < jnp.minimum(deadline, task.last_step)
     is_live = state.is_live & ~(is_kept & rests) & has_time
     task.show(num_steps, sizes)
@@ -132,12 +133,12 @@ def _turn(
 
 def _standing(task: Task, is_live: jax.Array) -> _Iterate:
     """With a step size of zero. So any finite vectors serve for the line, the push and the pull."""
-    point, duals = task.point, task.target.duals
+    point, warm = task.point, task.target.warm
     zero, line = jnp.zeros_like(point.value), task.problem.loss.any_line(point)
     trial = step.Trial(
-        point.x, zero, zero, None if line.reach is None else zero, line._replace(reach=None)
+        point.x, zero, zero, None if line.rate is None else zero, line._replace(rate=None)
     )
-    sizes = None if duals is None and task.history is None else task.sizes
+    sizes = None if task.history is None else task.sizes
     return _Iterate(
-        point, is_live, trial, jnp.ones_like(zero), zero, point.x, point.grad, duals, sizes
+        point, is_live, trial, jnp.ones_like(zero), zero, point.x, point.grad, warm, sizes
     )

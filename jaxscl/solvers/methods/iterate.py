@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import when
-from jaxscl.linalg.loops import either, repeat_while
-from jaxscl.linalg.trees import select
+from jaxscl.backend.batching import select, when
+from jaxscl.backend.loops import repeat_while
+from jaxscl.backend.sums import either
 from jaxscl.oracles.oracle import Line, Point
-from jaxscl.solvers import inexact, step
-from jaxscl.solvers.methods.base import Run, Task
+from jaxscl.solvers import step
 from jaxscl.solvers.methods.progress import Progress
-from jaxscl.solvers.problem import Target, model_decrease
+from jaxscl.solvers.problem import Target, model_decrease, warm_prox_step
 from jaxscl.solvers.residual import Sizes, flat_curvature, measure
+from jaxscl.solvers.runs import Run, Task
 from jaxscl.solvers.solution import History
 from jaxscl.solvers.subproblem.query import Query
 
@@ -69,7 +69,6 @@ class Iterate(NamedTuple):
             num_steps=self.counts[0],
             is_wanted=self.progress.is_live,
             concavity=loss.concavity(point.x),
-            aim=None if self.target.duals is None else inexact.aim(self.sizes, task.goal),
         )
 
     def long_step(self, task: Task, query: Query, proposal: Proposal) -> Step:
@@ -88,22 +87,19 @@ class Iterate(NamedTuple):
         self, task: Task, patience: int, proposal: Proposal, taken: Step, steps: Any = None
     ) -> "Iterate":
         """The iterate at the end of a step. Its gradient step has the sizes `steps`, or 1 / D."""
-        point, is_live = taken.point, self.progress.is_live
-        steps = 1 / task.problem.penalty.tie(task.diagonal) if steps is None else steps
-        duals = proposal.target.duals or self.target.duals
-        verdict = taken.verdict
-        num_prox = proposal.num_prox + 1
-        target = task.gradient_step(point.x, point, steps, duals, self.sizes, is_live)
-        penalty = inexact.holding(task.problem.penalty, target.duals)
+        penalty, (point, _, verdict), is_live = task.problem.penalty, taken, self.progress.is_live
+        steps = 1 / penalty.tie(task.diagonal) if steps is None else steps
+        target = warm_prox_step(penalty, proposal.target.warm, point.x, point, steps, is_live)
         sizes = measure(penalty, point, task.diagonal, (point.x - target.x) / steps)
-        sizes = inexact.with_dual_error(sizes, penalty, point.x)
+        sizes, warm = target.warm.assessed(penalty, point.x, sizes, task.goal)
+        num_prox = proposal.num_prox + 1
         counts = tuple(map(jnp.add, self.counts, (1, num_prox, proposal.num_hvp)))
-        counts, duals = select(is_live, (counts, target.duals), (self.counts, self.target.duals))
-        is_done = either(sizes.meets(task.goal), inexact.is_hopeless(duals))
+        counts, warm = select(is_live, (counts, warm), (self.counts, self.target.warm))
+        is_done = either(sizes.meets(task.goal), warm.is_hopeless())
         index = jnp.where(is_live, self.counts[0], -1)
         return Iterate(
             point=point,
-            target=target._replace(duals=duals),
+            target=target._replace(warm=warm),
             sizes=sizes,
             is_prox_output=jnp.where(taken.size > 0, taken.size == 1, self.is_prox_output),
             progress=self.progress.after(
@@ -122,7 +118,7 @@ def repeat(
     num_steps, num_prox, num_hvp = end.counts
     ending = end.point.x, num_steps, end.is_prox_output, end.progress.is_stuck
     work = num_prox, num_steps - task.first_step, num_hvp
-    return Run(*ending, work, end.history, end.target.duals), memory
+    return Run(*ending, work, end.history, end.target.warm), memory
 
 
 def _downhill(task: Task, query: Query, proposal: Proposal) -> Proposal:

@@ -1,19 +1,16 @@
 """L-BFGS for a model with several outputs, whose updates start from a Kronecker product."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import when
+from jaxscl.backend.batching import when
 from jaxscl.linalg.cg import Product
 from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.solvers.methods.bfgs import LimitedBFGS, Pairs
 from jaxscl.solvers.subproblem.query import Query
-
-_FEW_CLASSES = 12
 
 
 class _Factors(NamedTuple):
@@ -42,11 +39,7 @@ class Kronecker(LimitedBFGS):
     def base(self, memory: Pairs, rows: jax.Array, diagonal: jax.Array) -> jax.Array:
         features, classes, _ = memory.factors
         blocks = rows.reshape(len(rows), len(features), len(classes))
-        if len(rows) > 1 or len(classes) > _FEW_CLASSES:
-            return jnp.einsum("ij,njk,kl->nil", features, blocks, classes).reshape(rows.shape)
-        # With no product of two matrices in it, XLA compiles the inner loop into one kernel.
-        terms = (jnp.outer(features @ blocks[0, :, k], classes[k]) for k in range(len(classes)))
-        return functools.reduce(jnp.add, terms).reshape(rows.shape)
+        return jnp.einsum("ij,njk,kl->nil", features, blocks, classes).reshape(rows.shape)
 
     def refreshed(self, memory: Pairs, query: Query) -> Pairs:
         def measure() -> tuple[jax.Array, _Factors]:

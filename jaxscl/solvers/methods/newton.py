@@ -1,17 +1,20 @@
 """Proximal Newton, the paper's Algorithm 2: the metric H is the Hessian."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl.backend.precision import matmul
+from jaxscl.backend.sums import totals
 from jaxscl.linalg.diagonal import as_matrix
-from jaxscl.linalg.loops import totals
 from jaxscl.oracles.oracle import Line, Point
-from jaxscl.solvers.methods.base import Method, Run, Task
+from jaxscl.solvers.methods.base import Method
 from jaxscl.solvers.methods.iterate import Iterate, Proposal, Step, repeat
 from jaxscl.solvers.problem import Problem
+from jaxscl.solvers.runs import Run, Task
 from jaxscl.solvers.subproblem import solve_subproblem
 from jaxscl.solvers.subproblem.query import Query
 
@@ -70,7 +73,7 @@ def inner_budget(num_steps: jax.Array) -> jax.Array:
 def newton_target(problem: Problem, query: Query, budget: Any) -> Proposal:
     x = query.point.x
     is_formed = x.size <= _FORM_HESSIAN_UP_TO
-    product = as_matrix(query.hessian, x).__matmul__ if is_formed else query.hessian
+    product = functools.partial(matmul, as_matrix(query.hessian, x)) if is_formed else query.hessian
     inner = solve_subproblem(problem.penalty, query, product, query.diagonal, budget)
     d = inner.target.x - x
     (added,) = totals(query.damping * d * d)

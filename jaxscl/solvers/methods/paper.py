@@ -12,13 +12,13 @@ import jax.numpy as jnp
 
 from jaxscl.oracles.oracle import Line
 from jaxscl.solvers.methods import gradient, newton, quasi_newton
-from jaxscl.solvers.methods.base import Run, Task
 from jaxscl.solvers.methods.iterate import Iterate, Proposal, Step, repeat
-from jaxscl.solvers.problem import least_decrease, model_decrease
+from jaxscl.solvers.problem import least_decrease, model_decrease, warm_prox_step
+from jaxscl.solvers.runs import Run, Task
 from jaxscl.solvers.step import Trial, analytic_step, guaranteed_decrease
 from jaxscl.solvers.subproblem.query import Query
 
-_FULL_STEP_REACH = math.log(4 / 3)  # up to this r, full Newton steps converge quadratically
+_FULL_STEP_RATE = math.log(4 / 3)  # up to this r, full Newton steps converge quadratically
 _ACCURACY, _SPARE = 1e-4, 0.01  # of an inner solve, which aims at no less than this of the goal
 
 
@@ -33,18 +33,19 @@ class PaperGradient(gradient.Gradient):
             proposal = Proposal(old.target, Line(), 0, 1)
             line = _along(task, old.query(task), proposal)
             beta_squared = jnp.maximum(least_decrease(old.point.x, old.point.grad, old.target), 0)
-            alpha = analytic_step(beta_squared, line.curvature, line.reach)
+            alpha = analytic_step(beta_squared, line.curvature, line.rate)
             taken = _take(task, old, proposal, jnp.where(alpha <= 1, alpha, 0), beta_squared, line)
             s, y = newton.secant_pair(old.point, taken.point)
             seen = y @ (y / shape) / (s @ y)
             level = jnp.where((seen > 0) & (seen < jnp.inf), seen, level / 2)
             return old.after(task, gradient.PATIENCE, proposal, taken, 1 / (level * shape)), level
 
-        first, point, known = Iterate.at_start(task), task.point, (task.target.duals, task.sizes)
-        target = task.gradient_step(point.x, point, 1 / shape, *known, first.progress.is_live)
-        return repeat(task, turn, first._replace(target=target), jnp.ones_like(task.goal))[
-            0
-        ], memory
+        first, point, penalty = Iterate.at_start(task), task.point, task.problem.penalty
+        warm, is_live = task.target.warm, first.progress.is_live
+        first = first._replace(
+            target=warm_prox_step(penalty, warm, point.x, point, 1 / shape, is_live)
+        )
+        return repeat(task, turn, first, jnp.ones_like(task.goal))[0], memory
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +61,8 @@ class PaperNewton(newton.Newton):
             beta_squared = jnp.minimum(
                 decrease, jnp.where(line.curvature > 0, line.curvature, jnp.inf)
             )
-            damped = jnp.minimum(analytic_step(beta_squared, line.curvature, line.reach), 1)
-            alpha = jnp.where(line.reach <= _FULL_STEP_REACH, 1, damped)
+            damped = jnp.minimum(analytic_step(beta_squared, line.curvature, line.rate), 1)
+            alpha = jnp.where(line.rate <= _FULL_STEP_RATE, 1, damped)
             taken = _take(task, old, proposal, alpha, beta_squared, line)
             return old.after(task, newton.PATIENCE, proposal, taken), memory
 
@@ -74,7 +75,7 @@ class PaperQuasiNewton(quasi_newton.QuasiNewton):
 
     def step(self, task: Task, old: Iterate, query: Query, proposal: Proposal) -> Step:
         line, decrease = _along(task, query, proposal), _decrease(task, query, proposal)
-        alpha = jnp.minimum(analytic_step(decrease, line.curvature, line.reach), 1)
+        alpha = jnp.minimum(analytic_step(decrease, line.curvature, line.rate), 1)
         return _take(task, old, proposal, alpha, decrease, line)
 
 
@@ -90,7 +91,7 @@ def _along(task: Task, query: Query, proposal: Proposal) -> Line:
     """With no M_f, r is taken as zero."""
     point, d = query.point, proposal.target.x - query.point.x
     line = task.problem.loss.along(point, query.hessian, d, proposal.known)
-    return line._replace(reach=jnp.zeros_like(point.value)) if line.reach is None else line
+    return line._replace(rate=jnp.zeros_like(point.value)) if line.rate is None else line
 
 
 def _decrease(task: Task, query: Query, proposal: Proposal) -> jax.Array:

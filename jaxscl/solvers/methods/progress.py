@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.solvers.methods.base import Task
 from jaxscl.solvers.residual import Sizes
+from jaxscl.solvers.runs import Task
 
 _NEW_BEST = 0.8  # of the least error so far, to count as progress
 

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.trees import select
+from jaxscl.backend.batching import select
 from jaxscl.oracles.oracle import Line
 from jaxscl.prox.flat import FlatPenalty
-from jaxscl.solvers.methods.base import Method, Run, Task
+from jaxscl.solvers.methods.base import Method
 from jaxscl.solvers.methods.bfgs import Model
 from jaxscl.solvers.methods.iterate import Iterate, Proposal, Step, repeat
 from jaxscl.solvers.methods.newton import secant_pair
+from jaxscl.solvers.runs import Run, Task
 from jaxscl.solvers.subproblem import solve_subproblem
 from jaxscl.solvers.subproblem.query import Query
 

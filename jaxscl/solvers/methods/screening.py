@@ -7,16 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl.linalg.design import Design
-from jaxscl.linalg.loops import survey
+from jaxscl.backend.sums import survey
+from jaxscl.data.design import Design
 from jaxscl.oracles.restricted import Chosen, restricted
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.groups import is_by_row, on_rows
-from jaxscl.solvers.methods.base import Method, Run, Task
+from jaxscl.solvers.methods.base import Method
 from jaxscl.solvers.problem import Problem
+from jaxscl.solvers.runs import Run, Task
 
-_EAGERNESS = 1.1  # a feature is eager if this many times its gradient would move it
-_EAGER_STEPS = 16
+_MARGIN = 1.1  # a feature is a candidate if this many times its gradient would move it
+_EARLY_STEPS = 16  # during which that margin holds
 
 
 def can_shrink(penalty: FlatPenalty, num_coef: int) -> bool:
@@ -26,9 +27,11 @@ def can_shrink(penalty: FlatPenalty, num_coef: int) -> bool:
 
 class Ranking(NamedTuple):
     in_support: jax.Array
-    pull: jax.Array  # the length of an eager proximal gradient step, as a share of the longest
+    pull: (
+        jax.Array
+    )  # the length of a proximal gradient step with that margin, as a share of the longest
     support: jax.Array  # the number of features in it
-    eager: jax.Array  # and of others with some pull
+    num_candidates: jax.Array  # and of others with some pull
 
     @classmethod
     def of(cls, task: Task) -> "Ranking":
@@ -42,13 +45,13 @@ class Ranking(NamedTuple):
         diagonal = penalty.tie(task.diagonal)
         steps = 1 / diagonal
         # Later on, copies of the support would crowd out the few features that must join it.
-        eagerness = jnp.where(task.first_step < _EAGER_STEPS, _EAGERNESS, 1).astype(x.dtype)
-        target = penalty.prox(x - steps * jnp.where(x == 0, eagerness * grad, grad), steps)
+        margin = jnp.where(task.first_step < _EARLY_STEPS, _MARGIN, 1).astype(x.dtype)
+        target = penalty.prox(x - steps * jnp.where(x == 0, margin * grad, grad), steps)
         in_support, pull = by_feature(x) > 0, by_feature((target - x) * jnp.sqrt(diagonal))
         counts = in_support.astype(jnp.uint32), ((pull > 0) & ~in_support).astype(jnp.uint32)
-        support, eager, longest = survey(counts, (pull,))
+        support, candidates, longest = survey(counts, (pull,))
         unit = 1 / jnp.where(longest > 0, longest, 1)
-        return cls(in_support, unit * pull, support, eager)
+        return cls(in_support, unit * pull, support, candidates)
 
     def fits(self, size: int) -> Any:
         """Whether the support leaves room for others in a list of this size."""

@@ -13,19 +13,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import any_member, when
-from jaxscl.linalg.devices import by_device
-from jaxscl.linalg.loops import totals
-from jaxscl.linalg.trees import select
+from jaxscl.backend.batching import any_member, select, when
+from jaxscl.backend.devices import by_device
+from jaxscl.backend.sums import totals
 from jaxscl.oracles.hessian import ColumnHessian, add_present
 from jaxscl.oracles.oracle import Line
 from jaxscl.solvers import step
-from jaxscl.solvers.methods.base import Run, Task
 from jaxscl.solvers.methods.columns import ColumnNewton, by_products, safeguarded
 from jaxscl.solvers.methods.iterate import Iterate, Proposal, Step, repeat
 from jaxscl.solvers.methods.newton import PATIENCE, inner_budget, secant_pair
 from jaxscl.solvers.metric import LEAST_STIFFNESS, TURNS, Metric, Shape
 from jaxscl.solvers.problem import model_decrease
+from jaxscl.solvers.runs import Run, Task
 from jaxscl.solvers.subproblem.query import Query
 
 _GRACE, _RATE = 6, 0.65  # steps for each stage, after which each must leave this much residual

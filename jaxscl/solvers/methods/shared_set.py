@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.batching import batch_max
-from jaxscl.solvers.methods.base import Run, Task
+from jaxscl.backend.batching import batch_max
 from jaxscl.solvers.methods.columns import ColumnNewton
 from jaxscl.solvers.methods.screening import Ranking, run_on
 from jaxscl.solvers.methods.shared import SharedNewton
+from jaxscl.solvers.runs import Run, Task
 
 _NEEDED = 0.9  # of a member's strongest pull: a feature with more must be in the set
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.backend.loops import BURST, repeat_while
+from jaxscl.backend.sums import survey, totals
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.loops import BURST, repeat_while, survey, totals
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.problem import Target
 from jaxscl.solvers.step import NEARLY_FULL

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxscl.linalg.loops import largest, repeat_while, totals
-from jaxscl.linalg.ranges import extreme
+from jaxscl.backend.loops import repeat_while
+from jaxscl.backend.ranges import extreme
+from jaxscl.backend.sums import largest, totals
 from jaxscl.prox.balls import Simplex
 from jaxscl.prox.separable import Separable
 from jaxscl.solvers.problem import Target

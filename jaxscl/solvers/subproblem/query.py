@@ -22,7 +22,6 @@ class Query(NamedTuple):
     num_steps: jax.Array  # of the whole solve so far
     is_wanted: jax.Array  # if not, inner loops end at once, so as not to hold up a batch
     concavity: jax.Array | None = None  # see `Oracle.concavity`
-    aim: Any = None  # how good the multipliers of an inexact prox must become
 
     def damped(self, amount: jax.Array) -> "Query":
         return self._replace(damping=self.damping + amount * self.diagonal)

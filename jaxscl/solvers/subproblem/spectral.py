@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl.backend.batching import select
+from jaxscl.backend.loops import while_loop
+from jaxscl.backend.sums import either
 from jaxscl.linalg.cg import Product
-from jaxscl.linalg.loops import while_loop
-from jaxscl.linalg.trees import select
+from jaxscl.oracles.oracle import Point
 from jaxscl.prox.flat import FlatPenalty
-from jaxscl.solvers import inexact
-from jaxscl.solvers.problem import Target, model_decrease, prox_step
+from jaxscl.solvers.problem import Target, model_decrease, warm_prox_step
 from jaxscl.solvers.secants import Secant, Spectral
 from jaxscl.solvers.subproblem.query import Inner, Query
 
@@ -44,25 +45,15 @@ def solve_spectrally(
 
     def advance(state: _State) -> _State:
         z, steps = state.current, 1 / (state.spectral.level * diagonal)
-        if (duals := z.target.duals) is not None:
-            duals = inexact.refined(
-                penalty,
-                duals,
-                z.target.x,
-                z.target.x - steps * z.grad,
-                steps,
-                query.aim,
-                ~state.is_done,
-            )
-        target = prox_step(inexact.holding(penalty, duals), z.target.x, z.grad, steps)
-        target = target._replace(duals=duals)
+        origin = Point(z.target.x, z.value, z.grad)
+        target = warm_prox_step(penalty, z.target.warm, origin.x, origin, steps, ~state.is_done)
         d = target.x - z.target.x
         image = product(d)
         decrease = model_decrease(penalty, z.target.x, z.grad, target)
         trial = _Iterate(target, z.grad + image, z.value - decrease + d @ image / 2)
         accepted = trial.value <= state.ceiling - 1e-4 * decrease
         spectral = state.spectral.updated(Secant.of(d, image, diagonal))
-        spectral = spectral._replace(level=inexact.limited(spectral.level, duals))
+        spectral = spectral._replace(level=target.warm.limited(spectral.level))
         raised = jnp.maximum(spectral.level, 2 * state.spectral.level)
         is_solved = accepted & (squared_residual(trial) <= goal)
         is_done = is_solved | ~(decrease > 0) | (d @ image < 0)
@@ -72,9 +63,7 @@ def solve_spectrally(
             spectral=spectral._replace(level=jnp.where(accepted, spectral.level, raised)),
             ceiling=jnp.where(accepted, 0.9 * state.ceiling + 0.1 * trial.value, state.ceiling),
             num_steps=state.num_steps + 1,
-            is_done=is_done
-            if duals is None
-            else is_done | (duals.num_failures > start.target.duals.num_failures),
+            is_done=either(is_done, target.warm.has_failed(start.target.warm)),
         )
 
     state = _State(

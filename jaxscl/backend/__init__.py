@@ -1,0 +1,1 @@
+"""Devices, meshes, precision, batching and loops: how plain JAX is made to suit any device."""

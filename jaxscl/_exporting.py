@@ -2,11 +2,11 @@
 
 import dataclasses
 import json
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable
 
 import jax
 
+from jaxscl._types import PyTree
 from jaxscl.linalg.trees import LinearParams
 from jaxscl.solvers.solution import History, Solution, Stats
 from jaxscl.tuning.validation import CrossValidation
@@ -27,11 +27,11 @@ def register_results() -> None:
     )
 
 
-def _register_dataclass(kind: Any, name: str) -> None:
+def _register_dataclass(kind: type, name: str) -> None:
     """Stores the fields by name, so that a file opens after a field with a default is added."""
     fields = [field.name for field in dataclasses.fields(kind)]
 
-    def build(aux_data: Any, children: Sequence[Any]) -> Any:
+    def build(aux_data: list[str], children: Iterable[PyTree]) -> PyTree:
         return kind(**dict(zip(aux_data, children, strict=True)))
 
     jax.export.register_pytree_node_serialization(

@@ -1,13 +1,13 @@
 """Proximal gradient as an optax transformation, for those who own their training loop."""
 
 import inspect
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from jaxscl._types import LossLike, PyTree, Scalar
 from jaxscl.backend.batching import when
 from jaxscl.backend.precision import full_precision
 from jaxscl.backend.programs import run_compiled
@@ -15,6 +15,7 @@ from jaxscl.linalg.complex import is_complex
 from jaxscl.linalg.trees import cast_floats, ravel, shapes_of, unraveller
 from jaxscl.losses.base import Loss, as_constant
 from jaxscl.oracles.oracle import Line, Oracle
+from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import residual, step
 from jaxscl.solvers.problem import least_decrease, prox_step
@@ -29,7 +30,9 @@ class _State(NamedTuple):
     memory: Spectral
 
 
-def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformationExtraArgs:
+def prox_gradient(
+    penalty: PyTree, M_f: Scalar | None = None
+) -> optax.GradientTransformationExtraArgs:
     """One step of `jaxscl.prox_gradient` for each update: x ← x + α (prox(x − H⁻¹∇f) − x).
 
     Call it as optax's line searches are called. It takes the loss's curvature, and with it the
@@ -47,7 +50,7 @@ def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformation
     """
     M_f = M_f if M_f is None else as_constant("M_f", M_f)
 
-    def init(params: Any) -> _State:
+    def init(params: PyTree) -> _State:
         if is_complex(params):
             raise TypeError(
                 "`params` must be real here. For complex ones, use `jaxscl.prox_gradient`."
@@ -56,8 +59,13 @@ def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformation
         return _State(jnp.int32(0), ones, Spectral.first(jnp.zeros((), ones.dtype)))
 
     def update(
-        updates: Any, state: Any, params: Any = None, *, value_fn: Any = None, **extras: Any
-    ) -> tuple[Any, _State]:
+        updates: PyTree,
+        state: _State,
+        params: PyTree = None,
+        *,
+        value_fn: LossLike | None = None,
+        **extras: object,
+    ) -> tuple[PyTree, _State]:
         if params is None or value_fn is None:
             raise TypeError(
                 "`params` and `value_fn` are both needed. Call "
@@ -70,14 +78,16 @@ def prox_gradient(penalty: Any, M_f: Any = None) -> optax.GradientTransformation
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
 
 
-def _named_by(fun: Callable[..., Any], extras: dict[str, Any]) -> dict[str, Any]:
+def _named_by(fun: LossLike, extras: dict[str, object]) -> dict[str, object]:
     names = list(inspect.signature(fun).parameters.values())[1:]
     return {
         a.name: extras[a.name] for a in names if a.name in extras and a.kind != a.VAR_POSITIONAL
     }
 
 
-def _update(loss: Loss, penalty: Any, params: Any, state: _State) -> tuple[Any, _State]:
+def _update(
+    loss: Loss, penalty: FlatPenalty, params: PyTree, state: _State
+) -> tuple[PyTree, _State]:
     x = ravel(params)
     with full_precision():
         oracle = loss._oracle(shapes_of(params), False, False)
@@ -85,7 +95,9 @@ def _update(loss: Loss, penalty: Any, params: Any, state: _State) -> tuple[Any, 
     return unraveller(params)(moved - x), state  # x + (0 − x) is exactly zero
 
 
-def _step(loss: Oracle, penalty: Any, x: jax.Array, state: _State) -> tuple[jax.Array, _State]:
+def _step(
+    loss: Oracle, penalty: FlatPenalty, x: jax.Array, state: _State
+) -> tuple[jax.Array, _State]:
     point, hessian = loss.at(penalty.nearest_feasible(x))
 
     def measure() -> jax.Array:

@@ -1,31 +1,37 @@
 """Pictures of solves, with matplotlib. Each draws on `ax`, or a new one, and returns it."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxscl._optional import import_optional
 from jaxscl.linalg.trees import LinearParams
 from jaxscl.solvers.solution import Solution
 from jaxscl.tuning.validation import CrossValidation
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["convergence", "cross_validation", "path"]
 
 
-def _axes(ax: Any, **labels: Any) -> Any:
+def _axes(ax: "Axes | None", **labels: str) -> "Axes":
     if ax is None:
         ax = import_optional("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
     ax.set(**labels)
     return ax
 
 
-def _strength_axes(ax: Any, strengths: Any, ylabel: str) -> tuple[Any, np.ndarray]:
+def _strength_axes(
+    ax: "Axes | None", strengths: ArrayLike, ylabel: str
+) -> tuple["Axes", np.ndarray]:
     scale = "log" if np.min(strengths) > 0 else "linear"
     return _axes(ax, xlabel="strength", ylabel=ylabel, xscale=scale), np.argsort(strengths)
 
 
-def convergence(solution: Solution, *, ax: Any = None, **style: Any) -> Any:
+def convergence(solution: Solution, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The residual at each step of a solve made with `history=True`; for a batch, of each member.
 
     >>> solution = jaxscl.prox_gradient(jnp.cosh, None, 1.0, history=True, max_steps=50)
@@ -41,7 +47,9 @@ def convergence(solution: Solution, *, ax: Any = None, **style: Any) -> Any:
     return ax
 
 
-def path(solution: Solution, strengths: Any, *, ax: Any = None, **style: Any) -> Any:
+def path(
+    solution: Solution, strengths: ArrayLike, *, ax: "Axes | None" = None, **style: Any
+) -> "Axes":
     """Each coefficient that is ever nonzero, against the strength, for a path or a sweep.
 
     >>> loss, strengths = jaxscl.losses.squared([[1.0], [1.0]], [1, 3]), [0.5, 3.0, 1.0]
@@ -61,7 +69,7 @@ def path(solution: Solution, strengths: Any, *, ax: Any = None, **style: Any) ->
     return ax
 
 
-def cross_validation(result: CrossValidation, *, ax: Any = None, **style: Any) -> Any:
+def cross_validation(result: CrossValidation, *, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """The mean held-out loss with its standard error, and the two strengths that it suggests.
 
     >>> loss = jaxscl.losses.squared([[1.0], [2.0], [3.0], [4.0]], [1, 2, 3, 4])

@@ -69,10 +69,8 @@ def test_no_imports_form_a_circle():
 
 
 def test_imports_point_one_way_between_folders():
-    order = (
-        "backend capture linalg data structure oracles losses prox solvers tuning sklearn".split()
-    )  # noqa: SIM905
-    ranks = {f"jaxscl.{folder}": rank for rank, folder in enumerate(order)}
+    order = "backend capture linalg data structure oracles losses prox solvers tuning sklearn"
+    ranks = {f"jaxscl.{folder}": rank for rank, folder in enumerate(order.split())}
 
     def rank(module):
         return ranks.get(".".join(module.split(".")[:2]))

@@ -1,13 +1,14 @@
 """Branches that stay branches under `vmap`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxscl._types import PyTree
+from jaxscl._types import Flag, PyTree
 from jaxscl.backend.devices import by_device
 from jaxscl.backend.jaxprs import closure_converted
 from jaxscl.backend.meshes import on_mesh, varying
@@ -23,7 +24,7 @@ def batch_max(number: jax.Array) -> jax.Array:
 
 
 @batch_max.def_vmap
-def _(size: int, batched: list[bool], number: jax.Array) -> tuple[jax.Array, bool]:
+def _(size: int, batched: list[Any], number: jax.Array) -> tuple[jax.Array, bool]:
     largest = jnp.max(number, axis=0) if size else jnp.zeros(number.shape[1:], number.dtype)
     return batch_max(largest), False
 
@@ -38,7 +39,7 @@ def batch_sum(values: jax.Array, shared: list[jax.Array]) -> jax.Array:
 
 
 @batch_sum.def_vmap
-def _(size: int, batched: list[Any], values: jax.Array, shared: Any) -> tuple[jax.Array, bool]:
+def _(size: int, batched: list[Any], values: jax.Array, shared: PyTree) -> tuple[jax.Array, bool]:
     if any(batched[1]):
         return batch_sum(values, shared), batched[0]
     return batch_sum(values.sum(axis=0), shared), False
@@ -67,7 +68,7 @@ def _batched_alike(arrays: list[jax.Array]) -> list[jax.Array]:
 
 
 @_batched_alike.def_vmap
-def _(size: int, batched: list[Any], arrays: list[jax.Array]) -> tuple[Any, Any]:
+def _(size: int, batched: list[Any], arrays: list[jax.Array]) -> tuple[PyTree, PyTree]:
     pairs = zip(arrays, batched[0], strict=True)
     arrays = [a if is_batched else jax.lax.broadcast(a, (size,)) for a, is_batched in pairs]
     return _batched_alike(arrays), [True] * len(arrays)
@@ -103,7 +104,7 @@ def unless_batched(alone: Callable[[], T], together: Callable[[], T]) -> T:
     run = custom_vmap(lambda inputs: one(inputs[0]))
 
     @run.def_vmap
-    def _(size: int, batched: list[PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:
+    def _(size: int, batched: list[Any], inputs: PyTree) -> tuple[PyTree, PyTree]:
         return _all_batched(jax.vmap(lambda inputs: many(inputs[1]), axes_of(batched))(inputs))
 
     return run((own, others))
@@ -113,7 +114,7 @@ def _all_batched(results: T) -> tuple[T, PyTree]:
     return results, jax.tree.map(lambda _: True, results)
 
 
-def axes_of(batched: list[Any]) -> tuple[Any, ...]:
+def axes_of(batched: Sequence[PyTree]) -> tuple[PyTree, ...]:
     """The `in_axes` for the arguments of a `custom_vmap` rule."""
     return jax.tree.map(lambda is_batched: 0 if is_batched else None, tuple(batched))
 
@@ -132,17 +133,17 @@ def is_batch(own: jax.Array, shared: list[jax.Array], least: float) -> jax.Array
     return any_member(by_batch(lambda: own & False, lambda: own | True, shared, least))
 
 
-def _chooser(alone: Callable[..., Any], together: Callable[..., Any], least: float) -> Any:
+def _chooser(alone: Callable[..., T], together: Callable[..., T], least: float) -> Callable[..., T]:
     """`vmap` tells of one batch at a time, so each leaves the choice open for the next."""
 
     @custom_vmap
-    def run(inputs: Any) -> Any:
+    def run(inputs: PyTree) -> T:
         return (
             together(inputs) if least <= 1 else by_device(inputs, cpu=alone, accelerator=together)
         )
 
     @run.def_vmap
-    def _(size: int, batched: list[Any], inputs: Any) -> tuple[Any, Any]:
+    def _(size: int, batched: list[Any], inputs: PyTree) -> tuple[PyTree, PyTree]:
         outer = _chooser(
             jax.vmap(sequential_vmap(alone), axes_of(batched)),
             jax.vmap(together, axes_of(batched)),
@@ -153,5 +154,5 @@ def _chooser(alone: Callable[..., Any], together: Callable[..., Any], least: flo
     return run
 
 
-def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+def select(condition: Flag | np.bool_, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

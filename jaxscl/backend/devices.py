@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+
+from jaxscl._types import Data, PyTree
 
 T = TypeVar("T")
 
@@ -14,12 +16,12 @@ _REMEMBERED = 2**12  # entries
 _copy = jax.jit(lambda arrays: arrays)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf belongs to a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_visible(leaf: Any) -> bool:
+def is_visible(leaf: object) -> bool:
     """Whether this process can read all of the entries."""
     if isinstance(leaf, jax.core.Tracer):
         return False
@@ -32,7 +34,7 @@ def to_device(arrays: T) -> T:
     return _copy(arrays) if is_small else jax.device_put(arrays)
 
 
-def placed_like(source: Any, tree: T) -> T:
+def placed_like(source: PyTree, tree: T) -> T:
     """On the device to which an array of `source` is committed, if one is."""
     for leaf in jax.tree.leaves(source):
         if not is_traced(leaf) and getattr(leaf, "committed", False) and len(leaf.devices()) == 1:
@@ -40,7 +42,7 @@ def placed_like(source: Any, tree: T) -> T:
     return tree
 
 
-def uploaded(leaves: list[Any]) -> list[Any]:
+def uploaded(leaves: list[object]) -> list[object]:
     """With the small values that are on the host, such as `tol`, beside data that is not.
 
     Each is uploaded once, and explicitly, so that a call passes `jax.transfer_guard`.
@@ -50,7 +52,7 @@ def uploaded(leaves: list[Any]) -> list[Any]:
         return leaves
     place = arrays[0].devices().pop(), jax.dtypes.canonicalize_dtype(float)
 
-    def upload(leaf: Any) -> Any:
+    def upload(leaf: object) -> object:
         if type(leaf) in (bool, int, float):
             return _upload(leaf, place)
         if isinstance(leaf, np.ndarray | np.generic) and leaf.size <= _REMEMBERED:
@@ -61,14 +63,14 @@ def uploaded(leaves: list[Any]) -> list[Any]:
 
 
 @functools.lru_cache(maxsize=256, typed=True)
-def _upload(value: Any, place: tuple[Any, Any]) -> jax.Array:
+def _upload(value: Data, place: tuple[object, np.dtype]) -> jax.Array:
     """It is not committed to its device, so it follows any data that are."""
     value = np.frombuffer(*value[:2]).reshape(value[2]) if isinstance(value, tuple) else value
     with jax.ensure_compile_time_eval(), jax.default_device(place[0]):
         return jax.device_put(value)
 
 
-def read_back(array: Any) -> np.ndarray:
+def read_back(array: object) -> np.ndarray:
     """As `jax.device_get`, which takes several times as long."""
     if not isinstance(array, jax.Array):
         return np.asarray(array)
@@ -76,7 +78,7 @@ def read_back(array: Any) -> np.ndarray:
         return np.asarray(array)
 
 
-def by_device(*args: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
+def by_device(*args: PyTree, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
     """Both are traced, and lowering keeps one. So an export from a CPU suits its target.
 
     A CPU wants pieces that fit its cache. An accelerator pays for each kernel that it launches.

@@ -1,26 +1,35 @@
 """A traced function, apart from the arrays that it closed over."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
+from jax.extend import core
+from jax.extend.core import ClosedJaxpr, Jaxpr, Var
 
 from jaxscl._types import PyTree
 
-Arrays = Sequence[Any]
+Arrays: TypeAlias = Sequence[Any]  # arrays, tracers, literals' values, or symbolic zeros
+Traced: TypeAlias = Jaxpr | ClosedJaxpr
+Atom: TypeAlias = Var | core.Literal
+Params: TypeAlias = dict[str, Any]  # of an equation
 T = TypeVar("T")
 
 
-def opened(program: Any) -> tuple[Any, Arrays]:
+def type_of(atom: Atom) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, atom.aval)
+
+
+def opened(program: Traced) -> tuple[Jaxpr, Arrays]:
     """A jaxpr, and the arrays that it holds. From JAX 0.11 on, a closed one is the same object."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
-def without_arrays(closed: Any) -> Any:
+def without_arrays(closed: ClosedJaxpr) -> Jaxpr:
     return closed.jaxpr.replace(consts=[]) if closed.jaxpr is closed else closed.jaxpr
 
 
-def as_function(jaxpr: Any) -> Callable[..., Arrays]:
+def as_function(jaxpr: Jaxpr) -> Callable[..., Arrays]:
     """A jaxpr that holds no arrays, as a function of its constants and its inputs."""
     count = len(jaxpr.constvars)
     return lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxscl._types import Array, Count, Scalar
 from jaxscl.backend.batching import any_member, batched_alike, select
 from jaxscl.backend.devices import by_device
 from jaxscl.backend.meshes import has_explicit_axes, on_mesh, varying
@@ -18,13 +19,13 @@ _UNROLLED = 4  # turns of a burst, which then share the kernel that counts them
 BURST = 4  # turns of a cheap loop that an accelerator takes before the host tests its bound
 
 
-def while_loop(goes_on: Callable[[T], Any], advance: Callable[[T], T], start: T) -> T:
+def while_loop(goes_on: Callable[[T], jax.Array], advance: Callable[[T], T], start: T) -> T:
     """As `lax.while_loop`, with one test for a whole batch."""
     return repeat_while(goes_on, lambda old: select(goes_on(old), advance(old), old), start)
 
 
 def repeat_while(
-    goes_on: Callable[[T], Any], advance: Callable[[T], T], start: T, burst: int = 1
+    goes_on: Callable[[T], jax.Array], advance: Callable[[T], T], start: T, burst: int = 1
 ) -> T:
     """For an `advance` that itself holds still the results of a batch's finished members.
 
@@ -59,7 +60,9 @@ def _repeated(turn: Callable[[T], T], count: int, unroll: int = 1) -> Callable[[
     return lambda start: lax.scan(advance, start, length=count, unroll=unroll)[0]
 
 
-def for_range(start: Any, stop: Any, advance: Callable[[Any, T], T], state: T, step: int = 1) -> T:
+def for_range(
+    start: Count, stop: Count, advance: Callable[[jax.Array, T], T], state: T, step: int = 1
+) -> T:
     """As `lax.fori_loop`, with an unsigned index, which needs no test of its sign."""
 
     def turn(carry: tuple[Any, T]) -> tuple[Any, T]:
@@ -69,9 +72,9 @@ def for_range(start: Any, stop: Any, advance: Callable[[Any, T], T], state: T, s
     return lax.while_loop(lambda carry: carry[0] < stop, turn, varying(first, stop))[1]
 
 
-def read(array: Any, index: Any) -> jax.Array:
+def read(array: Array, index: Count) -> jax.Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def write(array: jax.Array, index: Any, value: Any) -> jax.Array:
+def write(array: jax.Array, index: Count, value: Scalar) -> jax.Array:
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -1,13 +1,17 @@
 """Arrays on more than one device."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxscl._types import PyTree
 
-def mesh_of(tree: Any) -> Any:
+T = TypeVar("T")
+
+
+def mesh_of(tree: PyTree) -> jax.sharding.AbstractMesh | None:
     """The mesh that any leaf is laid out on, or None if all are on one device."""
     for leaf in jax.tree.leaves(tree):
         # `jax.typeof` is slow, but it is all that a tracer answers to.
@@ -18,13 +22,13 @@ def mesh_of(tree: Any) -> Any:
     return None
 
 
-def _has_mesh(leaf: Any) -> bool:
+def _has_mesh(leaf: object) -> bool:
     return isinstance(getattr(leaf, "sharding", None), NamedSharding) and isinstance(
         leaf, jax.Array
     )
 
 
-def with_automatic_axes(fun: Callable[..., Any], *args: Any) -> Any:
+def with_automatic_axes(fun: Callable[..., T], *args: PyTree) -> T:
     """`fun(*args)`, with the compiler left to place the sums over sharded rows.
 
     On a mesh with explicit axes, a product over a sharded axis would otherwise be an error. The
@@ -42,10 +46,10 @@ def has_explicit_axes() -> bool:
     return bool(jax.sharding.get_abstract_mesh().explicit_axes)
 
 
-def on_mesh(tree: Any) -> Any:
+def on_mesh(tree: T) -> T:
     """A loop or a branch cannot be batched along an explicit axis with constants off the mesh."""
 
-    def place(leaf: Any) -> Any:
+    def place(leaf: jax.Array) -> jax.Array:
         is_off = jax.typeof(leaf).sharding.mesh.empty
         return jax.sharding.reshard(leaf, PartitionSpec()) if is_off else leaf
 
@@ -56,19 +60,19 @@ def is_in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def varying(tree: Any, like: Any) -> Any:
+def varying(tree: T, like: PyTree) -> T:
     """Inside `shard_map`, a type says along which axes a value varies. Loops, branches and
     derivatives need those to agree, so this gives the leaves every axis that `like` has."""
     if not is_in_shard_map():
         return tree
     axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(like)))
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: jax.Array) -> jax.Array:
         missing = tuple(sorted(axes - _varying_axes(leaf)))
         return jax.lax.pcast(leaf, missing, to="varying") if missing else leaf
 
     return jax.tree.map(cast, tree)
 
 
-def _varying_axes(leaf: Any) -> frozenset[Any]:
+def _varying_axes(leaf: object) -> frozenset[str]:
     return jax.typeof(leaf).manual_axis_type.varying

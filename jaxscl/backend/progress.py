@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxscl._optional import import_optional
+from jaxscl._types import Array, Flag
 from jaxscl.backend.batching import batch_max, batch_sum
 
 
@@ -17,7 +18,13 @@ class Bar:
         self.options = {"desc": title, "unit": unit, "total": total}
         self.figure, self.tqdm, self.shown = figure, import_optional("tqdm", "progress").tqdm, None
 
-    def show(self, count: Any, figure: Any, has_ended: Any = None, is_last: Any = False) -> None:
+    def show(
+        self,
+        count: jax.Array,
+        figure: jax.Array,
+        has_ended: jax.Array | None = None,
+        is_last: Flag = False,
+    ) -> None:
         count, figure = map(batch_max, jax.lax.stop_gradient((count, figure)))
         members = None
         if has_ended is not None:
@@ -28,7 +35,7 @@ class Bar:
         """As `show`, for a bar that ends at its total."""
         self.show(done, figure, is_last=done == self.options["total"])
 
-    def _draw(self, count: Any, figure: Any, members: Any, is_last: Any) -> None:
+    def _draw(self, count: Array, figure: Array, members: Array | None, is_last: Array) -> None:
         bar: Any = self.tqdm(file=sys.stderr, **self.options) if self.shown is None else self.shown
         ended = "" if members is None or members[1] == 1 else "ended={}/{}, ".format(*members)
         bar.set_postfix_str(f"{ended}{self.figure}={float(figure):.2e}", refresh=False)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxscl._types import PyTree
+from jaxscl._types import Flag, PyTree
 from jaxscl.backend.jaxprs import Arrays
 from jaxscl.backend.meshes import has_explicit_axes, mesh_of
 
@@ -38,7 +38,9 @@ def survey(summed: Sequence[jax.Array], maximised: Sequence[jax.Array]) -> tuple
 
 
 @jax.jit
-def _survey(summed: tuple[jax.Array, ...], maximised: tuple[jax.Array, ...]) -> Any:
+def _survey(
+    summed: tuple[jax.Array, ...], maximised: tuple[jax.Array, ...]
+) -> tuple[jax.Array, ...]:
     terms = [*summed, *maximised]
     # Each entry of a folded sum is like the others, so there the errors of a long run add up.
     longest = (
@@ -74,16 +76,17 @@ def _identity(dtype: np.dtype, is_summed: bool) -> np.ndarray:
 def largest(values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The largest entry of a vector and its index, in one pass."""
 
-    def combine(left: Any, right: Any) -> tuple[jax.Array, ...]:
+    def combine(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
         return tuple(lax.select(right[0] > left[0], b, a) for a, b in zip(left, right, strict=True))
 
     firsts = np.array(-np.inf, values.dtype), np.int32(0)
     return lax.reduce((values, lax.iota(jnp.int32, len(values))), firsts, combine, (0,))
 
 
-def either(*findings: Any) -> Any:
+def either(*findings: Flag) -> Any:
     """Their `or`, which spends no operation on one that is plainly False."""
-    return functools.reduce(jnp.logical_or, [a for a in findings if a is not False] or [False])
+    found: list[Flag] = [a for a in findings if a is not False]
+    return functools.reduce(jnp.logical_or, found) if found else False
 
 
 def anywhere(*masks: PyTree) -> jax.Array:

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 from jax.extend import core
+from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxscl.backend.jaxprs import opened
+from jaxscl._types import PyTree
+from jaxscl.backend.jaxprs import Arrays, Atom, Traced, opened
 from jaxscl.capture import internals
 
 Place = tuple[int, int]  # the `id` of an equation, and the position of an operand
@@ -19,16 +21,16 @@ class TracedRule:
     """A derivative rule that runs nothing but the programs in its `key`."""
 
     key: Hashable
-    function: Callable[..., Any] = dataclasses.field(compare=False)
+    function: Callable[..., tuple[Arrays, Arrays]] = dataclasses.field(compare=False)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> tuple[Arrays, Arrays]:
         return self.function(*args)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Identity:
     address: int
-    target: Any = dataclasses.field(compare=False)  # kept alive, so that its `id` is not reused
+    target: object = dataclasses.field(compare=False)  # kept alive, so that its `id` is not reused
 
 
 def _parameter(value: Any, inputs: Container[Place]) -> Hashable:
@@ -45,12 +47,12 @@ def _parameter(value: Any, inputs: Container[Place]) -> Hashable:
 
 
 @functools.lru_cache(maxsize=128)
-def _of_library(program: Any) -> Hashable:
+def _of_library(program: Traced) -> Hashable:
     """JAX keeps its own functions' programs, so their keys are kept too, with their hashes."""
     return frozenset([_parameter(program, ())])
 
 
-def operation_of(eqn: Any, inputs: Container[Place] = ()) -> Hashable:
+def operation_of(eqn: JaxprEqn, inputs: Container[Place] = ()) -> Hashable:
     """What an equation does to its operands, with settings such as that for random numbers."""
     params = eqn.params
     if eqn.primitive.name == "jit" and not internals.is_written_by_user(params["jaxpr"]):
@@ -62,16 +64,16 @@ def operation_of(eqn: Any, inputs: Container[Place] = ()) -> Hashable:
     return eqn.primitive, eqn.ctx, tuple((k, _parameter(v, inputs)) for k, v in params.items())
 
 
-def fingerprint(jaxpr: Any, inputs: Container[Place] = ()) -> Hashable:
+def fingerprint(jaxpr: Jaxpr, inputs: Container[Place] = ()) -> Hashable:
     """The key of a jaxpr, less the values of its constants and of the literals at `inputs`."""
-    numbers: dict[Any, int] = {}
+    numbers: dict[Atom, int] = {}
 
-    def atom(var: Any) -> Hashable:
+    def atom(var: Atom) -> Hashable:
         if isinstance(var, core.Literal):
             return var.aval, np.asarray(var.val).tobytes()
         return var.aval, numbers.setdefault(var, len(numbers))
 
-    def equation(eqn: Any) -> Hashable:
+    def equation(eqn: JaxprEqn) -> Hashable:
         places = enumerate([*eqn.invars, *eqn.outvars])
         atoms = [
             var.aval if (id(eqn), position) in inputs else atom(var) for position, var in places

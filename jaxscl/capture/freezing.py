@@ -7,15 +7,17 @@ traced here at once, and gives way to a frozen one, whose every array is an oper
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxscl.backend.jaxprs import Arrays, as_function, opened, without_arrays
+from jaxscl._types import PyTree
+from jaxscl.backend.jaxprs import Arrays, Traced, as_function, opened, type_of, without_arrays
 from jaxscl.capture import internals
 from jaxscl.capture.fingerprint import TracedRule, fingerprint
 from jaxscl.capture.internals import bind, evaluate, has_users_rule, inner_programs
@@ -24,13 +26,15 @@ from jaxscl.capture.internals import bind, evaluate, has_users_rule, inner_progr
 # function's body is differentiated in place of its rule.
 _HIGHEST_ORDER = 3
 
+Moving = dict[int, jax.Array]  # tangents, by the places of their operands
 
-def hides_something(program: Any) -> bool:
+
+def hides_something(program: Traced) -> bool:
     """Whether its equations hold a user's rule, an array, or a product that was traced before."""
     return any(map(_is_hiding, opened(program)[0].eqns))
 
 
-def _is_hiding(eqn: Any) -> bool:
+def _is_hiding(eqn: JaxprEqn) -> bool:
     if internals.is_ours(eqn):  # a solve is traced once, and then kept
         return False
     if has_users_rule(eqn) or eqn.primitive.name == internals.OPTIMISED_RULE:
@@ -40,7 +44,7 @@ def _is_hiding(eqn: Any) -> bool:
     return any(opened(p)[1] or hides_something(p) for p in inner_programs(eqn.params))
 
 
-def apply_frozen(eqn: Any, operands: list[Any], order: int = 0) -> Arrays:
+def apply_frozen(eqn: JaxprEqn, operands: Arrays, order: int = 0) -> Arrays:
     """Runs an equation with nothing left hidden. `order` is that of the derivative being traced."""
     if has_users_rule(eqn):
         return _freeze(eqn, operands, order)
@@ -53,7 +57,7 @@ def apply_frozen(eqn: Any, operands: list[Any], order: int = 0) -> Arrays:
     return bind(eqn, operands)
 
 
-def _frozen_in_turn(closed: Any, order: int) -> tuple[Any, list[Any]]:
+def _frozen_in_turn(closed: ClosedJaxpr, order: int) -> tuple[Jaxpr, Arrays]:
     """A program's jaxpr and its arrays."""
     if hides_something(closed):
         run = functools.partial(evaluate, functools.partial(apply_frozen, order=order), closed)
@@ -61,7 +65,7 @@ def _frozen_in_turn(closed: Any, order: int) -> tuple[Any, list[Any]]:
     return without_arrays(closed), list(closed.consts)
 
 
-def _freeze(eqn: Any, operands: list[Any], order: int) -> Arrays:
+def _freeze(eqn: JaxprEqn, operands: Arrays, order: int) -> Arrays:
     body, count = internals.unruled(eqn)
     unruled = functools.partial(evaluate, functools.partial(apply_frozen, order=order), body)
     if order == _HIGHEST_ORDER:
@@ -69,7 +73,7 @@ def _freeze(eqn: Any, operands: list[Any], order: int) -> Arrays:
     fixed, args = operands[:count], operands[count:]
     is_reverse = eqn.primitive.name == internals.REVERSE_RULE
     seeds = _tangent_types(map(jax.typeof, args))
-    cotangents = _tangent_types(var.aval for var in eqn.outvars)
+    cotangents = _tangent_types(map(type_of, eqn.outvars))
     derive = functools.partial(_pull if is_reverse else _push, lambda a: bind(eqn, [*fixed, *a]))
     if (rule := _traced(derive, args, cotangents if is_reverse else seeds)) is None:
         return bind(eqn, operands)  # the solve may never need this rule. If it does, JAX raises.
@@ -84,7 +88,7 @@ def _freeze(eqn: Any, operands: list[Any], order: int) -> Arrays:
     return function([*arrays, *fixed], read_by_rule, args)
 
 
-def _traced(fun: Callable[..., Arrays], args: Arrays, seeds: Arrays) -> Any:
+def _traced(fun: Callable[..., Arrays], args: Arrays, seeds: Arrays) -> ClosedJaxpr | None:
     try:
         return jax.make_jaxpr(fun)(args, seeds)
     except Exception:  # each rule and each primitive refuses in its own way
@@ -95,22 +99,24 @@ def _traced(fun: Callable[..., Arrays], args: Arrays, seeds: Arrays) -> Any:
 class _Frozen:
     """A function and its rule as jaxprs, called with the arrays of each and then the arguments."""
 
-    body: Any
-    rule: Any  # from the arguments and `seeds`, to the results and the derivatives
-    seeds: list[Any]  # the types of the tangents, or in reverse mode of the cotangents
+    body: Jaxpr
+    rule: Jaxpr  # from the arguments and `seeds`, to the results and the derivatives
+    seeds: list[
+        jax.core.ShapedArray
+    ]  # the types of the tangents, or in reverse mode of the cotangents
     skips_zeros: bool
 
     def _call(self, closed_over: Arrays, read_by_rule: Arrays, args: Arrays) -> Arrays:
         return as_function(self.body)(*closed_over, *args)
 
-    def _derive(
-        self, read_by_rule: Arrays, args: Arrays, moving: dict[int, Any]
-    ) -> tuple[Any, Any]:
+    def _derive(self, read_by_rule: Arrays, args: Arrays, moving: Moving) -> tuple[Arrays, Arrays]:
         seeds = _replaced([jax.lax.full_like(aval, 0) for aval in self.seeds], moving)
         outputs = as_function(self.rule)(*read_by_rule, *args, *seeds)
         return outputs[: len(self.body.outvars)], outputs[len(self.body.outvars) :]
 
-    def _keyed(self, rule: Callable[..., Any]) -> TracedRule:
+    def _keyed(
+        self, rule: Callable[..., tuple[Arrays, Any]]
+    ) -> Callable[..., tuple[Arrays, Arrays]]:
         return TracedRule((fingerprint(self.rule), len(self.seeds), self.skips_zeros), rule)
 
     def in_both_modes(self) -> Callable[..., Arrays]:
@@ -118,7 +124,9 @@ class _Frozen:
         function.defjvp(self._keyed(self._jvp), symbolic_zeros=True)
         return function
 
-    def _jvp(self, primals: Any, tangents: Any) -> tuple[Arrays, Arrays]:
+    def _jvp(
+        self, primals: tuple[Arrays, Arrays, Arrays], tangents: tuple[Arrays, Arrays, Arrays]
+    ) -> tuple[Arrays, Arrays]:
         closed_over, read_by_rule, args = primals
         derive = functools.partial(self._derive, read_by_rule, args)
         moving = _moving(_inexact(args), _inexact(tangents[2], args))
@@ -129,7 +137,7 @@ class _Frozen:
             results, changes = derive(moving)
         if moving := _moving(closed_over, tangents[0]):  # the rule says nothing about these
 
-            def body(moved: dict[int, Any]) -> Arrays:
+            def body(moved: Moving) -> Arrays:
                 return _inexact(self._call(_replaced(closed_over, moved), (), args))
 
             more = jax.jvp(body, ({i: closed_over[i] for i in moving},), (moving,))[1]
@@ -138,7 +146,9 @@ class _Frozen:
         return results, _merged(results, changes, others)
 
     def in_reverse_mode(self) -> Callable[..., Arrays]:
-        def backwards(operands: Any, cotangents: Arrays) -> tuple[Any, ...]:
+        def backwards(
+            operands: tuple[Arrays, Arrays, Arrays], cotangents: Arrays
+        ) -> tuple[PyTree, ...]:
             (closed_over, read_by_rule, args), seeds = operands, _inexact(cotangents)
             pulled = self._derive(read_by_rule, args, dict(enumerate(seeds)))[1]
             try:
@@ -154,36 +164,38 @@ class _Frozen:
         return function
 
 
-def _is_inexact(aval: Any) -> bool:
+def _is_inexact(aval: jax.core.ShapedArray) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
-def _tangent_types(avals: Any) -> list[Any]:
+def _tangent_types(avals: Iterable[jax.core.ShapedArray]) -> list[jax.core.ShapedArray]:
     return [aval.to_tangent_aval() for aval in avals if _is_inexact(aval)]
 
 
-def _inexact(items: Arrays, like: Arrays | None = None) -> list[Any]:
+def _inexact(items: Arrays, like: Arrays | None = None) -> list[jax.Array]:
     """The items in those places where `like`, or else the item itself, has a derivative."""
     pairs = zip(items, items if like is None else like, strict=True)
     return [item for item, array in pairs if _is_inexact(jax.typeof(array))]
 
 
-def _merged(like: Arrays, inexact: Arrays, others: Arrays) -> list[Any]:
+def _merged(like: Arrays, inexact: Arrays, others: Arrays) -> list[jax.Array]:
     """The inverse of `_inexact`."""
     given, pairs = iter(inexact), zip(like, others, strict=True)
     return [next(given) if _is_inexact(jax.typeof(array)) else other for array, other in pairs]
 
 
-def _moving(primals: Arrays, tangents: Arrays) -> dict[int, Any]:
+def _moving(primals: Arrays, tangents: Arrays) -> Moving:
     given = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
     return {i: t for i, t in given.items() if _is_inexact(jax.typeof(primals[i]))}
 
 
-def _replaced(items: Arrays, new: dict[int, Any]) -> list[Any]:
+def _replaced(items: Arrays, new: Moving) -> list[jax.Array]:
     return [new.get(*pair) for pair in enumerate(items)]
 
 
-def _of_inexact(call: Callable[..., Arrays], args: Arrays) -> Callable[[Arrays], Any]:
+def _of_inexact(
+    call: Callable[..., Arrays], args: Arrays
+) -> Callable[[Arrays], tuple[Arrays, Arrays]]:
     def restricted(inexact: Arrays) -> tuple[Arrays, Arrays]:
         results = call(_merged(args, inexact, args))
         return _inexact(results), results
@@ -202,7 +214,7 @@ def _pull(call: Callable[..., Arrays], args: Arrays, cotangents: Arrays) -> Arra
     return [*_merged(results, inexact, results), *pull(cotangents)[0]]
 
 
-def _transposed(pull: Any, args: Arrays, tangents: Arrays) -> Arrays:
+def _transposed(pull: ClosedJaxpr, args: Arrays, tangents: Arrays) -> Arrays:
     """What `_push` would give, from a traced `_pull` that is plainly linear."""
     zeros = [jax.lax.full_like(aval, 0) for aval in pull.in_avals[len(args) :]]
     count = len(pull.out_avals) - len(tangents)

@@ -14,12 +14,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax.extend import core, source_info_util
+from jax.extend.core import JaxprEqn
 
-from jaxscl.backend.jaxprs import Arrays, opened
+from jaxscl.backend.jaxprs import Arrays, Atom, Params, Traced, opened
 from jaxscl.backend.precision import PRECISION_SLOWS_A_CPU, by_platform, full_precision
 
-Evaluate = Callable[[Any, Arrays], Arrays]  # runs a program
-Apply = Callable[[Any, list[Any]], Arrays]  # runs an equation
+Evaluate = Callable[[Traced, Arrays], Arrays]  # runs a program
+Apply = Callable[[JaxprEqn, Arrays], Arrays]  # runs an equation
 
 HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 REVERSE_RULE = "custom_vjp_call"
@@ -33,16 +34,16 @@ _MATHEMATICS = re.compile(
 _LIBRARIES = tuple(sys.modules[name].__path__[0] + os.sep for name in ("jax", "jaxscl"))
 
 
-def is_program(value: Any) -> bool:
+def is_program(value: object) -> bool:
     return isinstance(value, core.ClosedJaxpr | core.Jaxpr)
 
 
-def inner_programs(params: dict[str, Any]) -> Iterator[Any]:
+def inner_programs(params: Params) -> Iterator[Traced]:
     for value in params.values():
         yield from filter(is_program, value if isinstance(value, tuple | list) else (value,))
 
 
-def equations(*programs: Any) -> Iterator[Any]:
+def equations(*programs: Traced) -> Iterator[JaxprEqn]:
     """Every equation, at any depth."""
     for program in programs:
         for eqn in opened(program)[0].eqns:
@@ -50,7 +51,7 @@ def equations(*programs: Any) -> Iterator[Any]:
             yield from equations(*inner_programs(eqn.params))
 
 
-def users_equations(*programs: Any) -> Iterator[Any]:
+def users_equations(*programs: Traced) -> Iterator[JaxprEqn]:
     """As `equations`, but for those inside a solve or a product of ours."""
     for program in programs:
         for eqn in opened(program)[0].eqns:
@@ -59,23 +60,24 @@ def users_equations(*programs: Any) -> Iterator[Any]:
                 yield from users_equations(*inner_programs(eqn.params))
 
 
-def is_ours(eqn: Any) -> bool:
+def is_ours(eqn: JaxprEqn) -> bool:
     return str(eqn.params.get("name")).startswith("jaxscl_")
 
 
-def is_written_by_user(program: Any) -> bool:
+def is_written_by_user(program: Traced) -> bool:
     """A guess. It decides how much work is saved, and which line a message names."""
     place = opened(program)[0].debug_info.func_src_info or ""
     return not any(library in place for library in _LIBRARIES)
 
 
-def users_line(eqn: Any) -> str | None:
-    frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
-    lines = (f"{frame.file_name}:{frame.line_num}" for frame in frames)
+def users_line(eqn: JaxprEqn) -> str | None:
+    if not (traceback := eqn.source_info.traceback):
+        return None
+    lines = (f"{frame.file_name}:{frame.line_num}" for frame in traceback.frames)
     return next((line for line in lines if not line.startswith(_LIBRARIES)), None)
 
 
-def name_of(eqn: Any) -> str:
+def name_of(eqn: JaxprEqn) -> str:
     """From JAX 0.11 on, some operations are objects, which one primitive calls."""
     return type(eqn.params["_prim"]).__name__ if "_prim" in eqn.params else eqn.primitive.name
 
@@ -88,14 +90,14 @@ def is_code(value: Any) -> bool:
     return holds_code or not type(value).__module__.startswith("jax.")
 
 
-def unruled(eqn: Any) -> tuple[Any, int]:
+def unruled(eqn: JaxprEqn) -> tuple[Traced, int]:
     """The body of a function with a rule, and how many first operands that rule passes over."""
     if (root := eqn.params.get("_prim")) is None:
         return next(inner_programs(eqn.params)), unwrapped_rule(eqn)[1]
     return jax.make_jaxpr(root.expand)(*root.in_avals), 0
 
 
-def unwrapped_rule(eqn: Any) -> tuple[Any, int]:
+def unwrapped_rule(eqn: JaxprEqn) -> tuple[object, int]:
     """The function that was given as the rule, and how many first operands it passes over.
 
     The body closed over those. Each time JAX runs the equation, their count moves into a wrapper.
@@ -119,25 +121,25 @@ def _library_rules(num_modules: int) -> frozenset[int]:
     return frozenset(id(member.jvp) for member in members if type(member) is jax.custom_jvp)
 
 
-def has_users_rule(eqn: Any) -> bool:
+def has_users_rule(eqn: JaxprEqn) -> bool:
     """Whether its rule is any but the very one of a function such as `relu`, which has no state."""
     if eqn.primitive.name not in RULE_OF:
         return name_of(eqn) in ("CustomRoot", "_RootLinearMap")
     return id(unwrapped_rule(eqn)[0]) not in _library_rules(len(sys.modules))
 
 
-def lacks_precision(params: dict[str, Any]) -> bool:
+def lacks_precision(params: Params) -> bool:
     """Whether they are of a product that was traced before the highest precision was asked for."""
     return params.get("precision", "none is taken") is None
 
 
-def transposes_unseen(eqn: Any) -> bool:
+def transposes_unseen(eqn: JaxprEqn) -> bool:
     """Whether it is a broadcast that reorders axes, which JAX's reverse mode overlooks."""
     axes = eqn.params.get("broadcast_dimensions", ())
     return len(axes) > 1 and list(axes) != sorted(axes)
 
 
-def bind(eqn: Any, operands: Arrays) -> Arrays:
+def bind(eqn: JaxprEqn, operands: Arrays) -> Arrays:
     params = eqn.primitive.get_bind_params(eqn.params)
     with eqn.ctx.manager:
         if transposes_unseen(eqn):
@@ -148,7 +150,7 @@ def bind(eqn: Any, operands: Arrays) -> Arrays:
     return results if eqn.primitive.multiple_results else [results]
 
 
-def is_slow_on_a_cpu(eqn: Any) -> bool:
+def is_slow_on_a_cpu(eqn: JaxprEqn) -> bool:
     """Whether it is, or in its control flow holds, a product that should go `by_platform`."""
     if eqn.primitive.name == "dot_general":
         return PRECISION_SLOWS_A_CPU and eqn.params["precision"] == HIGHEST
@@ -160,7 +162,7 @@ def is_slow_on_a_cpu(eqn: Any) -> bool:
     return any(is_slow_on_a_cpu(inner) for body in bodies for inner in opened(body)[0].eqns)
 
 
-def bind_by_platform(eqn: Any, operands: Arrays) -> Arrays:
+def bind_by_platform(eqn: JaxprEqn, operands: Arrays) -> Arrays:
     if not is_slow_on_a_cpu(eqn):
         return bind(eqn, operands)
     if eqn.primitive.name != "dot_general":
@@ -170,11 +172,11 @@ def bind_by_platform(eqn: Any, operands: Arrays) -> Arrays:
         return [by_platform(jax.lax.dot_general, *operands, **options)]
 
 
-def evaluate(apply: Apply, program: Any, args: Arrays) -> Arrays:
+def evaluate(apply: Apply, program: Traced, args: Arrays) -> Arrays:
     jaxpr, arrays = opened(program)
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*arrays, *args], strict=True))
 
-    def read(var: Any) -> Any:
+    def read(var: Atom) -> jax.Array:
         return var.val if isinstance(var, core.Literal) else values[var]
 
     for eqn in jaxpr.eqns:
@@ -184,15 +186,15 @@ def evaluate(apply: Apply, program: Any, args: Arrays) -> Arrays:
     return [read(var) for var in jaxpr.outvars]
 
 
-def _inline(run: Evaluate, args: Arrays, params: Any) -> Arrays:
+def _inline(run: Evaluate, args: Arrays, params: Params) -> Arrays:
     return run(next(inner_programs(params)), args)
 
 
-def _checkpoint(run: Evaluate, args: Arrays, params: Any) -> Arrays:
+def _checkpoint(run: Evaluate, args: Arrays, params: Params) -> Arrays:
     return jax.checkpoint(lambda args: run(params["jaxpr"], args), policy=params["policy"])(args)
 
 
-def _cond(run: Evaluate, args: Arrays, params: Any) -> Arrays:
+def _cond(run: Evaluate, args: Arrays, params: Params) -> Arrays:
     functions = [functools.partial(run, branch) for branch in params["branches"]]
     if (platforms := params.get("branches_platforms")) is None:
         return jax.lax.switch(args[0], functions, args[1:])
@@ -201,7 +203,7 @@ def _cond(run: Evaluate, args: Arrays, params: Any) -> Arrays:
     return jax.lax.platform_dependent(args[1:], **named)
 
 
-def _while(run: Evaluate, args: Arrays, params: Any) -> Arrays:
+def _while(run: Evaluate, args: Arrays, params: Params) -> Arrays:
     start, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     return jax.lax.while_loop(
         lambda carry: run(params["cond_jaxpr"], [*args[:start], *carry])[0],
@@ -210,15 +212,15 @@ def _while(run: Evaluate, args: Arrays, params: Any) -> Arrays:
     )
 
 
-def _scan(run: Evaluate, args: Arrays, params: Any) -> Arrays:
+def _scan(run: Evaluate, args: Arrays, params: Params) -> Arrays:
     if "ft_in" in params:  # JAX 0.11 and later
         num_consts, num_carry, _ = map(len, params["ft_in"].unpack())
     else:
         num_consts, num_carry = params["num_consts"], params["num_carry"]
 
-    def step(carry: Arrays, row: Arrays) -> tuple[Any, Any]:
+    def step(carry: list[jax.Array], row: list[jax.Array]) -> tuple[list[jax.Array], Arrays]:
         results = run(params["jaxpr"], [*args[:num_consts], *carry, *row])
-        return results[:num_carry], results[num_carry:]
+        return list(results[:num_carry]), results[num_carry:]
 
     options = {name: params[name] for name in ("length", "reverse", "unroll")}
     end = num_consts + num_carry
@@ -231,7 +233,7 @@ CONTROL_FLOW = {"jit": _inline, "remat2": _checkpoint, "cond": _cond, "while": _
 CONTROL_FLOW |= {"scan": _scan, OPTIMISED_RULE: _inline}
 
 
-def trace_anew(apply: Apply, eqn: Any, operands: Arrays) -> Arrays:
+def trace_anew(apply: Apply, eqn: JaxprEqn, operands: Arrays) -> Arrays:
     """Runs control flow, with `apply` for the equations inside. Any other is a `KeyError`."""
     with eqn.ctx.manager:
         return CONTROL_FLOW[eqn.primitive.name](

@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxscl.backend.jaxprs import without_arrays
+from jaxscl._types import Array, PyTree
+from jaxscl.backend.jaxprs import type_of, without_arrays
 from jaxscl.backend.precision import full_precision
 from jaxscl.capture import internals
 from jaxscl.capture.fingerprint import fingerprint
@@ -20,17 +22,17 @@ from jaxscl.capture.numbers import find_numbers, with_numbers_as_inputs
 
 
 @dataclasses.dataclass(frozen=True)
-class _Program:
+class TracedProgram:
     """A traced function without its arrays. Two that compute the same thing are equal."""
 
     fingerprint: Hashable
-    outputs: Any
-    as_traced: Any = dataclasses.field(compare=False)
+    outputs: jax.tree_util.PyTreeDef
+    as_traced: Jaxpr = dataclasses.field(compare=False)
     takes_numbers: bool = False  # whether the function's Python numbers are among its inputs
     twins: tuple[tuple[int, int], ...] = ()  # pairs of captured arrays that are one in memory
 
     @functools.cached_property
-    def jaxpr(self) -> Any:
+    def jaxpr(self) -> Jaxpr:
         """It is made only when a program is compiled, so a warm call does not pay for it."""
         return with_numbers_as_inputs(self.as_traced) if self.takes_numbers else self.as_traced
 
@@ -44,7 +46,7 @@ class _Program:
         """Whether it takes a square root or a complex modulus, and has no side effect."""
         return not self.as_traced.effects and any(
             eqn.primitive.name == "sqrt"
-            or (eqn.primitive.name == "abs" and eqn.invars[0].aval.dtype.kind == "c")
+            or (eqn.primitive.name == "abs" and type_of(eqn.invars[0]).dtype.kind == "c")
             for eqn in internals.equations(self.as_traced)
         )
 
@@ -54,15 +56,15 @@ class _Program:
         return any(map(_rounds, internals.users_equations(self.as_traced)))
 
 
-def _alters_derivatives(eqn: Any) -> bool:
+def _alters_derivatives(eqn: JaxprEqn) -> bool:
     if eqn.primitive.name in internals.RULE_OF:
         return internals.has_users_rule(eqn)
     is_blind = eqn.primitive.name == "stop_gradient" or internals.transposes_unseen(eqn)
     return is_blind or any(map(internals.is_code, eqn.params.values()))
 
 
-def _rounds(eqn: Any) -> bool:
-    dtypes = [var.aval.dtype for var in eqn.outvars if hasattr(var.aval, "dtype")]
+def _rounds(eqn: JaxprEqn) -> bool:
+    dtypes = [type_of(var).dtype for var in eqn.outvars if hasattr(var.aval, "dtype")]
     is_short = any(jnp.issubdtype(t, jnp.floating) and jnp.finfo(t).bits < 32 for t in dtypes)
     is_rough = eqn.params.get("precision") not in (None, internals.HIGHEST)
     return is_short or is_rough or eqn.primitive.name == "reduce_precision"
@@ -73,17 +75,17 @@ def _rounds(eqn: Any) -> bool:
 class Hoisted:
     """A function as a pytree, whose leaves are the arrays and tracers that it closed over."""
 
-    captured: list[Any]
-    program: _Program = dataclasses.field(metadata={"static": True})
+    captured: list[Array]
+    program: TracedProgram = dataclasses.field(metadata={"static": True})
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> Any:
         inputs = *self.captured, *jax.tree.leaves(args)
         results = internals.evaluate(internals.bind_by_platform, self.program.jaxpr, inputs)
         return jax.tree.unflatten(self.program.outputs, results)
 
 
 def hoist(
-    fun: Callable[..., Any], *examples: Any, owner: Any, with_numbers: bool = False
+    fun: Callable[..., PyTree], *examples: PyTree, owner: PyTree, with_numbers: bool = False
 ) -> tuple[Hoisted, Any]:
     """Traces `fun` on arguments like `examples`. Returns it as a pytree, and its output's shape.
 
@@ -102,14 +104,14 @@ def hoist(
                 unknown = object()  # which equals no other, and compiles afresh
     jaxpr = without_arrays(closed)
     literals = dict(find_numbers(jaxpr)) if with_numbers else {}
-    numbers = [np.asarray(literal.val, literal.aval.dtype) for literal in literals.values()]
+    numbers = [np.asarray(literal.val, type_of(literal).dtype) for literal in literals.values()]
     key = fingerprint(jaxpr, literals), unknown
     captured = [*numbers, *closed.consts]
-    program = _Program(key, jax.tree.structure(shape), jaxpr, bool(literals), _twins(captured))
+    program = TracedProgram(key, jax.tree.structure(shape), jaxpr, bool(literals), _twins(captured))
     return Hoisted(captured, program), shape
 
 
-def _twins(arrays: list[Any]) -> tuple[tuple[int, int], ...]:
+def _twins(arrays: list[Array]) -> tuple[tuple[int, int], ...]:
     """Each `X.T` of a NumPy matrix is a new object, which JAX takes for another constant."""
     firsts: dict[Hashable, int] = {}
     views = {
@@ -130,7 +132,7 @@ class _MaskError(_ContainerError, ValueError):
 
 
 @contextlib.contextmanager
-def _advice_on_containers(owner: Any) -> Iterator[None]:
+def _advice_on_containers(owner: PyTree) -> Iterator[None]:
     try:
         yield
     except _ContainerError:

@@ -1,13 +1,15 @@
 """Input checks that raise where a value can be seen, and stay quiet where it is traced."""
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxscl._types import Array, Data
 from jaxscl.backend.devices import is_traced, is_visible, read_back
 
 _TIMES = (np.datetime64, np.timedelta64, datetime.date, datetime.time, datetime.timedelta)
@@ -23,7 +25,7 @@ _REMEDIES = {
 }
 
 
-def require_unmasked(name: str, value: Any) -> None:
+def require_unmasked(name: str, value: Data) -> None:
     """NumPy and JAX would drop the mask, and use whatever lies under it."""
     if isinstance(value, list | tuple):
         if any(issubclass(kind, list | tuple | np.ndarray) for kind in set(map(type, value))):
@@ -36,8 +38,9 @@ def require_unmasked(name: str, value: Any) -> None:
         )
 
 
-def as_numbers(name: str, value: Any) -> Any:
+def as_numbers(name: str, value: Data) -> Array:
     """`value` as a NumPy or JAX array of real numbers, with no copy where it is one already."""
+    array: Array
     if isinstance(value, jax.Array):
         array = value
     else:
@@ -52,7 +55,7 @@ def as_numbers(name: str, value: Any) -> Any:
     return array
 
 
-def _as_numpy(name: str, value: Any) -> Any:
+def _as_numpy(name: str, value: Data) -> np.ndarray:
     require_amounts(name, value)
     try:
         array = np.asarray(value)
@@ -64,7 +67,7 @@ def _as_numpy(name: str, value: Any) -> Any:
         ) from None
 
 
-def require_amounts(name: str, value: Any) -> None:
+def require_amounts(name: str, value: Data) -> None:
     """Categories, text and times can be cast to numbers, which would be fitted with one slope."""
     is_plain = isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
     if is_plain or isinstance(value, float | int | jax.Array):
@@ -83,7 +86,7 @@ def require_amounts(name: str, value: Any) -> None:
             _refuse(name, "it", "dates or durations" if issubclass(held, _TIMES) else "text")
 
 
-def column_types(value: Any) -> list[tuple[Any, str]]:
+def column_types(value: Any) -> list[tuple[Hashable, str]]:
     """The label of each column of a data frame, with what it holds. Anything else has none."""
     if not hasattr(value, "columns"):
         return []
@@ -93,7 +96,7 @@ def column_types(value: Any) -> list[tuple[Any, str]]:
     if len(set(labels)) < len(labels) and hasattr(value, "set_axis"):  # narwhals refuses repeats
         value = value.set_axis(range(len(labels)), axis=1)
 
-    def kind(dtype: Any) -> str:
+    def kind(dtype: narwhals.dtypes.DType) -> str:
         if dtype in (narwhals.Categorical, narwhals.Enum):
             return "categories"
         is_text = dtype in (narwhals.String, narwhals.Binary)
@@ -109,24 +112,26 @@ def _refuse(name: str, place: str, kind: str) -> None:
     raise TypeError(f"`{name}` must hold real numbers, but {place} holds {kind}. {_REMEDIES[kind]}")
 
 
-def require(name: str, value: Any, holds: Callable[[Any], Any], rule: str, remedy: str) -> None:
+def require(
+    name: str, value: Data, holds: Callable[[Any], ArrayLike], rule: str, remedy: str
+) -> None:
     """Raises unless `holds` is true of every entry of `value` that can be seen."""
     for leaf in jax.tree.leaves(value):
         if not is_visible(leaf):
             continue
         require_unmasked(name, leaf)
-        entries = as_numbers(name, leaf) if isinstance(leaf, str) else read_back(leaf)
+        entries = read_back(as_numbers(name, leaf) if isinstance(leaf, str) else leaf)
         good = np.asarray(holds(entries))
         if not good.all():
             found = entries[~good].flat[0] if good.shape == entries.shape else "none such"
             raise ValueError(f"`{name}` must be {rule}, but it holds {found}. {remedy}")
 
 
-def require_finite(name: str, value: Any) -> None:
+def require_finite(name: str, value: Data) -> None:
     require(name, value, np.isfinite, "finite", "Drop or replace the NaN and infinite entries.")
 
 
-def require_representable(name: str, value: Any, dtype: Any) -> None:
+def require_representable(name: str, value: Array, dtype: np.dtype) -> None:
     """Raises unless every entry is finite, and stays so in `dtype`."""
     require_finite(name, value)
     if value.dtype.kind == "f" and value.dtype.itemsize > dtype.itemsize:
@@ -134,7 +139,7 @@ def require_representable(name: str, value: Any, dtype: Any) -> None:
         require(name, value, lambda v: np.abs(v) <= np.finfo(dtype).max, rule, remedy)
 
 
-def require_nonnegative(name: str, value: Any) -> None:
+def require_nonnegative(name: str, value: Data) -> None:
     if type(value) is float and value >= 0:  # the usual strength needs no NumPy
         return
     require(name, value, lambda v: v >= 0, "zero or more", "Pass a number that is not negative.")
@@ -147,7 +152,7 @@ def require_shape(name: str, value: Any, shape: tuple[int, ...], meaning: str) -
         )
 
 
-def as_vector(name: str, values: Any, size: int, dtype: Any, meaning: str) -> jax.Array:
+def as_vector(name: str, values: Data, size: int, dtype: np.dtype, meaning: str) -> jax.Array:
     """A finite vector, from a vector, a column, one number, or None for zeros."""
     array = as_numbers(name, 0.0 if values is None else values)
     if array.shape not in ((), (size, 1)):

@@ -2,12 +2,14 @@
 
 import dataclasses
 import sys
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Array, Data
 from jaxscl.backend.devices import is_traced, placed_like
 from jaxscl.backend.meshes import mesh_of
 from jaxscl.data.checks import (
@@ -25,7 +27,7 @@ from jaxscl.data.rounding import is_narrowed, require_resolved, round_about_orig
 from jaxscl.data.sparse import from_scipy, from_traced
 
 
-def as_design(name: str, matrix: Any, used: Any = None) -> Design:
+def as_design(name: str, matrix: Any, used: Array | None = None) -> Design:
     """Takes an array, a data frame, any SciPy sparse type, a BCOO or a BCSR, and copies it.
 
     Rows outside the mask `used` come back changed.
@@ -68,7 +70,7 @@ def as_design(name: str, matrix: Any, used: Any = None) -> Design:
     return jax.block_until_ready(design) if not is_traced(design) else design
 
 
-def as_row_constants(b: Any, A: Design) -> jax.Array:
+def as_row_constants(b: Data, A: Design) -> jax.Array:
     """The b of Ax + b."""
     b = as_numbers("b", 0.0 if b is None else b)
     vector = as_vector("b", b, A.shape[0], A.dtype, "row of `A`")
@@ -76,20 +78,20 @@ def as_row_constants(b: Any, A: Design) -> jax.Array:
     return vector
 
 
-def _is_instance(value: Any, module: str, name: str) -> bool:
+def _is_instance(value: Data, module: str, name: str) -> bool:
     """`isinstance`, without the time to import a module that the caller has not."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
-def _is_jax_sparse(value: Any) -> bool:
+def _is_jax_sparse(value: Data) -> bool:
     return _is_instance(value, "jax.experimental.sparse", "JAXSparse")
 
 
-def _is_scipy(value: Any) -> bool:
+def _is_scipy(value: Data) -> bool:
     return any(_is_instance(value, "scipy.sparse", kind) for kind in ("sparray", "spmatrix"))
 
 
-def _without_fillers(matrix: Any, used: Any) -> Any:
+def _without_fillers(matrix: Any, used: Array | None) -> Any:
     if _is_scipy(matrix) and not isinstance(used, np.ndarray):
         if not may_hold_fillers((matrix := matrix.tocoo()).data):
             return matrix
@@ -104,7 +106,7 @@ def _without_fillers(matrix: Any, used: Any) -> Any:
     return sparse.BCOO((entries, jnp.asarray(arrays[1])), shape=matrix.shape)
 
 
-def _working_dtype(matrix: Any) -> Any:
+def _working_dtype(matrix: Array) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if matrix.dtype == np.float32 else float)
 
 
@@ -113,18 +115,18 @@ def _has_padded_rows(matrix: Any) -> bool:
     return is_bcoo and (matrix.n_batch, matrix.n_sparse, matrix.n_dense) == (1, 1, 0)
 
 
-def _from_sharded(name: str, matrix: Any, used: Any) -> Design:
+def _from_sharded(name: str, matrix: Any, used: Array | None) -> Design:
     as_numbers(name, np.zeros(0, matrix.dtype))
     shape = matrix.shape[0], matrix.nse
     values, columns = (jnp.broadcast_to(a, shape) for a in (matrix.data, matrix.indices[..., 0]))
-    columns, is_real = _in_range(columns, matrix.shape[1])
+    places, is_real = _in_range(columns, matrix.shape[1])
     values = without_fillers(jnp.where(is_real, values, jnp.zeros_like(values)), used)
-    design = padded_rows(values, columns, matrix.shape[1], _working_dtype(matrix))
+    design = padded_rows(values, places, matrix.shape[1], _working_dtype(matrix))
     require_finite(name, design.sums)
     return design
 
 
-def _from_array(matrix: Any, dtype: Any) -> Design:
+def _from_array(matrix: Array, dtype: np.dtype) -> Design:
     origin = None
     if is_narrowed(matrix.dtype, dtype):
         matrix, origin = round_about_origin(matrix, dtype)
@@ -157,7 +159,7 @@ def _from_frame(name: str, frame: Any) -> Any:
         as_numbers(name, array.sp_values if stays_sparse and rows is not None else array)
         for array, rows in zip(arrays, places, strict=True)
     ]
-    exceeds_float64 = any(c.dtype.kind in "iu" and (abs(c) > 2.0**53).any() for c in columns)
+    exceeds_float64 = any(c.dtype.kind in "iu" and (np.abs(c) > 2.0**53).any() for c in columns)
     entries = np.concatenate(columns, dtype=np.longdouble if exceeds_float64 else None)
     if not stays_sparse:
         return entries.reshape(frame.shape, order="F")
@@ -189,7 +191,7 @@ def from_jax_sparse(name: str, matrix: Any) -> Any:
             f"`{name}` must be a BCOO or BCSR with two sparse axes, but it is {matrix!r}. "
             "Build it with `BCOO.fromdense` or `BCOO.from_scipy_sparse`."
         )
-    xp: Any = jnp if is_traced(matrix) else np
+    xp: ModuleType = jnp if is_traced(matrix) else np
     data, indices = xp.asarray(matrix.data), xp.asarray(matrix.indices)
     if not is_plain:  # its rows may share their indices, or their entries
         arrays = data, xp.arange(matrix.shape[0])[:, None], indices[..., 0]
@@ -209,7 +211,7 @@ def from_jax_sparse(name: str, matrix: Any) -> Any:
     return sparse.BCOO((data, jnp.column_stack([rows, columns])), shape=matrix.shape)
 
 
-def _in_range(indices: Any, size: int) -> tuple[Any, Any]:
+def _in_range(indices: Array, size: int) -> tuple[Array, Array]:
     """Indices as JAX reads them, in int32, and which are no padding. They count from either end."""
     indices = indices.astype(jax.dtypes.canonicalize_dtype(np.int64))
     is_real = (indices >= -size) & (indices < size)

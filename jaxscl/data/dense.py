@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 
+from jaxscl._types import Count
 from jaxscl.backend.batching import axes_of, batch_first
 from jaxscl.backend.devices import by_device
 from jaxscl.backend.loops import read
@@ -51,7 +53,7 @@ class Dense(Design):
         # XLA is many times slower with the operands swapped.
         return jax.lax.optimization_barrier(inner(self.columns, rows)).T
 
-    def column(self, j: Any) -> jax.Array:
+    def column(self, j: Count) -> jax.Array:
         return read(self.columns, j) + read(self.shift, j)
 
     def written_out(self) -> jax.Array:
@@ -69,7 +71,7 @@ class Dense(Design):
     def norm(self) -> jax.Array:
         return jnp.linalg.norm(self._entries(), 2)
 
-    def take(self, features: jax.Array, count: Any) -> Design:
+    def take(self, features: jax.Array, count: Count) -> Design:
         columns = self.columns.at[features].get(mode="promise_in_bounds")
         is_used = jax.lax.iota(jnp.uint32, len(features)) < count
         return Dense(*self.statistics_of(features, count), jnp.where(is_used[:, None], columns, 0))
@@ -97,7 +99,9 @@ def _weighted_squares(columns: jax.Array, shift: jax.Array | None, weights: jax.
 
 @_weighted_squares.def_vmap
 @full_precision()
-def _(size: int, batched: list[Any], columns: Any, shift: Any, weights: Any) -> Any:
+def _(
+    size: int, batched: list[bool], columns: jax.Array, shift: jax.Array, weights: jax.Array
+) -> tuple[jax.Array, bool]:
     """A batch over one matrix takes matrix products, and no member gets its own copy of it."""
     if batched[0]:
         return jax.vmap(_weighted_squares.fun, axes_of(batched))(columns, shift, weights), True
@@ -112,7 +116,9 @@ def _(size: int, batched: list[Any], columns: Any, shift: Any, weights: Any) -> 
     return jnp.maximum(total + (1 - 8 * eps) * shifted, eps**2 * shifted), True
 
 
-def _squares_in_blocks(columns: jax.Array, shift: Any, weights: jax.Array) -> jax.Array:
+def _squares_in_blocks(
+    columns: jax.Array, shift: jax.Array | None, weights: jax.Array
+) -> jax.Array:
     size, num_rows = columns.shape
     # XLA writes the squares out before it sums them, so a long column's are folded first.
     is_long = weights.ndim == 1 and num_rows > _CACHED // 4 and mesh_of(columns) is None
@@ -125,7 +131,7 @@ def _squares_in_blocks(columns: jax.Array, shift: Any, weights: jax.Array) -> ja
         folded = fold(lambda a, b: entries[:, a:b] ** 2 * weights[None, a:b], num_rows, length)
         return matmul(folded, jnp.ones(length, columns.dtype))  # as a `sum`, the fold is slow too
 
-    def visit(index: Any, total: jax.Array) -> jax.Array:
+    def visit(index: Count, total: jax.Array) -> jax.Array:
         part = jax.tree.map(
             lambda a: jax.lax.dynamic_slice_in_dim(a, index * block, block), (columns, shift)
         )
@@ -157,7 +163,7 @@ class Plain(Dense):
         return self.num_rows, self.columns.shape[-2]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.columns.dtype
 
     def times(self, coef: jax.Array) -> jax.Array:
@@ -171,7 +177,7 @@ class Plain(Dense):
 
 
 @functools.partial(jax.jit, static_argnames=("dtype", "is_transposed"))
-def as_dense(matrix: jax.Array, dtype: Any, is_transposed: bool) -> Dense:
+def as_dense(matrix: jax.Array, dtype: np.dtype, is_transposed: bool) -> Dense:
     rows = (matrix.T if is_transposed else matrix).astype(dtype)
     moments = _moments(jax.lax.stop_gradient(rows))
     mean = moments.origin + moments.mean

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Count, Scalar
 from jaxscl.backend.batching import batch_sum
 from jaxscl.backend.devices import is_visible
 from jaxscl.backend.meshes import mesh_of
@@ -34,7 +35,7 @@ class Design:
         raise NotImplementedError
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.shift.dtype
 
     @property
@@ -119,11 +120,13 @@ class Design:
             if np.count_nonzero(size > 256 * span) > 1:
                 require_sharp(name, np.spacing(size) / 2, span, self.dtype, remedy)
 
-    def take(self, features: jax.Array, count: Any) -> "Design":
+    def take(self, features: jax.Array, count: Count) -> "Design":
         """A dense copy of the columns `features`. All but the first `count` come back as zero."""
         raise NotImplementedError
 
-    def statistics_of(self, features: jax.Array, count: Any) -> tuple[Any, Any, Any]:
+    def statistics_of(
+        self, features: jax.Array, count: Count
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         is_used = jax.lax.iota(jnp.uint32, len(features)) < count
 
         def of(field: jax.Array) -> jax.Array:
@@ -141,7 +144,7 @@ class Design:
         """Whether `gram` on this many columns beats the dozen products that it would save."""
         raise NotImplementedError
 
-    def gram(self, weights: jax.Array, total: Any) -> jax.Array:
+    def gram(self, weights: jax.Array, total: Scalar) -> jax.Array:
         """Roughly [X 1]ᵀ·diag(weights)·[X 1]. The step rule needs no more than that of a metric.
 
         It is formed in float32 from S, whose columns have no large means to cancel. Many rows are

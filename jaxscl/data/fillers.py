@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Array
 from jaxscl.backend.batching import batch_sum
 from jaxscl.backend.devices import is_traced, is_visible
 from jaxscl.backend.meshes import mesh_of
@@ -13,7 +14,7 @@ from jaxscl.backend.meshes import mesh_of
 _WILD = 1e6  # times the largest entry that counts: a smaller one does no harm
 
 
-def used_rows(weights: Any) -> Any:
+def used_rows(weights: Array | None) -> Array | None:
     """A mask, which is NumPy's if it can be seen. None if no row is known to be left out."""
     if weights is None:
         return None
@@ -23,7 +24,7 @@ def used_rows(weights: Any) -> Any:
     return used if used.any() and not used.all() else None
 
 
-def without_fillers(values: Any, used: Any, stand_in: float = 0) -> Any:
+def without_fillers(values: Any, used: Array | None, stand_in: float = 0) -> Any:
     """An array or a SciPy matrix whose rows outside the mask `used` are harmless.
 
     They become copies of a row that counts, which adds nothing to any column's range. A traced
@@ -43,14 +44,14 @@ def without_fillers(values: Any, used: Any, stand_in: float = 0) -> Any:
     return values.tocsr()[sources] if abs(values).T.dot(~used).any() else values
 
 
-def may_hold_fillers(entries: Any) -> bool:
+def may_hold_fillers(entries: Array) -> bool:
     if not is_visible(entries):
         return entries.dtype.kind != "b"
     sizes = np.abs(np.asarray(entries, float))
     return bool(sizes.any()) and not sizes.max() <= _WILD * np.median(sizes[sizes != 0])
 
 
-def tamed(entries: Any, is_used: Any, stand_in: float = 0) -> jax.Array:
+def tamed(entries: Array, is_used: Array, stand_in: float = 0) -> jax.Array:
     """Members of a batch that share the entries go on sharing them, so any one's use counts."""
     entries = jnp.asarray(entries)
     sizes = jnp.abs(jax.lax.stop_gradient(entries))

@@ -2,10 +2,10 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxscl.backend.meshes import with_automatic_axes
 from jaxscl.data.design import Design, each, square_beyond_shift
@@ -55,11 +55,13 @@ class PaddedRows(Design):
 
 
 @functools.partial(jax.jit, static_argnames=("size", "dtype"))
-def padded_rows(values: jax.Array, columns: jax.Array, size: int, dtype: Any) -> PaddedRows:
+def padded_rows(values: jax.Array, columns: jax.Array, size: int, dtype: np.dtype) -> PaddedRows:
     """From the arrays of a BCOO with one batch axis, whose columns are all in range."""
     columns, values = jax.lax.sort((columns, values.astype(dtype)), num_keys=1)
 
-    def merge(left: Any, right: Any) -> tuple[jax.Array, jax.Array]:
+    def merge(
+        left: tuple[jax.Array, jax.Array], right: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         return right[0], right[1] + jnp.where(left[0] == right[0], left[1], 0)
 
     # A repeated column gets its whole sum in its last place.

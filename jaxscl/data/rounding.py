@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Array
 from jaxscl.backend.devices import is_traced, is_visible
 
 _LARGE = 256  # an origin this many times the range would cost a third of float32's digits
 
 
-def round_about_origin(values: Any, dtype: Any) -> tuple[Any, Any]:
+def round_about_origin(values: Array, dtype: np.dtype) -> tuple[Array, Array | None]:
     """`values − origin` in `dtype`, and the origin of each column in the type of `values`.
 
     An origin is zero unless it dwarfs its column's range. It is None if all are seen to be zero.
@@ -38,7 +39,7 @@ def round_about_origin(values: Any, dtype: Any) -> tuple[Any, Any]:
     return rounded.reshape(values.shape), origin.reshape(values.shape[1:])
 
 
-def is_worth_shifting(mean: Any, variance: Any, least: Any) -> Any:
+def is_worth_shifting(mean: Any, variance: Any, least: Any) -> Array:
     """Whether to store a column about its mean. `least` is its least magnitude but for zeros.
 
     The mean must dwarf the spread. It must not dwarf an entry, whose digits would be lost: the
@@ -47,14 +48,14 @@ def is_worth_shifting(mean: Any, variance: Any, least: Any) -> Any:
     return (mean**2 > variance) & (abs(mean) <= _LARGE * least)
 
 
-def is_narrowed(source: Any, dtype: Any) -> bool:
+def is_narrowed(source: np.dtype, dtype: np.dtype) -> bool:
     """Whether `dtype` has fewer digits than `source`."""
     if source.kind in "iu":
         return source.itemsize >= dtype.itemsize
     return source.kind == "f" and source.itemsize > dtype.itemsize
 
 
-def difference(first: Any, second: Any) -> Any:
+def difference(first: Array, second: Array) -> Array:
     """first − second in the widest floating type at hand, with neither rounded beforehand."""
     on_device = [isinstance(a, jax.Array) for a in (first, second)]
     if all(on_device) or not (is_visible(first) and is_visible(second)):
@@ -67,7 +68,7 @@ def difference(first: Any, second: Any) -> Any:
 
 
 def require_resolved(
-    name: str, values: Any, dtype: Any, remedy: str = "Subtract a constant from it"
+    name: str, values: Array, dtype: np.dtype, remedy: str = "Subtract a constant from it"
 ) -> None:
     """Raises if rounding to `dtype` blurs the entries, where no origin can be taken out."""
     if not is_visible(values) or not values.ndim or not is_narrowed(values.dtype, dtype):
@@ -78,7 +79,7 @@ def require_resolved(
     require_sharp(name, error, span, dtype, remedy)
 
 
-def require_sharp(name: str, error: Any, span: Any, dtype: Any, remedy: str) -> None:
+def require_sharp(name: str, error: Array, span: Array, dtype: np.dtype, remedy: str) -> None:
     """Raises if a column's rounding `error` matters, both next to its `span` and next to one."""
     is_blurred = (span > 0) & (error > 1e-3 * np.maximum(span, 1))
     if np.any(is_blurred):
@@ -89,7 +90,7 @@ def require_sharp(name: str, error: Any, span: Any, dtype: Any, remedy: str) -> 
         )
 
 
-def _split(values: Any, dtype: Any) -> tuple[Any, Any]:
+def _split(values: Array, dtype: np.dtype) -> tuple[Array, Array | int]:
     """Two terms in `dtype` whose sum holds more digits of `values` than one could."""
     if not is_narrowed(values.dtype, dtype):
         return values.astype(dtype), 0
@@ -102,18 +103,18 @@ def _split(values: Any, dtype: Any) -> tuple[Any, Any]:
     return (values - low).astype(dtype), low.astype(dtype)
 
 
-def _origins(values: Any, dtype: Any) -> Any:
+def _origins(values: Any, dtype: np.dtype) -> Any:
     least = values.min(axis=0)
     span, size = difference(values.max(axis=0), least), abs(least.astype(float))
     if values.dtype.kind == "f":  # a constant with rounding errors of its own stays a constant
         is_lost = span > 16 * np.finfo(values.dtype).eps * size
     else:
         is_lost = (span > 0) & (size + span > 2.0 / float(np.finfo(dtype).eps))
-    where: Any = jnp.where if isinstance(values, jax.Array) else np.where
-    return where(is_lost & (_LARGE * span < size), least, 0)
+    xp = jnp if isinstance(values, jax.Array) else np
+    return xp.where(is_lost & (_LARGE * span < size), least, 0)
 
 
 @functools.partial(jax.jit, static_argnames="dtype")
-def _round_on_device(values: jax.Array, dtype: Any) -> tuple[jax.Array, jax.Array]:
+def _round_on_device(values: jax.Array, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
     origin = _origins(jax.lax.stop_gradient(values), dtype)
     return (values - origin[None]).astype(dtype), origin

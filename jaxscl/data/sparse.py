@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Count
 from jaxscl.backend.devices import by_device, to_device
 from jaxscl.backend.meshes import varying
 from jaxscl.data.dense import Dense
@@ -62,7 +63,9 @@ class Sparse(Design):
     def _scatter(self, coef: jax.Array, entry: Callable[..., jax.Array]) -> jax.Array:
         """The sum over each row of entry(value, coef)."""
 
-        def add(total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array) -> Any:
+        def add(
+            total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array
+        ) -> jax.Array:
             terms = entry(values, coef.at[owners].get(**_IN_BOUNDS)[:, None])
             return total.at[rows.ravel()].add(terms.ravel(), **_IN_BOUNDS)
 
@@ -71,7 +74,9 @@ class Sparse(Design):
     def _gather(self, vector: jax.Array, entry: Callable[..., jax.Array]) -> jax.Array:
         """The sum over each column of entry(value, shift) · vector."""
 
-        def add(total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array) -> Any:
+        def add(
+            total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array
+        ) -> jax.Array:
             shift = self.shift.at[owners].get(**_IN_BOUNDS)
             # Written out, this is one fused loop. As a `sum` along an axis it is far slower.
             terms = [
@@ -108,7 +113,7 @@ class Sparse(Design):
         stored = jnp.sqrt(jnp.minimum(by_row.max() * by_column.max(), self.squares.sum()))
         return jax.lax.stop_gradient(stored + jnp.sqrt(self.num_rows * self.shift @ self.shift))
 
-    def take(self, features: jax.Array, count: Any) -> Design:
+    def take(self, features: jax.Array, count: Count) -> Design:
         size = len(features)
         slots = jax.lax.iota(jnp.int32, size)
         places = jnp.full(self.shape[1], size, jnp.int32)  # beyond the block, and so dropped
@@ -123,7 +128,9 @@ class Sparse(Design):
     def _sketch(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
         length = self.sketch_length()
 
-        def add(total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array) -> Any:
+        def add(
+            total: jax.Array, rows: jax.Array, values: jax.Array, owners: jax.Array
+        ) -> jax.Array:
             terms = values * by_row.at[rows].get(**_IN_BOUNDS)
             terms *= by_column.at[owners].get(**_IN_BOUNDS)[:, None]
             places = owners[:, None] * length + rows % length
@@ -140,7 +147,7 @@ def _padded_length(num_chunks: int) -> int:
     return max(-(-num_chunks // unit), 1) * unit
 
 
-def from_scipy(matrix: Any, dtype: Any) -> Sparse:
+def from_scipy(matrix: Any, dtype: np.dtype) -> Sparse:
     matrix = matrix.tocsc(copy=True)
     if not is_narrowed(matrix.dtype, dtype):
         matrix = matrix.astype(dtype, copy=False)
@@ -188,7 +195,7 @@ def from_scipy(matrix: Any, dtype: Any) -> Sparse:
     return Sparse(*to_device(arrays), num_rows=num_rows)  # type: ignore[misc]
 
 
-def from_traced(matrix: Any, dtype: Any) -> Sparse:
+def from_traced(matrix: Any, dtype: np.dtype) -> Sparse:
     """From a BCOO with indices in range. They cannot be counted, so each column may be padded."""
     (num_rows, size), count = matrix.shape, matrix.nse
     width = next(w for w in (8, 4, 2, 1) if size * (w - 1) <= count)
@@ -225,7 +232,7 @@ def _by_column(rows: jax.Array, columns: jax.Array, shape: tuple[int, int]) -> j
 
 
 @jax.jit
-def _statistics(matrix: Sparse) -> dict[str, Any]:
+def _statistics(matrix: Sparse) -> dict[str, jax.Array]:
     return {
         name: jnp.zeros_like(matrix.shift).at[matrix.owners].add(sum(matrix.values.T**power))
         for name, power in (("sums", 1), ("squares", 2))

@@ -1,6 +1,7 @@
 """Several data matrices, one below the other."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Count, PyTree, Scalar
 from jaxscl.data.design import Design
 from jaxscl.linalg.trees import register_variant
 
@@ -29,7 +31,7 @@ class Stacked(Design):
         return sum(part.shape[0] for part in self.parts), self.parts[0].shape[1]
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.parts[0].dtype
 
     @property
@@ -39,9 +41,11 @@ class Stacked(Design):
     def _shares(self, rows: jax.Array) -> list[jax.Array]:
         return jnp.split(rows, np.cumsum([part.shape[0] for part in self.parts[:-1]]), axis=-1)
 
-    def _total(self, method: str, rows: jax.Array, *others: Any) -> Any:
+    def _total(self, method: str, rows: jax.Array, *others: PyTree) -> jax.Array:
         pairs = zip(self.parts, self._shares(rows), strict=True)
-        return sum(getattr(part, method)(share, *others) for part, share in pairs)
+        return functools.reduce(
+            jnp.add, (getattr(part, method)(share, *others) for part, share in pairs)
+        )
 
     def times(self, coef: jax.Array) -> jax.Array:
         return jnp.concatenate([part.times(coef) for part in self.parts], axis=-1)
@@ -55,7 +59,7 @@ class Stacked(Design):
     def squared_column_norms(self) -> jax.Array:
         return sum(part.squared_column_norms() for part in self.parts)  # type: ignore[return-value]
 
-    def gram(self, weights: jax.Array, total: Any) -> jax.Array:
+    def gram(self, weights: jax.Array, total: Scalar) -> jax.Array:
         return self._total("gram", weights, total)
 
     def has_cheap_gram(self, size: int) -> bool:
@@ -76,5 +80,5 @@ class Stacked(Design):
     def _at_mean_shift(self, share: jax.Array) -> Self:
         return self.of([part._at_mean_shift(share) for part in self.parts])
 
-    def take(self, features: jax.Array, count: Any) -> Design:
+    def take(self, features: jax.Array, count: Count) -> Design:
         return self.of([part.take(features, count) for part in self.parts])

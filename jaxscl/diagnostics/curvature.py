@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import LossLike, PyTree
 from jaxscl.backend.batching import select
 from jaxscl.backend.meshes import mesh_of, with_automatic_axes
 from jaxscl.backend.precision import full_precision
@@ -19,7 +20,7 @@ from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.problem import prox_step
 from jaxscl.solvers.solve import checked_start
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., jax.Array])
 
 _DENSE_UP_TO = 5_000  # coordinates
 _NUM_SEARCHES, _SEARCH_STEPS = 16, 60
@@ -29,7 +30,7 @@ def _on_any_mesh(diagnose: F) -> F:
     """A linear model is not written for explicit axes, as a user's own function would be."""
 
     @functools.wraps(diagnose)
-    def wrapped(loss: Any, *args: Any, **keywords: Any) -> Any:
+    def wrapped(loss: LossLike, *args: PyTree, **keywords: object) -> jax.Array:
         if not isinstance(loss, LinearModel) or mesh_of(loss) is None:
             return diagnose(loss, *args, **keywords)
         # Eagerly, JAX 0.10 can lose the mesh on the way to a scalar, and then fail to replicate it.
@@ -38,13 +39,13 @@ def _on_any_mesh(diagnose: F) -> F:
     return cast(F, wrapped)
 
 
-def _flatten(loss: Loss, x: Any) -> tuple[Oracle, jax.Array]:
+def _flatten(loss: Loss, x: PyTree) -> tuple[Oracle, jax.Array]:
     x = checked_start(loss, x, "x")
     fitted, flat, unravel = loss._fit(x), ravel(x), unraveller(x)
     return Oracle.of(lambda v: fitted(unravel(v)).astype(flat.dtype)), flat
 
 
-def _require_small(x: Any, alternative: str) -> None:
+def _require_small(x: PyTree, alternative: str) -> None:
     if (size := size_of(x)) > _DENSE_UP_TO:
         raise ValueError(
             f"This diagnostic forms the Hessian and is limited to {_DENSE_UP_TO:,} coordinates, "
@@ -57,7 +58,7 @@ def _along(fun: Callable[[jax.Array], jax.Array], u: jax.Array) -> Callable[...,
 
 
 @_on_any_mesh
-def estimate_M_f(loss: Any, x: Any, key: jax.Array) -> jax.Array:
+def estimate_M_f(loss: LossLike, x: PyTree, key: jax.Array) -> jax.Array:
     """A lower bound on M_f: the largest |φ'''| / (‖u‖ φ'') found along lines at and near x.
 
     Directions start at random and climb that ratio. A result above the declared M_f proves it too
@@ -86,7 +87,9 @@ def estimate_M_f(loss: Any, x: Any, key: jax.Array) -> jax.Array:
             found = jnp.abs(third) / (jnp.where(is_sound, second, 1) * jnp.linalg.norm(u))
             return jnp.where(is_sound & jnp.isfinite(found), found, 0)
 
-        def climb(_: Any, state: Any) -> Any:
+        def climb(
+            _: object, state: tuple[tuple[jax.Array, ...], jax.Array]
+        ) -> tuple[tuple[jax.Array, ...], jax.Array]:
             (u, best, slope), angle = state
             trial = u + angle * jnp.nan_to_num(slope / jnp.linalg.norm(slope))
             trial /= jnp.linalg.norm(trial)
@@ -103,7 +106,7 @@ def estimate_M_f(loss: Any, x: Any, key: jax.Array) -> jax.Array:
 
 
 @_on_any_mesh
-def existence_certificate(loss: Any, prox: Any, x: Any) -> jax.Array:
+def existence_certificate(loss: LossLike, prox: PyTree, x: PyTree) -> jax.Array:
     """True if Lemma 1 of the paper proves that f + g has one minimiser. False proves nothing.
 
     The lemma asks that M_f ‖∇f + v‖* < √σ at some point, where v ∈ ∂g, ‖·‖* is the norm of the
@@ -139,7 +142,7 @@ def existence_certificate(loss: Any, prox: Any, x: Any) -> jax.Array:
 
 
 @_on_any_mesh
-def restricted_condition_number(loss: Any, x: Any, iterates: Any = None) -> jax.Array:
+def restricted_condition_number(loss: LossLike, x: PyTree, iterates: PyTree = None) -> jax.Array:
     """The condition number of the Hessian H at a solution x, in the directions that matter.
 
     Without `iterates`, those are the nonzero coordinates of x, and the result is exact. With

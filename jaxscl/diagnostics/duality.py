@@ -4,11 +4,12 @@ For f(x) = Σ wᵢ ℓᵢ((Ax)ᵢ + oᵢ) and any θ, F* ≥ Σ wᵢ (θᵢoᵢ 
 at x are a good θ, once they are brought to where g* is finite.
 """
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import LossLike, PyTree, Scalar
 from jaxscl.backend.meshes import with_automatic_axes
 from jaxscl.backend.precision import full_precision
 from jaxscl.backend.ranges import extreme
@@ -24,7 +25,7 @@ from jaxscl.solvers.residual import tight_tol
 from jaxscl.solvers.solve import checked_start
 
 
-def duality_gap(loss: Any, prox: Any, x: Any) -> jax.Array:
+def duality_gap(loss: LossLike, prox: PyTree, x: PyTree) -> jax.Array:
     """An upper bound on F(x) − F*, up to rounding, for a linear model.
 
     It is zero at the solution for L1, group lasso, SLOPE, the nuclear norm, anything with a ridge
@@ -48,7 +49,7 @@ def duality_gap(loss: Any, prox: Any, x: Any) -> jax.Array:
 
 
 @jax.jit
-def _gap(model: LinearModel, penalty: FlatPenalty, x: Any) -> jax.Array:
+def _gap(model: LinearModel, penalty: FlatPenalty, x: PyTree) -> jax.Array:
     model, penalty = cast_floats((model, penalty), flat_dtype(x))
     flat = ravel(x)
     if (value := penalty.value(flat)) is None:
@@ -59,10 +60,10 @@ def _gap(model: LinearModel, penalty: FlatPenalty, x: Any) -> jax.Array:
     return jnp.where(model._is_invalid() | penalty.is_invalid(), jnp.nan, gap)
 
 
-def _lower_bound(model: LinearModel, penalty: FlatPenalty, x: Any) -> jax.Array:
+def _lower_bound(model: LinearModel, penalty: FlatPenalty, x: PyTree) -> jax.Array:
     flat, huge = ravel(x), extreme(flat_dtype(x), -0.25)
 
-    def prox(v: jax.Array, step: Any) -> jax.Array:
+    def prox(v: jax.Array, step: Scalar) -> jax.Array:
         return penalty.prox(v, jnp.full_like(v, step))
 
     # g* is finite only if the gradient vanishes where g is absent, so fit those coordinates first.
@@ -79,11 +80,11 @@ def _lower_bound(model: LinearModel, penalty: FlatPenalty, x: Any) -> jax.Array:
     weights = model.row_weights() / model.row_weights().sum()
     pull = jnp.where(is_free, 0, -predictor.transposed(jnp.broadcast_to(weights, z.shape) * slopes))
 
-    def dual(factor: Any, maximiser: jax.Array) -> jax.Array:
+    def dual(factor: Scalar, maximiser: jax.Array) -> jax.Array:
         rows = -model.family.conjugate(factor * slopes, model.y)
         if model.offset is not None:
             rows += (factor * slopes * model.offset).reshape(-1, len(rows)).sum(axis=0)
-        conjugate = factor * pull @ maximiser - penalty.value(maximiser)
+        conjugate = factor * pull @ maximiser - cast(jax.Array, penalty.value(maximiser))
         return weights @ jnp.where(weights > 0, rows, 0) - conjugate
 
     # For a norm, shrink θ until its pull is a subgradient at zero.

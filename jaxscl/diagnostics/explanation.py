@@ -1,7 +1,6 @@
 """What the solvers make of a loss, in words."""
 
-from typing import Any
-
+from jaxscl._types import LossLike, PyTree
 from jaxscl.data.design import Design
 from jaxscl.losses.base import Fitted, Loss, as_loss
 from jaxscl.losses.linear import LinearModel
@@ -16,7 +15,7 @@ from jaxscl.structure.matrix import Direct, Matrix
 from jaxscl.structure.reading import Structure
 
 
-def explain(loss: Any, prox: Any = None, x0: Any = None) -> str:
+def explain(loss: LossLike, prox: PyTree = None, x0: PyTree = None) -> str:
     """Says what was found in a loss, what `minimize` will run, and what blocked a faster way.
 
     The arguments are those of `minimize`. The text is for people, and its wording may change.
@@ -52,7 +51,7 @@ def explain(loss: Any, prox: Any = None, x0: Any = None) -> str:
     return "\n".join(f"{name}: {text}." for name, text in lines.items())
 
 
-def _found(loss: Any, structure: Structure | None) -> str:
+def _found(loss: Loss, structure: Structure | None) -> str:
     if isinstance(loss, CoxModel):
         return f"a built-in partial likelihood on {_describe(loss.design)}"
     if isinstance(loss, LinearModel):

@@ -1,22 +1,25 @@
 """Bisection to the last bit."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
+from jaxscl._types import Scalar
 from jaxscl.backend.ranges import extreme
 
 
-def least_where(holds: Callable[[jax.Array], jax.Array], largest: Any, dtype: Any) -> jax.Array:
+def least_where(
+    holds: Callable[[jax.Array], jax.Array], largest: Scalar, dtype: DTypeLike
+) -> jax.Array:
     """The least normal float for which a monotone condition holds, or else `largest`.
 
     It halves the exponent's range and then the mantissa's, since a TPU cannot cast float64 to bits.
     """
     info, tiny = jnp.finfo(dtype), extreme(dtype, 1)
 
-    def halve(_: Any, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def halve(_: object, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         low, high = bounds
         middle = jnp.where(high > 2 * low, jnp.sqrt(low) * jnp.sqrt(high), low + (high - low) / 2)
         middle = jnp.maximum(middle, tiny)
@@ -27,7 +30,9 @@ def least_where(holds: Callable[[jax.Array], jax.Array], largest: Any, dtype: An
     return jax.lax.fori_loop(0, info.bits + 3, halve, bounds)[1]
 
 
-def least_point(fun: Callable[[jax.Array], jax.Array], like: jax.Array) -> tuple[Any, Any]:
+def least_point(
+    fun: Callable[[jax.Array], jax.Array], like: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """The minimiser of a sum of convex terms, one for each entry, and whether all have one.
 
     A term that only levels off counts as least where its slope rounds to zero.

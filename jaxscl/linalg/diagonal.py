@@ -1,11 +1,12 @@
 """The diagonal of a positive semidefinite matrix, from a few products with it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Count, Flag
 from jaxscl.backend.loops import while_loop
 from jaxscl.backend.sums import anywhere, maxima, survey, totals
 from jaxscl.linalg.cg import Product
@@ -20,8 +21,8 @@ _UNSETTLED = 1.5  # the log of a factor: with a row so far beyond the noise, D n
 
 class Diagonal(NamedTuple):
     entries: jax.Array  # zero where the matrix has a zero row
-    is_indefinite: Any  # whether a direction of negative curvature was seen
-    num_products: Any = None
+    is_indefinite: Flag  # whether a direction of negative curvature was seen
+    num_products: Count | None = None
 
 
 def as_matrix(product: Product, like: jax.Array, block: int = 128) -> jax.Array:
@@ -69,7 +70,7 @@ class _Estimate(NamedTuple):
 
 
 def estimate_diagonal(
-    product: Product, previous: jax.Array, is_first: Any, is_semidefinite: bool
+    product: Product, previous: jax.Array, is_first: Flag, is_semidefinite: bool
 ) -> Diagonal:
     """The D for which the rows of D^-½ H D^-½ have equal norms, and its trace is its size.
 
@@ -135,7 +136,7 @@ def scattered(like: jax.Array, least: float = 1, width: float = 1) -> jax.Array:
     return least + turns.astype(like.dtype).reshape(like.shape) * (width * 2.0**-32)
 
 
-def fixed_signs(count: int, like: jax.Array, first: Any = 0) -> jax.Array:
+def fixed_signs(count: int, like: jax.Array, first: Count = 0) -> jax.Array:
     """Rows of pseudo-random signs, from row `first` on. `jax.random` would compile slowly."""
     bits = jax.lax.iota(jnp.uint32, count * like.size) + jnp.uint32(first) * like.size + 1
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):

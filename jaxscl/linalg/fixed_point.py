@@ -12,11 +12,11 @@ since Jᵀ = T⁻¹JT. That is symmetric and positive semidefinite. For an L1 pe
 on the support.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag, Scalar
+from jaxscl.backend.sums import totals
 from jaxscl.linalg.cg import Product, conjugate_gradients
 
 
@@ -25,9 +25,9 @@ def solve_linearised(
     hessian: Product,
     steps: jax.Array,
     rhs: jax.Array,
-    goal: Any,
+    goal: Scalar,
     acceptable: float,
-    failed: Any = False,
+    failed: Flag = False,
     inverse: Product | None = None,
 ) -> jax.Array:
     """dx for b = `rhs`. It aims at a relative residual of `goal`, and is NaN far above both.
@@ -54,7 +54,7 @@ def solve_linearised(
         rhs = jnp.where(failed | (size == 0), 0, rhs / size)
         free = transposed(rhs)
         # Where J cancels most of the right side, its rounding errors cannot be solved for.
-        floor = 8 * eps * jnp.sqrt((rhs @ (steps * rhs)) / (free @ (steps * free)))
+        floor = 8 * eps * jnp.sqrt(jnp.divide(*totals(rhs * steps * rhs, free * steps * free)))
         target = jnp.fmax(goal, jnp.minimum(floor, 1))
         w, error = conjugate_gradients(
             symmetric, free, precondition, target, max_steps=min(100 + 20 * rhs.size, 20_000)
@@ -63,10 +63,10 @@ def solve_linearised(
         is_solved = error <= jnp.maximum(10 * target, acceptable)
         return jnp.where(is_solved, jacobian(w) * size, jnp.nan)
 
-    def solve(_: Any, b: jax.Array) -> jax.Array:
+    def solve(_: object, b: jax.Array) -> jax.Array:
         return b + solve_symmetric(b / steps - hessian(b))
 
-    def solve_transposed(_: Any, c: jax.Array) -> jax.Array:
+    def solve_transposed(_: object, c: jax.Array) -> jax.Array:
         free = solve_symmetric(c)
         return c + free / steps - hessian(free)
 

@@ -1,12 +1,16 @@
 """Checks that JAX will read the arrays in a user's `args` as they were meant."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr
+from jax.typing import ArrayLike
 
+from jaxscl._types import PyTree
 from jaxscl.backend.devices import is_visible
+from jaxscl.backend.jaxprs import Atom, type_of
 from jaxscl.data.checks import as_numbers, require
 from jaxscl.data.rounding import require_resolved
 
@@ -14,19 +18,21 @@ _SMALL = 1e4  # float32 moves smaller numbers by less than `require_resolved` al
 _REARRANGING = ("broadcast_in_dim", "gather", "reshape", "slice", "squeeze", "transpose")
 
 
-def require_no_dates(data: list[Any]) -> None:
+def require_no_dates(data: list[object]) -> None:
     for array in data:
         if isinstance(array, np.ndarray | np.generic) and array.dtype.kind in "mM":
             as_numbers("args", array)  # raises, with the remedy
 
 
-def require_no_integer_as_shape(fun: Any, like: Any, args: Any, error: Exception) -> None:
+def require_no_integer_as_shape(
+    fun: Callable[..., ArrayLike], like: PyTree, args: PyTree, error: Exception
+) -> None:
     """Names the cause of `error`, if `fun` can be traced once NumPy's integers are Python's."""
     leaves, structure = jax.tree.flatten(args)
     if not (integers := [leaf for leaf in leaves if _is_integer(leaf)]):
         return
 
-    def with_integers(x: Any) -> Any:
+    def with_integers(x: PyTree) -> ArrayLike:
         given = [
             int(a) if _is_integer(a) else jnp.asarray(a) if isinstance(a, np.ndarray) else a
             for a in leaves
@@ -43,12 +49,13 @@ def require_no_integer_as_shape(fun: Any, like: Any, args: Any, error: Exception
     ) from error
 
 
-def _is_integer(leaf: Any) -> bool:
-    is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array) and is_visible(leaf)
-    return is_array and not leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.integer)
+def _is_integer(leaf: object) -> bool:
+    if not isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return False
+    return is_visible(leaf) and not leaf.ndim and jnp.issubdtype(leaf.dtype, jnp.integer)
 
 
-def require_intact(data: list[Any], jaxpr: Any) -> None:
+def require_intact(data: list[object], jaxpr: Jaxpr) -> None:
     """Raises if `data`, which are the last inputs of `jaxpr`, lose there what tells them apart."""
     used = {id(var) for eqn in jaxpr.eqns for var in eqn.invars}
     for array, var in zip(data[::-1], jaxpr.invars[::-1], strict=False):
@@ -56,7 +63,7 @@ def require_intact(data: list[Any], jaxpr: Any) -> None:
             continue
         if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf" or array.size < 2:
             continue
-        dtype = var.aval.dtype
+        dtype = type_of(var).dtype
         if array.dtype.kind != "f" and dtype != array.dtype:
             _require_in_range(array, np.iinfo(dtype))
         # Only a column that is large throughout can be blurred, so one row clears most data.
@@ -66,7 +73,7 @@ def require_intact(data: list[Any], jaxpr: Any) -> None:
                 require_resolved("args", array, dtype)
 
 
-def _require_in_range(array: np.ndarray, limits: Any) -> None:
+def _require_in_range(array: np.ndarray, limits: np.iinfo) -> None:
     require(
         "args",
         np.array([array.min(), array.max()]),
@@ -76,7 +83,7 @@ def _require_in_range(array: np.ndarray, limits: Any) -> None:
     )
 
 
-def _float_made_of(integers: Any, jaxpr: Any) -> Any:
+def _float_made_of(integers: Atom, jaxpr: Jaxpr) -> np.dtype | None:
     """The floating type that integers are turned into before any exact arithmetic, if any."""
     copies = {id(integers)}
     for eqn in jaxpr.eqns:
@@ -85,6 +92,6 @@ def _float_made_of(integers: Any, jaxpr: Any) -> Any:
             if eqn.primitive.name in _REARRANGING:
                 if id(eqn.invars[0]) in copies:
                     copies.add(id(result))
-            elif jnp.issubdtype(result.aval.dtype, jnp.floating):
-                return result.aval.dtype
+            elif jnp.issubdtype(type_of(result).dtype, jnp.floating):
+                return type_of(result).dtype
     return None

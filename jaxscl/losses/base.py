@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Array, Data, Flag, LossLike, PyTree, Scalar
 from jaxscl.backend.devices import is_traced
 from jaxscl.backend.precision import full_precision
-from jaxscl.capture.tracing import hoist
+from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.data.checks import as_numbers, require, require_finite, require_shape
 from jaxscl.data.convert import as_design, as_row_constants
+from jaxscl.data.design import Design
 from jaxscl.linalg.complex import as_complex, real_parts
 from jaxscl.linalg.trees import flat_dtype, is_floating, shapes_of, unraveller
 from jaxscl.losses.arguments import require_intact, require_no_dates, require_no_integer_as_shape
@@ -38,12 +40,17 @@ class Loss:
     _leaves: ClassVar[tuple[str, ...]] = ("M_f", "args")
     _statics: ClassVar[tuple[str, ...]] = ("fun", "convex")
     convex = True
-    fun: Callable[..., Any]
-    M_f: Any
+    fun: Callable[..., jax.Array]
+    M_f: Scalar | None
     args: tuple[Any, ...]
 
     def __init__(
-        self, fun: Callable[..., Any], M_f: Any = None, args: Any = (), *, convex: bool = True
+        self,
+        fun: Callable[..., jax.Array],
+        M_f: Scalar | None = None,
+        args: Sequence[object] = (),
+        *,
+        convex: bool = True,
     ) -> None:
         if not callable(fun):
             raise TypeError(
@@ -65,10 +72,10 @@ class Loss:
     def __init_subclass__(cls) -> None:
         _register(cls)
 
-    def __call__(self, x: Any, *data: Any, **named: Any) -> jax.Array:
+    def __call__(self, x: PyTree, *data: Any, **named: Any) -> jax.Array:
         return self.fun(x, *self.args, *data, **named)
 
-    def __add__(self, other: Any) -> "Loss":
+    def __add__(self, other: "LossLike | Scalar") -> "Loss":
         """The sum with another loss or a number. It has the larger M_f."""
         if hasattr(type(other), "prox"):
             raise TypeError("A penalty cannot be added to a loss. Pass it to the solver as `prox`.")
@@ -78,7 +85,7 @@ class Loss:
         M_f = None if self.M_f is None or other.M_f is None else jnp.maximum(self.M_f, other.M_f)
         return Combined(_summed, M_f, (self, other))
 
-    def __mul__(self, factor: Any) -> "Loss":
+    def __mul__(self, factor: Scalar) -> "Loss":
         """The multiple by a number that is not negative. It keeps M_f."""
         factor = _as_number("factor", factor)
         require("factor", factor, lambda c: c >= 0, "zero or more", "A negated loss is not convex.")
@@ -87,7 +94,7 @@ class Loss:
     __radd__, __rmul__ = __add__, __mul__
     __array_ufunc__ = None  # so that `numpy_number * loss` comes here too
 
-    def compose(self, A: Any, b: Any = None) -> "Loss":
+    def compose(self, A: Data, b: Data = None) -> "Loss":
         """The loss x ↦ f(Ax + b). Its M_f is ‖A‖₂ times that of f."""
         A = as_design("A", A)
         b = as_row_constants(b, A)
@@ -96,7 +103,7 @@ class Loss:
     def __repr__(self) -> str:
         return f"Loss({getattr(self.fun, '__name__', self.fun)}, M_f={self.M_f})"
 
-    def _zeros(self) -> Any:
+    def _zeros(self) -> PyTree:
         """The variable at zero, or None if its shape is not known."""
         return None
 
@@ -112,18 +119,18 @@ class Loss:
         """Whether it is a built-in loss that is not smooth."""
         return False
 
-    def _first_guess(self, zeros: Any) -> Any:
+    def _first_guess(self, zeros: PyTree) -> PyTree:
         """The start if the caller gave none."""
         return zeros
 
-    def _fit(self, like: Any) -> "Loss":
+    def _fit(self, like: PyTree) -> "Loss":
         """This loss with every array that it uses as a leaf. Raises if `like` does not suit it."""
         leaves, structure = jax.tree.flatten(self.args)
         # Strings and Python integers, such as an axis or a count, stay part of the program.
         is_data = [isinstance(a, float | np.ndarray | np.generic | jax.Array) for a in leaves]
         data = [leaf for leaf, flag in zip(leaves, is_data, strict=True) if flag]
 
-        def fun(x: Any, data: list[Any]) -> Any:
+        def fun(x: PyTree, data: list[Array]) -> jax.Array:
             given = iter(data)
             merged = (next(given) if flag else a for a, flag in zip(leaves, is_data, strict=True))
             return self.fun(as_complex(x), *jax.tree.unflatten(structure, merged))
@@ -157,7 +164,7 @@ class Loss:
         args = hoisted, data, self._is_invalid()
         return Fitted(_apply, jax.lax.stop_gradient(self.M_f), args, convex=self.convex)
 
-    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+    def _oracle(self, like: PyTree, centres: bool, is_published: bool) -> Oracle:
         """The fitted loss as the solvers see it.
 
         It `centres` its columns only if no penalty covers the intercept. If the method
@@ -169,7 +176,7 @@ class Loss:
             lambda x: self(unravel(x)).astype(dtype), M_f=M_f, may_curve_down=not self.convex
         )
 
-    def _has_nan(self) -> Any:
+    def _has_nan(self) -> Flag:
         """Whether there is a NaN that evaluating the loss would not show."""
         return False
 
@@ -183,22 +190,22 @@ class Loss:
         return jnp.asarray(self.M_f is not None and self.M_f < 0)
 
 
-def _apply(x: Any, hoisted: Callable[..., Any], data: list[Any], is_invalid: Any) -> jax.Array:
+def _apply(x: PyTree, hoisted: Hoisted, data: list[Array], is_invalid: Flag) -> jax.Array:
     return hoisted(x, data)
 
 
-def _evaluate(program: Program, x: Any, data: list[Any]) -> jax.Array:
+def _evaluate(program: Program, x: PyTree, data: list[Array]) -> jax.Array:
     given = zip((*program.variables, *program.data), (*jax.tree.leaves(x), *data), strict=True)
     return program.evaluate(program.results, dict(given))[0]
 
 
 def _register(cls: type[Loss]) -> None:
-    def flatten(loss: Loss) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(loss: Loss) -> tuple[list[PyTree], tuple[Hashable, ...]]:
         return [getattr(loss, n) for n in cls._leaves], tuple(
             getattr(loss, n) for n in cls._statics
         )
 
-    def unflatten(statics: tuple[Any, ...], leaves: Any) -> Loss:
+    def unflatten(statics: tuple[Hashable, ...], leaves: Iterable[PyTree]) -> Loss:
         loss = object.__new__(cls)  # JAX passes placeholders, which `__init__` would refuse
         vars(loss).update(zip(cls._statics + cls._leaves, (*statics, *leaves), strict=True))
         return loss
@@ -213,14 +220,14 @@ class Fitted(Loss):
     """A traced function. Its `args` are that, its arrays, and whether its numbers are invalid."""
 
     @property
-    def data(self) -> list[Any]:
+    def data(self) -> list[Array]:
         """The inputs of the traced program, other than x."""
         return [*self.args[0].captured, *self.args[1]]
 
     def _is_invalid(self) -> jax.Array:
         return jnp.asarray(self.args[-1])
 
-    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+    def _oracle(self, like: PyTree, centres: bool, is_published: bool) -> Oracle:
         loss, (hoisted, args, _) = self, self.args
         if hoisted.program.takes_roots:  # at zero, the square of a root has no second derivative
             program = read(hoisted.program, len(hoisted.captured), len(args)).program
@@ -229,14 +236,16 @@ class Fitted(Loss):
         oracle = Loss._oracle(loss, like, centres, is_published)
         return dataclasses.replace(oracle, may_be_wrong=hoisted.program.alters_derivatives)
 
-    def _fit(self, like: Any) -> Loss:
+    def _fit(self, like: PyTree) -> Loss:
         return self
 
 
 class Combined(Loss):
     """A loss whose `args` hold other losses."""
 
-    def __init__(self, fun: Callable[..., Any], M_f: Any, args: Any) -> None:
+    def __init__(
+        self, fun: Callable[..., jax.Array], M_f: Scalar | None, args: Sequence[object]
+    ) -> None:
         super().__init__(fun, M_f, args)
         self.convex = all(part.convex for part in self._parts())
         if any(part._has_kinks() for part in self._parts()):
@@ -248,7 +257,7 @@ class Combined(Loss):
     def _parts(self) -> list[Loss]:
         return [arg for arg in self.args if isinstance(arg, Loss)]
 
-    def _zeros(self) -> Any:
+    def _zeros(self) -> PyTree:
         if self.fun is _composed:
             return np.zeros(self.args[1].shape[1], self.args[1].dtype)
         return next((z for part in self._parts() if (z := part._zeros()) is not None), None)
@@ -265,43 +274,43 @@ class Combined(Loss):
             part._require_finite_data()
 
 
-def _summed(x: Any, first: Loss, second: Loss) -> jax.Array:
+def _summed(x: PyTree, first: Loss, second: Loss) -> jax.Array:
     return first(x) + second(x)
 
 
-def _shifted(x: Any, loss: Loss, constant: Any) -> jax.Array:
+def _shifted(x: PyTree, loss: Loss, constant: Scalar) -> jax.Array:
     value = loss(x)
     return value + jnp.asarray(constant, value.dtype)
 
 
-def _scaled(x: Any, loss: Loss, factor: Any) -> jax.Array:
+def _scaled(x: PyTree, loss: Loss, factor: Scalar) -> jax.Array:
     value = loss(x)
     return value * jnp.asarray(factor, value.dtype)
 
 
-def _composed(x: Any, loss: Loss, A: Any, b: jax.Array) -> jax.Array:
+def _composed(x: jax.Array, loss: Loss, A: Design, b: jax.Array) -> jax.Array:
     with full_precision():
         return loss(A.times(x) + b)
 
 
-def _as_number(name: str, value: Any) -> Any:
+def _as_number(name: str, value: Scalar) -> Scalar:
     require_shape(name, as_numbers(name, value), (), "one number")
     require_finite(name, value)
     return float(value) if isinstance(value, int) else value
 
 
-def as_loss(loss: Any) -> Loss:
+def as_loss(loss: LossLike) -> Loss:
     return loss if isinstance(loss, Loss) else Loss(loss)
 
 
-def as_constant(name: str, value: Any) -> Any:
+def as_constant(name: str, value: Scalar) -> Scalar:
     require_shape(name, value, (), "one number. Take the largest over the rows")
     remedy = "Pass a bound on |φ'''| / (‖u‖ φ'')."
     require(name, value, lambda m: (m >= 0) & (m < np.inf), "finite and zero or more", remedy)
     return float(value) if isinstance(value, int) else value
 
 
-def self_concordant_like(M_f: Any) -> Callable[[Callable[[Any], Any]], Loss]:
+def self_concordant_like(M_f: Scalar) -> Callable[[LossLike], Loss]:
     """The decorator form of `Loss`: declares that |φ'''| ≤ M_f ‖u‖ φ'' along every line x + tu.
 
     A function that also takes data gets them from `Loss(loss, args=...)`, which keeps this M_f.

@@ -1,12 +1,12 @@
 """Linear models for classes."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Array, Data, Scalar
 from jaxscl.backend.devices import is_traced, is_visible
 from jaxscl.backend.sums import anywhere, totals
 from jaxscl.data.checks import as_numbers, require_finite
@@ -40,7 +40,7 @@ softplus.defjvps(lambda dz, _, z: _sigmoid(z) * dz)
 _sigmoid.defjvps(lambda dz, value, z: value * _complement(z) * dz)
 
 
-def _has_signs(y: Any) -> Any:
+def _has_signs(y: Array) -> Array:
     return anywhere(y == -1) if is_traced(y) else (y == -1).any()
 
 
@@ -57,7 +57,7 @@ class Logistic(Family):
             jnp.divide(*totals(jnp.where(y > 0, weights, 0), jnp.where(y > 0, 0, weights)))
         )
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         return (y == 1) | (y == -1) | ((y == 0) & ~_has_signs(y))
 
 
@@ -79,12 +79,12 @@ class Binomial(Logistic):
         share = jnp.where(y >= 0, y, 0)
         return jnp.log(jnp.divide(*totals(weights * share, weights * (1 - share))))
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         return (y == 1) | (y == -1) | ((y >= 0) & (y <= 1) & ~_has_signs(y))
 
 
 def logistic(
-    X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
+    X: Data, y: Data, *, intercept: bool = False, sample_weight: Data = None, offset: Data = None
 ) -> Loss:
     """Logistic regression: the weighted mean of log(1 + exp(∓z)), z = X·coef + intercept + offset.
 
@@ -117,7 +117,7 @@ class Multinomial(Family):
     targets = "labels 0, 1, …, K − 1"
     remedy = "Convert others with `np.unique(y, return_inverse=True)[1]`."
 
-    def constant(self) -> Any:
+    def constant(self) -> Scalar | None:
         return math.sqrt(2)  # φ''' is at most the range of u times φ'', and that is at most √2 ‖u‖
 
     @property
@@ -160,17 +160,17 @@ class Multinomial(Family):
     def pin_intercept(self, intercept: jax.Array) -> jax.Array:
         return intercept if self.reference_class else intercept - intercept.mean()
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         return (y >= 0) & (y < self.num_classes) & (y % 1 == 0)
 
 
 def multinomial(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Data,
     *,
     intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: Data = None,
+    offset: Data = None,
     num_classes: int | None = None,
     reference_class: bool = False,
 ) -> Loss:

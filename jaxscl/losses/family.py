@@ -1,11 +1,12 @@
 """The loss of one row of a linear model, for one response or for several."""
 
 import dataclasses
-from typing import Any, ClassVar, dataclass_transform
+from typing import ClassVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Array, Flag, Scalar
 from jaxscl.linalg.trees import register_variant, static
 
 
@@ -31,11 +32,11 @@ class Family:
         """The shape of one row's predictor."""
         return ()
 
-    def constant(self) -> Any:
+    def constant(self) -> Scalar | None:
         """M, such that |φ'''| ≤ M ‖u‖ φ'' along z + tu within a row, or None."""
         return 1.0
 
-    def is_invalid(self) -> Any:
+    def is_invalid(self) -> Flag:
         """Whether the family's own parameters are out of range."""
         return False
 
@@ -54,7 +55,7 @@ class Family:
 
     def rate(self, u: jax.Array) -> jax.Array | None:
         """For each row an r with |φ'''| ≤ r φ'' along z + tu."""
-        return None if self.constant() is None else self.constant() * jnp.abs(u)
+        return None if (constant := self.constant()) is None else jnp.abs(u) * constant
 
     def is_tame(self, z: jax.Array, y: jax.Array) -> jax.Array:
         """Where the loss and its derivatives are far from overflow."""
@@ -82,7 +83,7 @@ class Family:
         """The one to report, if several intercepts give the same loss."""
         return intercept
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         """Which targets are allowed. It must work on NumPy and on JAX arrays."""
         return y == y
 
@@ -101,10 +102,10 @@ class Responses(Family):
     def outputs(self) -> tuple[int, ...]:
         return (self.count,)
 
-    def constant(self) -> Any:
+    def constant(self) -> Scalar | None:
         return self.single.constant()
 
-    def is_invalid(self) -> Any:
+    def is_invalid(self) -> Flag:
         return self.single.is_invalid()
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
@@ -129,5 +130,5 @@ class Responses(Family):
     def conjugate(self, slopes: jax.Array, y: jax.Array) -> jax.Array:
         return jax.vmap(self.single.conjugate)(slopes, y.T).sum(axis=0)
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         return self.single.in_range(y)

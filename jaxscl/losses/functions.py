@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Data, PyTree
 from jaxscl.backend.devices import is_visible
 from jaxscl.backend.precision import full_precision
 from jaxscl.data.checks import as_vector, require_shape
 from jaxscl.data.convert import as_design, as_row_constants
+from jaxscl.data.design import Design
 from jaxscl.linalg.trees import cast_floats, flat_dtype
 from jaxscl.losses.base import Loss
 from jaxscl.losses.family import Family
@@ -23,18 +25,18 @@ LEAST_WIDE = 256  # coordinates, up to which a factor is cheap on either side
 class MatrixFunction(Loss):
     """A function of a vector with one entry for each column of the matrix `args[0]`."""
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: PyTree) -> jax.Array:
         self._fit(x)
         with full_precision():
             return super().__call__(x)
 
-    def _zeros(self) -> Any:
+    def _zeros(self) -> np.ndarray:
         return np.zeros(self.args[0].shape[1], self.args[0].dtype)
 
     def _is_quadratic(self) -> bool:
         return self.fun is _quadratic
 
-    def _fit(self, like: Any) -> Loss:
+    def _fit(self, like: PyTree) -> Loss:
         require_shape("x0", like, self._zeros().shape, "an entry for each column of the matrix")
         return self
 
@@ -47,18 +49,18 @@ class _Exponential(Family):
 class SumExp(MatrixFunction):
     """To the solvers this is a linear model, the mean of N exp(Ax + b), plus cᵀx."""
 
-    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+    def _oracle(self, like: PyTree, centres: bool, is_published: bool) -> Oracle:
         A, b, c = cast_floats(self.args, flat_dtype(like))
         model = LinearModel(_Exponential(), A, jnp.full_like(b, len(b)), False, None, b)
         oracle = model._oracle(like, centres, is_published)
         return dataclasses.replace(oracle, h=RowLosses(model, tilt=c))
 
 
-def _sum_exp(x: jax.Array, A: Any, b: jax.Array, c: jax.Array) -> jax.Array:
+def _sum_exp(x: jax.Array, A: Design, b: jax.Array, c: jax.Array) -> jax.Array:
     return jnp.sum(jnp.exp(A.times(x) + b)) + c @ x
 
 
-def sum_exp(A: Any, b: Any, c: Any = None) -> Loss:
+def sum_exp(A: Data, b: Data, c: Data = None) -> Loss:
     """Σ exp(Ax + b) + cᵀx, the loss of a geometric programme. M_f is the largest row norm of A.
 
     >>> print(jaxscl.minimize(jaxscl.losses.sum_exp([[1.0]], [0.0], [-2.0])).x.round(3))
@@ -70,11 +72,11 @@ def sum_exp(A: Any, b: Any, c: Any = None) -> Loss:
     return SumExp(_sum_exp, jnp.sqrt(A.squared_row_norms().max()), (A, b, c))
 
 
-def _log_sum_exp(x: jax.Array, A: Any, b: jax.Array) -> jax.Array:
+def _log_sum_exp(x: jax.Array, A: Design, b: jax.Array) -> jax.Array:
     return jax.nn.logsumexp(A.times(x) + b)
 
 
-def log_sum_exp(A: Any, b: Any) -> Loss:
+def log_sum_exp(A: Data, b: Data) -> Loss:
     """log Σ exp(Ax + b). M_f is twice the largest row norm of A, which bounds the range of Au.
 
     >>> print(jaxscl.minimize(jaxscl.losses.log_sum_exp([[1.0], [-1.0]], [0.0, 1.0])).x.round(3))
@@ -96,11 +98,11 @@ def _is_diagonal(Q: Any) -> bool:
     return is_seen and np.count_nonzero(Q) == np.count_nonzero(np.diagonal(np.asarray(Q)))
 
 
-def _quadratic(x: jax.Array, Q: Any, c: jax.Array) -> jax.Array:
+def _quadratic(x: jax.Array, Q: Design, c: jax.Array) -> jax.Array:
     return x @ (Q.times(x) / 2 + c)
 
 
-def quadratic(Q: Any, c: Any = None) -> Loss:
+def quadratic(Q: Data, c: Data = None) -> Loss:
     """½ xᵀQx + cᵀx, for a positive semidefinite Q. M_f is 0.
 
     >>> print(jaxscl.minimize(jaxscl.losses.quadratic([[2.0]], [-1.0])).x.round(3))

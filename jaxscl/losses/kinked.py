@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Array, Data, Flag, PyTree, Scalar
 from jaxscl.data.checks import as_numbers, require, require_shape
 from jaxscl.losses.base import Loss
 from jaxscl.losses.classification import Logistic
@@ -12,12 +13,14 @@ from jaxscl.losses.family import Family
 from jaxscl.losses.linear import LinearModel
 from jaxscl.oracles.oracle import Oracle
 
+KinkArrays = tuple[jax.Array, Scalar, Scalar]
+
 
 class Kinked(Family):
     def constant(self) -> None:
         return None
 
-    def kinks(self, y: jax.Array) -> tuple[Any, Any, Any]:
+    def kinks(self, y: jax.Array) -> KinkArrays:
         """The z at which each row's loss is zero, and its slopes below and above that."""
         raise NotImplementedError
 
@@ -27,14 +30,14 @@ class Kinked(Family):
 
 
 class Quantile(Kinked):
-    q: Any
+    q: Scalar
 
     is_of_residual = True
 
-    def kinks(self, y: jax.Array) -> tuple[Any, Any, Any]:
+    def kinks(self, y: jax.Array) -> KinkArrays:
         return y, -self.q, 1 - self.q
 
-    def is_invalid(self) -> Any:
+    def is_invalid(self) -> Flag:
         return jnp.logical_not((self.q > 0) & (self.q < 1))
 
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
@@ -47,11 +50,11 @@ class Hinge(Kinked):
     targets = "labels 0/1 or ±1"
     remedy = "Convert two classes with `y == positive_class`."
 
-    def kinks(self, y: jax.Array) -> tuple[Any, Any, Any]:
+    def kinks(self, y: jax.Array) -> KinkArrays:
         is_positive = (y > 0).astype(y.dtype)
         return 2 * is_positive - 1, -is_positive, 1 - is_positive
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         return Logistic().in_range(y)
 
 
@@ -64,11 +67,13 @@ class KinkedModel(LinearModel):
     def _is_quadratic(self) -> bool:
         return True  # what is left of it is zero
 
-    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+    def _oracle(self, like: PyTree, centres: bool, is_published: bool) -> Oracle:
         coordinates = super()._oracle(like, centres, False).coordinates
         return Oracle.of(lambda x: jnp.zeros((), x.dtype), coordinates=coordinates)
 
-    def _kinks(self, like: Any, centres: bool) -> tuple[jax.Array, tuple[Any, Any, Any]]:
+    def _kinks(
+        self, like: PyTree, centres: bool
+    ) -> tuple[jax.Array, tuple[jax.Array, jax.Array, jax.Array]]:
         """The matrix from the oracle's coordinates to z, and the weighted `Kinked.kinks`."""
         oracle: Any = super()._oracle(like, centres, False)
         model = oracle.h.model
@@ -81,13 +86,13 @@ class KinkedModel(LinearModel):
 
 
 def quantile(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Data,
     *,
-    q: Any = 0.5,
+    q: Scalar = 0.5,
     intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: Data = None,
+    offset: Data = None,
 ) -> Loss:
     """Quantile regression: the weighted mean of max(q·r, (q − 1)·r), for the residual r = y − z.
 
@@ -105,7 +110,7 @@ def quantile(
 
 
 def hinge(
-    X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
+    X: Data, y: Data, *, intercept: bool = False, sample_weight: Data = None, offset: Data = None
 ) -> Loss:
     """The loss of a linear support vector machine: the weighted mean of max(0, 1 ∓ z).
 

@@ -2,12 +2,13 @@
 
 import copy
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Array, Data, Flag, PyTree, Scalar
 from jaxscl.backend.devices import is_visible, to_device
 from jaxscl.backend.meshes import with_automatic_axes
 from jaxscl.backend.precision import full_precision
@@ -61,12 +62,12 @@ class LinearModel(Loss):
     _statics = ("has_intercept",)
 
     # Defaults of the class, since an older pickle may not hold these.
-    level: Any = None
-    rest: Any = None
-    targets: Any = None  # as the user gave them, where `y` is not that
+    level: jax.Array | None = None
+    rest: jax.Array | None = None
+    targets: jax.Array | None = None  # as the user gave them, where `y` is not that
 
     def __init__(
-        self, family: Family, X: Any, y: Any, intercept: bool, sample_weight: Any, offset: Any
+        self, family: Family, X: Data, y: Data, intercept: bool, sample_weight: Data, offset: Data
     ) -> None:
         self.family, self.has_intercept = family, bool(intercept)
         used = rows_with_weight(sample_weight)
@@ -92,7 +93,7 @@ class LinearModel(Loss):
             offset = self._per_row("offset", offset, self.family.outputs)
         self._round(y, offset)
 
-    def _per_row(self, name: str, values: Any, outputs: tuple[int, ...] = ()) -> Any:
+    def _per_row(self, name: str, values: Data, outputs: tuple[int, ...] = ()) -> Array:
         array, shape = as_numbers(name, values), (self.design.shape[0], *outputs)
         if array.shape == (*shape, 1):
             array = array[..., 0]
@@ -100,7 +101,7 @@ class LinearModel(Loss):
         require_representable(name, array, self.design.dtype)
         return array
 
-    def _round(self, y: Any, offset: Any) -> None:
+    def _round(self, y: Array, offset: Array | None) -> None:
         """Sets the targets and the offset, as copies in the design's type."""
         dtype, level, origin, targets = self.design.dtype, None, None, y
         if not self.family.is_of_residual:
@@ -130,12 +131,12 @@ class LinearModel(Loss):
 
     @property
     def M_f(self) -> jax.Array | None:  # type: ignore[override]
-        if self.family.constant() is None:
+        if (constant := self.family.constant()) is None:
             return None
         square = with_automatic_axes(_longest_row, self.design, self.weights)
-        return self.family.constant() * jnp.sqrt(square + int(self.has_intercept))
+        return jnp.sqrt(square + int(self.has_intercept)) * constant
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: PyTree) -> jax.Array:
         self._fit(x)
         x = ravel(x)
         dtype = max(x.dtype, self.design.dtype, key=lambda t: t.itemsize)
@@ -189,7 +190,7 @@ class LinearModel(Loss):
     def mean_loss(self, image: jax.Array) -> jax.Array:
         return self._mean(self.family.losses(self.inputs(image), self.y))
 
-    def predictions(self, x: Any, rows: jax.Array) -> jax.Array:
+    def predictions(self, x: PyTree, rows: jax.Array) -> jax.Array:
         """The user's z for these rows, which run along its first axis."""
         model = cast_floats(self, flat_dtype(x))
         with full_precision():
@@ -209,7 +210,7 @@ class LinearModel(Loss):
             return losses.mean()
         return jnp.sum(self.weights * losses) / self.weights.sum()
 
-    def _zeros(self) -> Any:
+    def _zeros(self) -> PyTree:
         outputs, dtype = self.family.outputs, self.design.dtype
         coef = np.zeros((self.design.shape[1], *outputs), dtype)
         return LinearParams(coef, np.zeros(outputs, dtype)) if self.has_intercept else coef
@@ -217,7 +218,7 @@ class LinearModel(Loss):
     def _is_by_class(self) -> bool:
         return bool(self.family.outputs)
 
-    def _first_guess(self, zeros: Any) -> Any:
+    def _first_guess(self, zeros: Any) -> PyTree:
         if not self.has_intercept:
             return zeros
         guess = zeros.intercept
@@ -227,7 +228,7 @@ class LinearModel(Loss):
             guess = jnp.where(jnp.isfinite(guess), guess, 0)
         return zeros._replace(intercept=guess if self.level is None else guess - self.level)
 
-    def _fit(self, like: Any) -> Loss:
+    def _fit(self, like: PyTree) -> Loss:
         wanted: Any = (self.design.shape[1], *self.family.outputs)
         if self.has_intercept:
             wanted = LinearParams(wanted, self.family.outputs)
@@ -244,7 +245,7 @@ class LinearModel(Loss):
             )
         return self
 
-    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+    def _oracle(self, like: PyTree, centres: bool, is_published: bool) -> Oracle:
         model, centring = cast_floats(self, flat_dtype(like)), None
         predictor, design = model._predictor(), model.design
         if centres and self.has_intercept and not is_published:
@@ -272,7 +273,7 @@ class LinearModel(Loss):
         """The weights, with a sum of one."""
         return None if self.weights is None else self.weights / self.weights.sum()
 
-    def _levelled(self) -> tuple["LinearModel", Any]:
+    def _levelled(self) -> tuple["LinearModel", Scalar]:
         """The model for the intercept plus a level, which is small where both are large."""
         model, level = self._without_level(), 0 if self.level is None else self.level
         if model.family.is_of_residual and model.offset is None:
@@ -289,7 +290,7 @@ class LinearModel(Loss):
     def _require_finite_data(self) -> None:
         """The constructor did."""
 
-    def _has_nan(self) -> Any:
+    def _has_nan(self) -> Flag:
         return anywhere(~jnp.isfinite(self.y))
 
     def _is_invalid(self) -> jax.Array:
@@ -334,9 +335,9 @@ class RowLosses(Outer):
         return rate if weights is None or rate is None else jnp.where(weights > 0, rate, 0)
 
 
-def rows_with_weight(sample_weight: Any) -> Any:
+def rows_with_weight(sample_weight: Data) -> Array | None:
     return used_rows(None if sample_weight is None else as_numbers("sample_weight", sample_weight))
 
 
-def _on_device(array: Any) -> jax.Array:
-    return array if isinstance(array, jax.Array) else to_device(array)
+def _on_device(array: Array) -> jax.Array:
+    return array if isinstance(array, jax.Array) else cast(jax.Array, to_device(array))

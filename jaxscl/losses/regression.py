@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.typing import DTypeLike
 
+from jaxscl._types import Array, Data, Flag, Scalar
 from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.data.checks import as_numbers, require, require_shape
 from jaxscl.data.convert import as_design
@@ -24,9 +26,9 @@ from jaxscl.losses.linear import LinearModel, rows_with_weight
 from jaxscl.oracles.outer import off_zero
 
 
-def _with_parameter(family: Any, name: str, value: Any, *data: Any) -> Loss:
+def _with_parameter(family: Callable[[Scalar], Family], name: str, value: Data, *data: Any) -> Loss:
     """The linear model of a family that takes one positive number."""
-    number = as_numbers(name, value)
+    number: Any = as_numbers(name, value)
     require_shape(name, number, (), "one number")
     require(name, number, lambda v: (v > 0) & (v < np.inf), "above zero", "Pass a positive number.")
     if not isinstance(number, jax.Array):
@@ -63,12 +65,12 @@ class Poisson(Family):
     def least(self, y: jax.Array) -> jax.Array:
         return jnp.where(y > 0, self.losses(jnp.log(jnp.where(y > 0, y, 1)), y), 0)
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         return y >= 0
 
 
 def poisson(
-    X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
+    X: Data, y: Data, *, intercept: bool = False, sample_weight: Data = None, offset: Data = None
 ) -> Loss:
     """Poisson regression: the weighted mean of exp(z) − yz. The arguments are those of `logistic`.
 
@@ -86,12 +88,12 @@ class Gamma(Poisson):
         root = jnp.exp(-z / 2)  # exp(−z) leaves the type's range before y·exp(−z) does
         return y * root * root + z
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         return y > 0
 
 
 def gamma(
-    X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
+    X: Data, y: Data, *, intercept: bool = False, sample_weight: Data = None, offset: Data = None
 ) -> Loss:
     """Gamma regression with a log link: the weighted mean of y·exp(−z) + z. See `logistic`.
 
@@ -102,7 +104,7 @@ def gamma(
 
 
 class NegativeBinomial(Poisson):
-    dispersion: Any
+    dispersion: Scalar
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         a = jnp.asarray(self.dispersion, z.dtype)
@@ -116,18 +118,18 @@ class NegativeBinomial(Poisson):
         series = mean * (1 - s * (1 / 2 - s * (1 / 3 - s / 4)))
         return y * per_count + jnp.where(is_small, series, softplus(t) / jnp.where(is_small, 1, a))
 
-    def is_invalid(self) -> Any:
+    def is_invalid(self) -> Flag:
         return self.dispersion <= 0
 
 
 def negative_binomial(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Data,
     *,
     intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
-    dispersion: Any = 1.0,
+    sample_weight: Data = None,
+    offset: Data = None,
+    dispersion: Scalar = 1.0,
 ) -> Loss:
     """Negative binomial regression: the weighted mean of (y + 1/a) log(1 + a·exp(z)) − yz.
 
@@ -143,7 +145,7 @@ def negative_binomial(
 class Squared(Family):
     is_quadratic = is_of_residual = takes_responses = True
 
-    def constant(self) -> Any:
+    def constant(self) -> Scalar | None:
         return 0.0
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
@@ -154,7 +156,7 @@ class Squared(Family):
 
 
 def squared(
-    X: Any, y: Any, *, intercept: bool = False, sample_weight: Any = None, offset: Any = None
+    X: Data, y: Data, *, intercept: bool = False, sample_weight: Data = None, offset: Data = None
 ) -> Loss:
     """Least squares: the weighted mean of ½ (z − y)². The arguments are those of `logistic`.
 
@@ -176,7 +178,7 @@ class Robust(Squared):
     """
 
     is_quadratic = False
-    delta: Any
+    delta: Scalar
 
     @staticmethod
     def value(r: jax.Array, delta: jax.Array) -> jax.Array:
@@ -197,7 +199,7 @@ class Robust(Squared):
     def chords(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return self.delta / jnp.hypot(z - y, self.delta)
 
-    def is_invalid(self) -> Any:
+    def is_invalid(self) -> Flag:
         return self.delta <= 0
 
 
@@ -208,7 +210,12 @@ def _robust(family: type[Robust], order: int, r: jax.Array, delta: jax.Array) ->
 
 
 @functools.partial(_robust.defjvp, symbolic_zeros=True)
-def _(family: type[Robust], order: int, primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
+def _(
+    family: type[Robust],
+    order: int,
+    primals: tuple[jax.Array, jax.Array],
+    tangents: tuple[jax.Array, jax.Array],
+) -> tuple[jax.Array, jax.Array]:
     r, delta = primals
     result, far = _robust(family, order, r, delta), float(jnp.finfo(r.dtype).max) ** 0.4
     by_r = family.bend(jnp.clip(r / delta, -far, far)) if order else _robust(family, 1, r, delta)
@@ -222,7 +229,7 @@ _QUADRATIC = 1e-9  # below this |r| / δ, a robust loss is r² / 2 to rounding
 
 
 class LogCosh(Robust):
-    def constant(self) -> Any:
+    def constant(self) -> Scalar | None:
         return 2 / self.delta
 
     @staticmethod
@@ -244,13 +251,13 @@ class LogCosh(Robust):
 
 
 def log_cosh(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Data,
     *,
     intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
-    delta: Any = 1.0,
+    sample_weight: Data = None,
+    offset: Data = None,
+    delta: Scalar = 1.0,
 ) -> Loss:
     """Robust regression: the weighted mean of δ² log cosh((z − y) / δ). See `logistic`.
 
@@ -261,7 +268,7 @@ def log_cosh(
 
 
 class PseudoHuber(Robust):
-    def constant(self) -> Any:
+    def constant(self) -> Scalar | None:
         return 1.5 / self.delta
 
     @staticmethod
@@ -279,13 +286,13 @@ class PseudoHuber(Robust):
 
 
 def pseudo_huber(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Data,
     *,
     intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
-    delta: Any = 1.0,
+    sample_weight: Data = None,
+    offset: Data = None,
+    delta: Scalar = 1.0,
 ) -> Loss:
     """Robust regression: the weighted mean of δ² (√(1 + (z − y)² / δ²) − 1). See `logistic`.
 
@@ -297,19 +304,19 @@ def pseudo_huber(
 
 class UserFamily(Family):
     row_loss: Hoisted
-    M: Any
-    dtype: Any = static()  # that `row_loss` was traced with
+    M: Scalar | None
+    dtype: DTypeLike = static()  # that `row_loss` was traced with
 
     is_proven, takes_responses = False, True
 
-    def constant(self) -> Any:
+    def constant(self) -> Scalar | None:
         return self.M
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         inputs = off_zero(z.astype(self.dtype)), y.astype(self.dtype)
         return jax.vmap(self.row_loss)(*inputs).astype(z.dtype)
 
-    def is_invalid(self) -> Any:
+    def is_invalid(self) -> Flag:
         return self.M is not None and self.M < 0
 
     def is_tame(self, z: jax.Array, y: jax.Array) -> jax.Array:
@@ -324,13 +331,13 @@ class UserFamily(Family):
 
 def linear_model(
     row_loss: Callable[[jax.Array, jax.Array], jax.Array],
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Data,
     *,
-    M: Any = None,
+    M: Scalar | None = None,
     intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: Data = None,
+    offset: Data = None,
 ) -> Loss:
     """The weighted mean of your own `row_loss(z, y)`, solved as fast as the built-in models.
 

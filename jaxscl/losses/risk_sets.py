@@ -8,7 +8,7 @@ runs to the end of a block, and a place adds up its running totals at each of th
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -75,19 +75,26 @@ def capped_exp(t: jax.Array) -> jax.Array:
 
 
 def _running(
-    links: jax.Array, values: jax.Array, times: Callable[..., Any], plus: Callable[..., Any]
+    links: jax.Array,
+    values: jax.Array,
+    times: Callable[[jax.Array, jax.Array], jax.Array],
+    plus: Callable[[jax.Array, jax.Array], jax.Array],
 ) -> jax.Array:
     """r[k] = plus(times(r[k − 1], links[k]), values[k]). The first link must cut the chain."""
 
     def in_order(links: jax.Array, values: jax.Array) -> jax.Array:
-        def advance(total: jax.Array, item: Any) -> tuple[jax.Array, jax.Array]:
+        def advance(
+            total: jax.Array, item: tuple[jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
             total = plus(times(total, item[0]), item[1])
             return total, total
 
         return jax.lax.scan(advance, jnp.zeros_like(values[0]), (links, values))[1]
 
     def by_doubling(links: jax.Array, values: jax.Array) -> jax.Array:
-        def double(carry: Any, shift: jax.Array) -> tuple[Any, None]:
+        def double(
+            carry: tuple[jax.Array, jax.Array], shift: jax.Array
+        ) -> tuple[tuple[jax.Array, jax.Array], None]:
             links, values = (jnp.roll(array, shift) for array in carry)
             return (times(links, carry[0]), plus(times(values, carry[0]), carry[1])), None
 

@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl._types import PyTree
+from jaxscl._types import Flag, PyTree
 from jaxscl.backend.batching import any_member
 from jaxscl.backend.meshes import has_explicit_axes, mesh_of
 from jaxscl.data.design import Design
@@ -38,7 +39,7 @@ class Structured(Fitted):
     def _is_quadratic(self) -> bool:
         return structure_of(self).is_quadratic
 
-    def _read_oracle(self, like: Any, centres: Any) -> Oracle:
+    def _read_oracle(self, like: PyTree, centres: Flag) -> Oracle:
         """The oracle for what was read. `centres`, which may be traced, is as for `_oracle`."""
         plain = self._oracle(like, False, False)
         parts = self._of_matrix(self.matrix, like, centres) if self.matrix else self._of_map(like)
@@ -47,7 +48,7 @@ class Structured(Fitted):
             oracle, as_written=lambda x: plain.value(oracle.coordinates.to_user(x))
         )
 
-    def _of_map(self, like: Any) -> dict[str, Any]:
+    def _of_map(self, like: PyTree) -> dict[str, Any]:
         structure, dtype, unravel = structure_of(self), flat_dtype(like), unraveller(like)
         image_of_leaves, rest = structure.split(self.data)
 
@@ -63,7 +64,7 @@ class Structured(Fitted):
             "affine": image,
         }
 
-    def _of_matrix(self, matrix: Matrix, like: Any, centres: Any) -> dict[str, Any]:
+    def _of_matrix(self, matrix: Matrix, like: PyTree, centres: Flag) -> dict[str, Any]:
         dtype, unravel = flat_dtype(like), unraveller(like)
         rest = matrix.rest(self.data)
         coordinates, scales = Coordinates(matrix.order), matrix.scales(self.data, dtype)
@@ -86,7 +87,9 @@ class Structured(Fitted):
         return {"h": outer, "predictor": predictor, "coordinates": coordinates}
 
 
-def _shares(h: Any, predictor: Predictor, zeros: jax.Array) -> jax.Array:
+def _shares(
+    h: Callable[[jax.Array, jax.Array], jax.Array], predictor: Predictor, zeros: jax.Array
+) -> jax.Array:
     """Equal weights on the rows that count. One that the loss masks out has no slope."""
     z = off_zero(jnp.zeros_like(predictor(zeros)))  # sharded as the rows are
     slopes = jax.grad(h)(z, zeros).reshape(-1, z.shape[-1])
@@ -101,7 +104,7 @@ def structure_of(loss: Fitted, is_fresh: bool = False) -> Structure:
 
 
 def with_structure(
-    loss: Loss, like: Any, *others: Any, keeps_order: bool = False, needs_columns: bool = True
+    loss: Loss, like: PyTree, *others: PyTree, keeps_order: bool = False, needs_columns: bool = True
 ) -> Loss:
     """A fitted loss with what can be read from it. Sharded data stay as the user placed them.
 

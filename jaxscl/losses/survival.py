@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Array, Data, Flag, PyTree, Scalar
 from jaxscl.backend.devices import is_traced
 from jaxscl.data.checks import as_numbers, require, require_shape, require_unmasked
 from jaxscl.data.convert import as_design
@@ -16,7 +17,7 @@ from jaxscl.linalg.trees import static
 from jaxscl.losses.base import Loss
 from jaxscl.losses.family import Family
 from jaxscl.losses.linear import LinearModel, RowLosses, rows_with_weight
-from jaxscl.losses.risk_sets import capped_exp, risk_sets
+from jaxscl.losses.risk_sets import RiskSets, capped_exp, risk_sets
 from jaxscl.oracles.hessian import Curvature
 from jaxscl.oracles.oracle import Oracle
 from jaxscl.oracles.outer import Expansion, Outer
@@ -28,13 +29,13 @@ class Cox(Family):
     is_efron: bool = static()
     has_blocks: bool = static()  # strata or late entry
 
-    def constant(self) -> Any:
+    def constant(self) -> Scalar | None:
         return 2.0  # each term is a log-sum-exp, whose φ''' is at most the range of u times φ''
 
     def rate(self, u: jax.Array) -> jax.Array:
         return u - u.min()
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         return (y == 0) | (y == 1)
 
 
@@ -42,13 +43,13 @@ class CoxModel(LinearModel):
     _leaves = (*LinearModel._leaves, "risk", "has_bad_times")
 
     family: Cox
-    risk: Any
-    has_bad_times: Any
+    risk: RiskSets
+    has_bad_times: Flag
 
     def mean_loss(self, image: jax.Array) -> jax.Array:
         return self._as_function()(image)
 
-    def _by_event(self) -> tuple[jax.Array, jax.Array, Any]:
+    def _by_event(self) -> tuple[jax.Array, jax.Array, Scalar]:
         """Each row's weight as an event, that of its logarithm, and the share of its ties gone."""
         risk, deaths = self.risk, self.row_weights() * self.y
         if not self.family.is_efron:
@@ -88,7 +89,7 @@ class CoxModel(LinearModel):
         num_at_risk = self.risk.sums(jnp.zeros_like(counts), counts)[1]
         return jnp.all(counts * self.y * num_at_risk < 2)
 
-    def _oracle(self, like: Any, centres: bool, is_published: bool) -> Oracle:
+    def _oracle(self, like: PyTree, centres: bool, is_published: bool) -> Oracle:
         # With blocks, a column may vary far less within a risk set than over all rows.
         oracle = super()._oracle(like, centres, is_published)
         return dataclasses.replace(oracle, may_be_collinear=self.family.has_blocks)
@@ -111,7 +112,7 @@ class _PartialLikelihood(RowLosses):
     deaths: Any = None
 
     def expand(self, z: jax.Array, x: jax.Array) -> Expansion:
-        def gradients(z: jax.Array, _: None) -> tuple[Any, jax.Array]:
+        def gradients(z: jax.Array, _: None) -> tuple[PyTree, jax.Array]:
             value, slopes = jax.value_and_grad(self.loss)(z)
             return (slopes, None), value
 
@@ -120,15 +121,15 @@ class _PartialLikelihood(RowLosses):
 
 
 def cox(
-    X: Any,
-    time: Any,
-    event: Any,
+    X: Data,
+    time: Data,
+    event: Data,
     *,
     ties: str = "efron",
-    entry: Any = None,
-    strata: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
+    entry: Data = None,
+    strata: Data = None,
+    sample_weight: Data = None,
+    offset: Data = None,
 ) -> Loss:
     """Cox regression: minus the log partial likelihood of z = X·coef + offset, over Σ weights.
 
@@ -173,19 +174,20 @@ def cox(
     return model
 
 
-def _per_row(name: str, array: Any, size: int) -> Any:
+def _per_row(name: str, array: Array, size: int) -> Array:
     array = array[:, 0] if array.shape == (size, 1) else array
     require_shape(name, array, (size,), "an entry for each row of `X`")
     return array
 
 
-def _risk_sets(time: Any, entry: Any, strata: Any, size: int) -> tuple[Any, Any]:
+def _risk_sets(time: Data, entry: Data, strata: Any, size: int) -> tuple[RiskSets, jax.Array]:
     """The risk sets, and whether times that could not be seen are out of range."""
     named = {"time": time} if entry is None else {"time": time, "entry": entry}
     times = [_per_row(name, as_numbers(name, value), size) for name, value in named.items()]
     for name, value in zip(named, times, strict=True):
         remedy = "Measure it from the start of follow-up."
         require(name, value, lambda t: (t >= 0) & (t < np.inf), "finite and zero or more", remedy)
+    stacked: Array
     if is_traced(times):
         stacked = jax.lax.stop_gradient(jnp.stack(times).astype(float))
         is_bad = ~(
@@ -207,5 +209,5 @@ def _risk_sets(time: Any, entry: Any, strata: Any, size: int) -> tuple[Any, Any]
     return risk_sets(stacked[0], None if entry is None else stacked[1], strata), is_bad
 
 
-def _as_ranks(values: np.ndarray) -> Any:
+def _as_ranks(values: np.ndarray) -> np.ndarray:
     return np.unique(values, return_inverse=True)[1].reshape(values.shape).astype(np.int32)

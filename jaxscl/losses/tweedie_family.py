@@ -2,12 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxscl._types import Array, Data, Flag, Numbers, Scalar
 from jaxscl.backend.devices import is_visible
 from jaxscl.data.checks import as_numbers, require, require_shape
 from jaxscl.losses.base import Loss
@@ -22,7 +22,9 @@ def _growth(rate: jax.Array, t: jax.Array) -> jax.Array:
 
 
 @functools.partial(_growth.defjvp, symbolic_zeros=True)
-def _(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
+def _(
+    primals: tuple[jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     (rate, t), (by_rate, by_t), terms = primals, tangents, []
     if not isinstance(by_t, SymbolicZero):
         terms.append(jnp.exp(rate * t) * by_t)
@@ -38,12 +40,12 @@ def _(primals: Any, tangents: Any) -> tuple[jax.Array, Any]:
 class Tweedie(Poisson):
     """With a = 2 − power and b = 1 − power, the slope is exp(az) − y·exp(bz)."""
 
-    power: Any
+    power: Scalar
 
     targets = "zero or more, and above zero for a `power` of 2"
     remedy = "Drop the other rows, or lower `power` to allow zeros."
 
-    def constant(self) -> Any:
+    def constant(self) -> Scalar | None:
         return jnp.maximum(self.power - 1, 2 - self.power)
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
@@ -59,23 +61,23 @@ class Tweedie(Poisson):
     def least(self, y: jax.Array) -> None:  # type: ignore[override]
         return None  # the loss is half the deviance already
 
-    def is_invalid(self) -> Any:
+    def is_invalid(self) -> Flag:
         return (self.power < 1) | (self.power > 2)
 
-    def in_range(self, y: Any) -> Any:
+    def in_range(self, y: Array) -> Array:
         if not isinstance(y, jax.Array) and not is_visible(self.power):
             return y >= 0
         return (y > 0) | ((y == 0) & (self.power < 2))
 
 
 def tweedie(
-    X: Any,
-    y: Any,
+    X: Data,
+    y: Data,
     *,
-    power: Any = 1.5,
+    power: Numbers = 1.5,
     intercept: bool = False,
-    sample_weight: Any = None,
-    offset: Any = None,
+    sample_weight: Data = None,
+    offset: Data = None,
 ) -> Loss:
     """Tweedie regression with a log link: the weighted mean of half the unit deviance.
 
@@ -89,5 +91,5 @@ def tweedie(
     require_shape("power", power, (), "one number")
     remedy = "Use 1 for Poisson counts, 2 for gamma, and `squared` for a power of 0."
     require("power", power, lambda p: (p >= 1) & (p <= 2), "from 1 to 2", remedy)
-    power = float(power) if is_visible(power) else power
-    return LinearModel(Tweedie(power), X, y, intercept, sample_weight, offset)
+    family = Tweedie(float(power) if is_visible(power) else jnp.asarray(power))
+    return LinearModel(family, X, y, intercept, sample_weight, offset)

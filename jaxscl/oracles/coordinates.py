@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Flag, Scalar
 from jaxscl.backend.batching import any_member
 from jaxscl.backend.precision import inner
 from jaxscl.linalg.trees import permute
@@ -20,10 +20,10 @@ class Centring:
 
     predictor: Predictor
     mean: jax.Array
-    level: Any = 0  # a constant that was taken out of the targets or the offset
+    level: Scalar = 0  # a constant that was taken out of the targets or the offset
     pin: Callable[[jax.Array], jax.Array] | None = None  # see `Family.pin_intercept`
 
-    def shifted(self, x: jax.Array, sign: int, level: Any = 0) -> jax.Array:
+    def shifted(self, x: jax.Array, sign: int, level: Scalar = 0) -> jax.Array:
         """x with its intercept moved to the mean if `sign` is 1, and back if it is −1."""
         predictor = self.predictor
         coef, intercept = predictor.split(predictor.scaled(x))[0], predictor.split(x)[1]
@@ -39,7 +39,7 @@ class Centring:
 
 
 def centred(
-    predictor: Predictor, weights: jax.Array | None, is_wanted: Any = True
+    predictor: Predictor, weights: jax.Array | None, is_wanted: Flag = True
 ) -> tuple[Predictor, jax.Array]:
     """The predictor about the mean of its rows, and that mean. `weights` sum to one.
 

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag
 from jaxscl.linalg.diagonal import Diagonal, checked_diagonal, estimate_diagonal
 from jaxscl.linalg.trees import static
 from jaxscl.oracles.predictor import LinearMap, Predictor
 from jaxscl.structure.matrix import Direct
 
 
-def add_present(*terms: Any) -> Any:
+def add_present(*terms: jax.Array | None) -> jax.Array:
     """The sum of the terms that are not None."""
     return functools.reduce(jnp.add, [term for term in terms if term is not None])
 
@@ -67,7 +68,7 @@ class Hessian:
         """The Hessian of h times (Ad, d)."""
         return self.curvature.bend(image, None if self.curvature.direct is Direct.NONE else d)
 
-    def diagonal(self, previous: jax.Array, is_first: Any, is_convex: bool) -> Diagonal:
+    def diagonal(self, previous: jax.Array, is_first: Flag, is_convex: bool) -> Diagonal:
         """The diagonal, at least roughly. `previous` is that of an earlier point, or ones."""
         return estimate_diagonal(self, previous, is_first, is_convex)
 
@@ -80,7 +81,7 @@ class ColumnHessian(Hessian):
     predictor: Predictor
     size: int = static()  # of all of x
 
-    def parts(self, image: jax.Array, d: jax.Array) -> tuple[jax.Array, jax.Array | None]:
+    def parts(self, image: Any, d: jax.Array) -> tuple[Any, jax.Array | None]:
         if self.curvature.direct is not Direct.GENERAL:
             ridge = self.curvature.ridge
             return self.by_row(image), None if ridge is None else ridge * d
@@ -129,7 +130,7 @@ class ColumnHessian(Hessian):
             return None
         return add_present(self.predictor.squares(self.row_diagonal()), h.ridge)
 
-    def diagonal(self, previous: jax.Array, is_first: Any, is_convex: bool) -> Diagonal:
+    def diagonal(self, previous: jax.Array, is_first: Flag, is_convex: bool) -> Diagonal:
         h = self.curvature
         if not h.has_rows:
             return super().diagonal(previous, is_first, is_convex)

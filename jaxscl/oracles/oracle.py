@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag, PyTree
 from jaxscl.backend.sums import survey, totals
 from jaxscl.linalg.diagonal import Diagonal
 from jaxscl.oracles.coordinates import Coordinates
@@ -41,7 +42,7 @@ class Oracle:
 
     h: Outer
     predictor: LinearMap | Predictor = LinearMap()  # noqa: RUF009
-    affine: Callable[[jax.Array], Any] | None = None  # x ↦ Ax + b, if there is a b
+    affine: Callable[[jax.Array], PyTree] | None = None  # x ↦ Ax + b, if there is a b
     M_f: jax.Array | None = None
     coordinates: Coordinates = Coordinates()  # noqa: RUF009
     as_written: Function | None = None  # the user's own function, if h and A were read from it
@@ -50,7 +51,7 @@ class Oracle:
     is_proven: bool = False  # whether it is known to be convex and smooth, with a true M_f
     is_quadratic: bool = False
     may_be_wrong: bool = False  # whether the gradient is the user's own work, and not JAX's
-    may_be_collinear: Any = True  # whether a few directions may hold nearly all of the curvature
+    may_be_collinear: Flag = True  # whether a few directions may hold nearly all of the curvature
 
     @classmethod
     def of(cls, fun: Function, **known: Any) -> "Oracle":
@@ -96,7 +97,7 @@ class Oracle:
     def hessian(self, point: Point) -> Hessian:
         return self._hessian(self.expand(point.image, point.x).curvature, point.x)
 
-    def diagonal(self, hessian: Hessian, previous: jax.Array, is_first: Any) -> Diagonal:
+    def diagonal(self, hessian: Hessian, previous: jax.Array, is_first: Flag) -> Diagonal:
         diagonal = hessian.diagonal(previous, is_first, not self.may_curve_down)
         return diagonal._replace(is_indefinite=False) if self.is_proven else diagonal
 
@@ -124,7 +125,7 @@ class Oracle:
         has_rate = jax.eval_shape(self.rate, point.x, point.image) is not None
         return Line(None, point.value if has_rate else None, point.image)
 
-    def rate(self, d: jax.Array, image: Any) -> jax.Array | None:
+    def rate(self, d: jax.Array, image: PyTree) -> jax.Array | None:
         """The paper's r = M_f‖d‖, or a family's bound, which is smaller and free of units."""
         if not self.is_convex:
             return None
@@ -134,10 +135,10 @@ class Oracle:
         return None if by_row is None else survey((), [by_row])[0]
 
     @functools.cached_property
-    def expand(self) -> Callable[[Any, jax.Array], Expansion]:
+    def expand(self) -> Callable[[PyTree, jax.Array], Expansion]:
         return jax.jit(self.h.expand)  # so h is traced once for a whole solve
 
-    def with_image(self, x: jax.Array, z: Any) -> tuple[Point, Hessian]:
+    def with_image(self, x: jax.Array, z: PyTree) -> tuple[Point, Hessian]:
         """As `at`, for a caller that has z."""
         value, slopes, direct, curvature = self.expand(z, x)
         grad = add_present(self.predictor.transposed(slopes), direct)

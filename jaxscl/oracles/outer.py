@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 
+from jaxscl._types import PyTree
 from jaxscl.backend.jaxprs import closure_converted
 from jaxscl.backend.meshes import is_in_shard_map, varying
 from jaxscl.linalg.diagonal import scattered
@@ -38,7 +40,7 @@ class Outer:
         return None
 
 
-def resolution(dtype: Any) -> float:
+def resolution(dtype: DTypeLike) -> float:
     """The size below which a coordinate is as good as zero. Its inverse square is still finite.
 
     In float64 it stays within the range of float32, which is all that a TPU has.
@@ -59,7 +61,7 @@ def off_zero(x: jax.Array, is_uneven: bool = False) -> jax.Array:
     return x + jnp.where(jnp.abs(x) < least, jnp.where(x < 0, -move, move), 0.0)
 
 
-def _on_any_direction(bend: Callable[..., Any], x: jax.Array, *changes: Any) -> Any:
+def _on_any_direction(bend: Callable[..., PyTree], x: jax.Array, *changes: PyTree) -> PyTree:
     return bend(*varying(changes, x))
 
 
@@ -67,7 +69,7 @@ def _on_any_direction(bend: Callable[..., Any], x: jax.Array, *changes: Any) -> 
 class Autodiff(Outer):
     """Any function h(z, x), with what is known of its form."""
 
-    h: Callable[[Any, jax.Array], jax.Array]
+    h: Callable[..., jax.Array]
     direct: Direct = Direct.GENERAL
     has_rows: bool = False  # whether it has a term for each row of z
     is_entrywise: bool = False  # and even for each entry
@@ -76,7 +78,7 @@ class Autodiff(Outer):
         return self.h(z, x)
 
     def expand(self, z: Any, x: jax.Array) -> Expansion:
-        def gradients(z: Any, read: jax.Array | None) -> tuple[Any, jax.Array]:
+        def gradients(z: Any, read: jax.Array | None) -> tuple[PyTree, jax.Array]:
             both = jax.value_and_grad(
                 lambda z, read: self.h(z, x if read is None else read), (0, 1)
             )

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import PyTree
 from jaxscl.data.design import Design
 from jaxscl.linalg.trees import static
 
@@ -14,18 +15,18 @@ from jaxscl.linalg.trees import static
 class LinearMap(NamedTuple):
     """Any linear map, whose z is a pytree. With no map at all, z is empty."""
 
-    forward: Callable[..., Any] | None = None
-    backward: Callable[..., Any] | None = None
+    forward: Callable[[jax.Array], PyTree] | None = None
+    backward: Callable[[PyTree], tuple[jax.Array]] | None = None
 
     @classmethod
-    def of(cls, affine: Callable[[jax.Array], Any], zeros: jax.Array) -> Self:
+    def of(cls, affine: Callable[[jax.Array], PyTree], zeros: jax.Array) -> Self:
         forward = jax.linearize(affine, zeros)[1]
         return cls(forward, jax.linear_transpose(forward, zeros))
 
-    def __call__(self, d: jax.Array) -> Any:
+    def __call__(self, d: jax.Array) -> PyTree:
         return [] if self.forward is None else self.forward(d)
 
-    def transposed(self, rows: Any) -> Any:
+    def transposed(self, rows: PyTree) -> jax.Array | None:
         return None if self.backward is None else self.backward(rows)[0]
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag
 from jaxscl.backend.batching import any_member, unless_batched
 from jaxscl.backend.precision import matmul
 from jaxscl.backend.sums import totals
@@ -30,7 +31,7 @@ class _Constant(NamedTuple):
     hessian: Hessian
     diagonal: Diagonal
     gram: jax.Array | None
-    is_blurred: Any  # whether `gram`, which has half of the data's digits, has too few
+    is_blurred: jax.Array | None  # whether `gram`, which has half of the data's digits, has too few
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class QuadraticOracle(Oracle):
     def hessian(self, point: Point) -> Hessian:
         return self.constant.hessian
 
-    def diagonal(self, hessian: Hessian, previous: jax.Array, is_first: Any) -> Diagonal:
+    def diagonal(self, hessian: Hessian, previous: jax.Array, is_first: Flag) -> Diagonal:
         entries, is_indefinite, count = self.constant.diagonal
         return Diagonal(
             entries, is_indefinite, None if count is None else jnp.where(is_first, count, 0)

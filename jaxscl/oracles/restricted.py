@@ -1,11 +1,12 @@
 """A loss with a matrix, as a function of some of its coordinates while the others are held."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import PyTree
 from jaxscl.data.design import Design
 from jaxscl.oracles.coordinates import Centring, Coordinates
 from jaxscl.oracles.oracle import Oracle
@@ -20,7 +21,7 @@ class Chosen:
 
     features: jax.Array
     index: jax.Array  # the coordinates of those features, and then all that belong to none
-    is_used: Any
+    is_used: jax.Array
 
     def of(self, vector: jax.Array) -> jax.Array:
         return vector.at[self.index].get(mode="promise_in_bounds")
@@ -56,7 +57,7 @@ class _Held(Outer):
     x: jax.Array
     chosen: Chosen
 
-    def expand(self, z: Any, x: jax.Array) -> Expansion:
+    def expand(self, z: PyTree, x: jax.Array) -> Expansion:
         chosen = self.chosen
         value, slopes, direct, h = self.whole.expand(z, chosen.put(self.x, x))
         direct, ridge = jax.tree.map(chosen.used, (direct, h.ridge))
@@ -65,10 +66,17 @@ class _Held(Outer):
             bend = jax.tree_util.Partial(_bend, bend, chosen.index, chosen.is_used, self.x)
         return Expansion(value, slopes, direct, dataclasses.replace(h, bend=bend, ridge=ridge))
 
-    def rate(self, image: Any) -> jax.Array | None:
+    def rate(self, image: PyTree) -> jax.Array | None:
         return self.whole.h.rate(image)
 
 
-def _bend(bend: Any, index: jax.Array, is_used: Any, like: jax.Array, image: Any, d: Any) -> Any:
+def _bend(
+    bend: Callable[..., tuple[jax.Array, jax.Array]],
+    index: jax.Array,
+    is_used: jax.Array,
+    like: jax.Array,
+    image: jax.Array,
+    d: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
     rows, direct = bend(image, jnp.zeros_like(like).at[index].set(d))
     return rows, jnp.where(is_used, direct[index], 0)

@@ -1,18 +1,18 @@
 """Checks and arithmetic that several penalties need."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxscl._types import Data, Numbers, PyTree
 from jaxscl.data.checks import require_finite, require_nonnegative, require_shape
 from jaxscl.prox.parameters import as_parameter
 
 
-def as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Data) -> Numbers:
     """A parameter that is one array, and not a pytree of them."""
     value = as_parameter(name, list(value) if isinstance(value, tuple) else value)
     if isinstance(value, list):
@@ -22,7 +22,7 @@ def as_array(name: str, value: Any) -> Any:
     return value
 
 
-def as_size(name: str, value: Any, *, finite: bool = True) -> Any:
+def as_size(name: str, value: Data, *, finite: bool = True) -> Numbers:
     """One number that is not negative."""
     value = as_array(name, value)
     require_shape(name, value, (), "pass one number")
@@ -32,11 +32,11 @@ def as_size(name: str, value: Any, *, finite: bool = True) -> Any:
     return value
 
 
-def is_bad_size(value: jax.Array) -> jax.Array:
+def is_bad_size(value: Numbers) -> jax.Array:
     return ~jnp.all((value >= 0) & (value < jnp.inf))
 
 
-def shape_of_array(like: Any) -> tuple[int, ...] | None:
+def shape_of_array(like: PyTree) -> tuple[int, ...] | None:
     """The shape of a variable that holds one array, or None if it holds several."""
     leaves = jax.tree.leaves(like)
     return np.shape(leaves[0]) if len(leaves) == 1 else None

@@ -1,13 +1,14 @@
 """A penalty on each slice of an array."""
 
 import math
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
+from jaxscl._types import Axis, PyTree
 from jaxscl.linalg.trees import static
 from jaxscl.prox._shared import shape_of_array
 from jaxscl.prox.base import Penalty
@@ -16,14 +17,14 @@ from jaxscl.prox.operator import Operator
 Axes = tuple[int, ...]
 
 
-def as_axis(axis: Any) -> Any:
+def as_axis(axis: Axis) -> Axis:
     return tuple(axis) if isinstance(axis, list) else axis
 
 
-def shape_and_axes(axis: Any, like: Any, remedy: str = "") -> tuple[Axes, Axes]:
+def shape_and_axes(axis: Axis, like: PyTree, remedy: str = "") -> tuple[Axes, Axes]:
     shape = shape_of_array(like) or ()
     try:
-        return shape, normalize_axis_tuple(axis, len(shape))
+        return shape, normalize_axis_tuple(cast(int, axis), len(shape))
     except (TypeError, ValueError):
         raise ValueError(
             f"`axis` is {axis!r}, but the variable has shape {jax.tree.map(np.shape, like)}. "
@@ -31,7 +32,7 @@ def shape_and_axes(axis: Any, like: Any, remedy: str = "") -> tuple[Axes, Axes]:
         ) from None
 
 
-def along(axis: Any, penalty: Penalty) -> Penalty:
+def along(axis: Axis, penalty: Penalty) -> Penalty:
     return penalty if axis is None else Slices(penalty, as_axis(axis))
 
 
@@ -39,12 +40,12 @@ class Slices(Penalty):
     """`EachSlice`, before it has seen its variable."""
 
     inner: Penalty
-    axis: Any = static()
+    axis: Axis = static()
 
     def _is_of_modulus(self) -> bool:
         return self.inner._is_of_modulus()
 
-    def _fit(self, like: Any) -> Operator:
+    def _fit(self, like: PyTree) -> Operator:
         return EachSlice(self.inner, *shape_and_axes(self.axis, like))
 
 
@@ -58,7 +59,7 @@ class EachSlice(Operator):
     _takes_array_step = True
 
     @property
-    def _l1_goes(self) -> Any:  # type: ignore[override]
+    def _l1_goes(self) -> str | None:  # type: ignore[override]
         return self.inner._l1_goes
 
     @property

@@ -1,11 +1,10 @@
 """The simplex, the L1 and L2 balls, and the second-order cone."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 
+from jaxscl._types import Axis, Numbers, Scalar
 from jaxscl.backend.sums import maxima, totals
 from jaxscl.prox._shared import as_size, as_unit, is_bad_size, norm, root, rounding
 from jaxscl.prox.axes import along
@@ -15,7 +14,7 @@ _COMPARED_UP_TO = 32  # coordinates, for which comparing all pairs is faster tha
 
 
 class Simplex(Constraint):
-    total: Any
+    total: Numbers
 
     _l1_goes = "as a shift"
 
@@ -51,7 +50,7 @@ class Simplex(Constraint):
 
 
 class L1Ball(Constraint):
-    radius: Any
+    radius: Numbers
 
     _l1_goes = "before"
 
@@ -72,7 +71,7 @@ class L1Ball(Constraint):
 
 
 class L2Ball(Constraint):
-    radius: Any
+    radius: Numbers
 
     _l1_goes = "before"
 
@@ -104,7 +103,7 @@ class SecondOrderCone(Constraint):
         return norm(x.at[0].set(0)) <= x[0] * (1 + rounding(x))
 
 
-def simplex(total: Any = 1.0, axis: Any = None) -> Penalty:
+def simplex(total: Scalar = 1.0, axis: Axis = None) -> Penalty:
     """The constraint x ≥ 0 and Σ x = total. With `axis=0`, it holds for each column on its own.
 
     >>> print(jaxscl.prox.simplex().prox(jnp.array([1.0, 0.5, -1.0])))
@@ -113,7 +112,7 @@ def simplex(total: Any = 1.0, axis: Any = None) -> Penalty:
     return along(axis, Simplex(as_size("total", total)))
 
 
-def l1_ball(radius: Any, axis: Any = None) -> Penalty:
+def l1_ball(radius: Scalar, axis: Axis = None) -> Penalty:
     """The constraint Σ |x| ≤ radius. `axis` is as for `simplex`.
 
     >>> print(jaxscl.prox.l1_ball(1.0).prox(jnp.array([1.0, -0.5, 0.1])))
@@ -122,7 +121,7 @@ def l1_ball(radius: Any, axis: Any = None) -> Penalty:
     return along(axis, L1Ball(as_size("radius", radius, finite=False)))
 
 
-def l2_ball(radius: Any, axis: Any = None) -> Penalty:
+def l2_ball(radius: Scalar, axis: Axis = None) -> Penalty:
     """The constraint ‖x‖₂ ≤ radius. `axis` is as for `simplex`.
 
     >>> print(jaxscl.prox.l2_ball(2.5).prox(jnp.array([3.0, 4.0])))
@@ -131,7 +130,7 @@ def l2_ball(radius: Any, axis: Any = None) -> Penalty:
     return along(axis, L2Ball(as_size("radius", radius, finite=False)))
 
 
-def second_order_cone(axis: Any = None) -> Penalty:
+def second_order_cone(axis: Axis = None) -> Penalty:
     """The constraint ‖x[1:]‖₂ ≤ x[0]. `axis` is as for `simplex`.
 
     >>> print(jaxscl.prox.second_order_cone().prox(jnp.array([0.0, 3.0, 4.0])))

@@ -1,7 +1,8 @@
 """A penalty as users hold it: alone, in a sum, or of a linear map."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,9 @@ import numpy as np
 from jaxscl._types import PyTree
 from jaxscl.data.checks import require_nonnegative
 from jaxscl.data.convert import as_design
+from jaxscl.data.design import Design
 from jaxscl.linalg.complex import as_complex, as_pairs, is_complex
-from jaxscl.linalg.spans import spans_of_matrix
+from jaxscl.linalg.spans import Spans, spans_of_matrix
 from jaxscl.linalg.trees import (
     LinearParams,
     cast_floats,
@@ -29,6 +31,8 @@ from jaxscl.prox.operator import Operator
 from jaxscl.prox.parameters import as_parameter, spread
 from jaxscl.prox.sums import fit_sum
 
+T = TypeVar("T")
+
 
 class Penalty(Operator):
     """A function g with a prox: a penalty or a constraint.
@@ -41,7 +45,7 @@ class Penalty(Operator):
     [ 1.   0.  -0.5]
     """
 
-    def __call__(self, x: Any) -> jax.Array:
+    def __call__(self, x: PyTree) -> jax.Array:
         """g(x), which is infinite outside a constraint set."""
         x = _as_variable(as_pairs(x))
         flat = ravel(x)
@@ -51,7 +55,7 @@ class Penalty(Operator):
             raise TypeError("This penalty has no value. Pass `value=` to `jaxscl.prox.custom`.")
         return jnp.where(penalty.contains(flat), value, jnp.inf)
 
-    def prox(self, v: Any, step: Any = 1.0) -> Any:
+    def prox(self, v: PyTree, step: PyTree = 1.0) -> Any:
         """The minimiser of g(z) + ‖z − v‖² / (2 step). A separable g takes a step per entry too."""
         v = _as_variable(as_pairs(v))
         flat = ravel(v)
@@ -103,7 +107,7 @@ class Sum(Penalty):
     def _fit(self, like: PyTree) -> Operator:
         return fit_sum(self.terms, like)
 
-    def _spread_parameters(self) -> list[tuple[str, Any]]:
+    def _spread_parameters(self) -> list[tuple[str, PyTree]]:
         return [parameter for term in self.terms for parameter in term._spread_parameters()]
 
     def _is_of_modulus(self) -> bool:
@@ -117,9 +121,9 @@ def _add(a: Penalty, b: Penalty) -> Sum:
 
 class Composed(Penalty):
     inner: Penalty
-    matrix: Any
-    function: Any = static()
-    spans: Any = static(default=None)  # the matrix's pattern, if it is banded
+    matrix: Design | np.ndarray | None
+    function: Callable[..., PyTree] | None = static()
+    spans: Spans | None = static(default=None)  # the matrix's pattern, if it is banded
     is_orthogonal: bool = static(default=False)
 
     def _fit_complex(self, like: PyTree) -> Operator | None:
@@ -133,11 +137,11 @@ class Composed(Penalty):
         return composed(self.inner, D, image, self.is_orthogonal, flat_dtype(like))
 
 
-def _fit_alone(penalty: Penalty, x: Any) -> "FlatPenalty":
+def _fit_alone(penalty: Penalty, x: PyTree) -> "FlatPenalty":
     """`penalty` on the flattened x. It stops short of an intercept, which comes last."""
     covered = x.coef if isinstance(x, LinearParams) else x
     return cast_floats(FlatPenalty((fit(penalty, covered),), (size_of(covered),)), flat_dtype(x))
 
 
-def _as_variable(x: Any) -> Any:
+def _as_variable(x: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a if is_floating(a) else jnp.asarray(a, float), x)

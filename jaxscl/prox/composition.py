@@ -8,13 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 
-from jaxscl._types import PyTree
+from jaxscl._types import Array, PyTree
 from jaxscl.backend.devices import is_visible
 from jaxscl.backend.precision import full_precision
 from jaxscl.backend.programs import run_compiled
-from jaxscl.capture.tracing import Hoisted, hoist
+from jaxscl.capture.tracing import Hoisted, TracedProgram, hoist
 from jaxscl.linalg.complex import as_complex, as_pairs, has_pairs, real_parts
 from jaxscl.linalg.spans import Spans
 from jaxscl.linalg.trees import flat_dtype, is_floating, ravel, shapes_of, size_of, unraveller
@@ -30,7 +29,7 @@ from jaxscl.structure.program import Program
 
 
 def composed(
-    penalty: Operator, D: Map, image: PyTree, is_orthogonal: bool, dtype: DTypeLike
+    penalty: Operator, D: Map, image: PyTree, is_orthogonal: bool, dtype: np.dtype
 ) -> Operator:
     """x ↦ penalty(Dx), where Dx is shaped like `image`."""
     if not D.num_rows or isinstance(inner := fit(penalty, image), Absent):
@@ -44,12 +43,12 @@ def composed(
     return Inexact(Split(None, (*terms, *([] if split.core is None else [Term(split.core, D)]))))
 
 
-def fit_matrix(design: Any, spans: Spans | None, like: Any) -> tuple[Map, Any]:
+def fit_matrix(design: Any, spans: Spans | None, like: PyTree) -> tuple[Map, jax.ShapeDtypeStruct]:
     """The map, and the shape of its result. `design` is a `Design`, or an array with no rows."""
     if has_pairs(like):
         real, image = fit_matrix(design, None, real_parts(like))
 
-        def of_both_parts(x: Any) -> jax.Array:
+        def of_both_parts(x: PyTree) -> jax.Array:
             parts = (real(ravel(jax.tree.map(part, x))) for part in (jnp.real, jnp.imag))
             return jax.lax.complex(*parts).reshape(image.shape)
 
@@ -68,7 +67,7 @@ def fit_matrix(design: Any, spans: Spans | None, like: Any) -> tuple[Map, Any]:
 
 
 def fit_function(
-    function: Callable[[Any], Any], like: Any, may_be_complex: bool
+    function: Callable[..., PyTree], like: PyTree, may_be_complex: bool
 ) -> tuple[Map, Any]:
     flat, images = jax.ShapeDtypeStruct((size_of(like),), flat_dtype(like)), []
 
@@ -95,7 +94,7 @@ def fit_function(
 
 
 @functools.lru_cache(maxsize=32)
-def _flattened(traced: Any, num_captured: int) -> Program:
+def _flattened(traced: TracedProgram, num_captured: int) -> Program:
     return flatten(traced.jaxpr, [False] * num_captured + [True])
 
 
@@ -112,7 +111,7 @@ def spans_of(D: Map) -> Spans | None:
     return D.spans if isinstance(D, MatrixMap) else None
 
 
-def _is_affine(function: Hoisted, x: Any, output: Any) -> bool:
+def _is_affine(function: Hoisted, x: jax.ShapeDtypeStruct, output: jax.ShapeDtypeStruct) -> bool:
     if _flattened(function.program, len(function.captured)).results[0].degree <= 1:
         return True
     try:  # JAX knows more operations to be linear, such as a `scan`
@@ -122,7 +121,7 @@ def _is_affine(function: Hoisted, x: Any, output: Any) -> bool:
     # It also passes over some that are not, such as a cast to integers.
     rng = np.random.default_rng(0)
 
-    def known(array: Any) -> Any:
+    def known(array: Array) -> Array:
         if is_visible(array):
             return array
         return (1 + rng.random(array.shape) * is_floating(array)).astype(array.dtype)

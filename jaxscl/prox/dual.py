@@ -10,18 +10,22 @@ Where g is a constraint its value does not show that x is outside, but the misfi
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
+from jax.typing import DTypeLike
 
+from jaxscl._types import Flag, Scalar
 from jaxscl.backend.batching import batch_max
 from jaxscl.backend.loops import while_loop
 from jaxscl.backend.sums import anywhere, totals
 from jaxscl.linalg.diagonal import fixed_signs, scattered
 from jaxscl.linalg.fixed_point import solve_linearised
 from jaxscl.prox.maps import Differences, Map
+from jaxscl.prox.operator import Operator
 
 _BURST, _LONGEST_BURST = 12, 48  # steps before the first test of the gap, and between later ones
 _MAX_BURSTS = 1_000  # in one prox
@@ -37,7 +41,7 @@ Vectors = tuple[jax.Array, ...]  # one for each term
 
 
 class Term(NamedTuple):
-    penalty: Any
+    penalty: Operator
     map: Map
 
     def prox(self, v: jax.Array, steps: jax.Array) -> jax.Array:
@@ -54,14 +58,14 @@ class Pace(NamedTuple):
 class Aim(NamedTuple):
     """In units of F: the scale of the residual, and the error that the prox may add to it."""
 
-    scale: Any
-    error: Any
+    scale: jax.Array
+    error: jax.Array
 
 
 class _Gap(NamedTuple):
-    slack: Any
-    misfit: Any
-    violation: Any  # the misfit of the constraints alone
+    slack: Scalar
+    misfit: Scalar
+    violation: Scalar  # the misfit of the constraints alone
 
 
 class Ascent(NamedTuple):
@@ -73,7 +77,7 @@ class Ascent(NamedTuple):
     found_no_point: jax.Array  # only a prox from a cold start looks for that
 
 
-def _prox(penalty: Any, v: jax.Array, steps: jax.Array) -> jax.Array:
+def _prox(penalty: Operator | None, v: jax.Array, steps: jax.Array) -> jax.Array:
     if penalty is None:
         return v
     return penalty._prox(v, steps if penalty._takes_array_step else steps[0])
@@ -82,10 +86,10 @@ def _prox(penalty: Any, v: jax.Array, steps: jax.Array) -> jax.Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Split:
-    core: Any  # a fitted penalty, or None
+    core: Operator | None  # a fitted penalty, or None
     terms: tuple[Term, ...]
 
-    def zeros(self, dtype: Any) -> Vectors:
+    def zeros(self, dtype: DTypeLike) -> Vectors:
         return tuple(jnp.zeros(term.map.num_rows, dtype) for term in self.terms)
 
     def pace(self, steps: jax.Array) -> Pace:
@@ -141,7 +145,8 @@ class Split:
         def measure(
             term: Term, u: jax.Array, rate: jax.Array, noise: jax.Array
         ) -> tuple[_Gap, jax.Array]:
-            image, noise, values = term.map(x), _ULPS * noise, term.penalty._terms
+            image, noise = term.map(x), _ULPS * noise
+            values: Callable[[jax.Array], Any] = term.penalty._terms
             y = term.prox(image + u / rate, 1 / rate)
             miss = image - y
             u, blur = u + rate * miss, jnp.abs(u) * noise
@@ -171,7 +176,7 @@ class Split:
         pace: Pace,
         origin: jax.Array | None = None,
         aim: Aim | None = None,
-        is_wanted: Any = True,
+        is_wanted: Flag = True,
     ) -> Ascent:
         """Ascends until `aim` is met, or the gap is small beside the step from `origin`.
 
@@ -209,7 +214,7 @@ class Split:
                 run=jnp.where(rise < 0, 0, state.run), is_unmet=is_unmet & is_wanted
             )
 
-        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        def step(state: tuple[Vectors, Vectors, jax.Array]) -> tuple[Vectors, Vectors, jax.Array]:
             u, previous, run = state
             ahead = jax.tree.map(lambda a, b: a + run / (run + 3) * (a - b), u, previous)
             return self.ascended(ahead, self.primal(ahead, v, steps), rates), u, run + 1
@@ -248,7 +253,10 @@ class Split:
         return split.solve(split.zeros(v.dtype), v, steps, pace), pace
 
 
-def gap_share(dtype: Any) -> float:
+Inputs = tuple[Split, jax.Array, jax.Array]  # of a prox: the penalty, v and the steps
+
+
+def gap_share(dtype: DTypeLike) -> float:
     """The default `tol` leaves room for conditioning, which a gap in F itself does not need.
 
     With this weight in the residual's error, that `tol` allows a tenth of the promised gap.
@@ -267,18 +275,20 @@ def _error(gap: _Gap, scale: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def following(multipliers: Vectors, rates: Vectors, inputs: tuple[Split, Any, Any]) -> Vectors:
+def following(multipliers: Vectors, rates: Vectors, inputs: Inputs) -> Vectors:
     """Optimal multipliers for the split, v and the steps, with their derivative in those."""
     return multipliers
 
 
 @following.defjvp
-def _(primals: Any, tangents: Any) -> tuple[Vectors, Vectors]:
+def _(
+    primals: tuple[Vectors, Vectors, Inputs], tangents: tuple[Vectors, Vectors, Inputs]
+) -> tuple[Vectors, Vectors]:
     multipliers, (_, rates, inputs) = following(*primals), primals
     (split, v, steps), rates = inputs, stop_gradient(rates)
     ends = [sum(map(len, rates[: index + 1])) for index in range(len(rates) - 1)]
 
-    def ascended(inputs: Any) -> jax.Array:
+    def ascended(inputs: Inputs) -> jax.Array:
         x = inputs[0].primal(multipliers, *inputs[1:])
         return jnp.concatenate(inputs[0].ascended(multipliers, x, rates))
 

@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from jaxscl._types import Numbers, PyTree, Scalar
 from jaxscl.data.checks import require, require_shape
 from jaxscl.prox._shared import as_array
 from jaxscl.prox.base import Penalty
@@ -23,9 +25,9 @@ from jaxscl.prox.separable import Separable, as_strength, split_infinite
 class ConcavePart(NamedTuple):
     """What is added to strength·|x|. From `start` on, it takes off slope at 1 / `span`."""
 
-    strength: Any
-    start: Any
-    span: Any
+    strength: Numbers
+    start: Numbers
+    span: Numbers
 
     def _pieces(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """How far |x| is beyond the start, how much of that is curved, and whether all is."""
@@ -55,16 +57,16 @@ class ConcavePart(NamedTuple):
 class Folding(Penalty):
     """`Concave`, before it has seen its variable."""
 
-    strength: Any
-    lead: Any  # where the concave part starts, over the strength
-    span: Any
+    strength: PyTree
+    lead: Numbers  # where the concave part starts, over the strength
+    span: Numbers
 
-    def _fit(self, like: Any) -> Operator:
+    def _fit(self, like: PyTree) -> Operator:
         strength = spread("strength", self.strength, like)
         finite = split_infinite(strength)[1]
         return Concave(Separable(strength), ConcavePart(finite, self.lead * finite, self.span))
 
-    def _spread_parameters(self) -> list[tuple[str, Any]]:
+    def _spread_parameters(self) -> list[tuple[str, PyTree]]:
         return [("strength", self.strength)]
 
 
@@ -129,7 +131,7 @@ class Concave(Operator):
         )
 
 
-def concave_part_of(penalty: FlatPenalty, dtype: Any) -> ConcavePart | None:
+def concave_part_of(penalty: FlatPenalty, dtype: DTypeLike) -> ConcavePart | None:
     """The concave parts of all blocks as one, with an entry for each coordinate."""
     if penalty.is_convex:
         return None
@@ -138,14 +140,14 @@ def concave_part_of(penalty: FlatPenalty, dtype: Any) -> ConcavePart | None:
         for part in penalty.parts
     ]
 
-    def join(*blocks: Any) -> jax.Array:
+    def join(*blocks: Scalar) -> jax.Array:
         pairs = zip(penalty.sizes, blocks, strict=True)
         return jnp.concatenate([jnp.full(size, block, dtype) for size, block in pairs])
 
     return jax.tree.map(join, *pieces)
 
 
-def _as_gamma(gamma: Any, least: int) -> Any:
+def _as_gamma(gamma: Numbers, least: int) -> Numbers:
     gamma = as_array("gamma", gamma)
     require_shape("gamma", gamma, (), "pass one number")
     remedy = "For the limit of a large one, use `l1`."
@@ -155,7 +157,7 @@ def _as_gamma(gamma: Any, least: int) -> Any:
     return gamma
 
 
-def mcp(strength: Any, gamma: Any = 3.0) -> Penalty:
+def mcp(strength: PyTree, gamma: Scalar = 3.0) -> Penalty:
     """Zhang's minimax concave penalty: strength·|x| − x² / (2 gamma), flat from gamma·strength on.
 
     It is not convex, so a solve ends at a stationary point. `strength` is as for `l1`.
@@ -166,7 +168,7 @@ def mcp(strength: Any, gamma: Any = 3.0) -> Penalty:
     return Folding(as_strength(strength), 0.0, _as_gamma(gamma, 0))
 
 
-def scad(strength: Any, gamma: Any = 3.7) -> Penalty:
+def scad(strength: PyTree, gamma: Scalar = 3.7) -> Penalty:
     """Fan and Li's SCAD: L1 up to `strength`, with a slope that falls to zero at gamma·strength.
 
     It is not convex, so a solve ends at a stationary point. `strength` is as for `l1`.

@@ -1,12 +1,12 @@
 """The group lasso."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Axis, Data, Numbers, PyTree
 from jaxscl.backend.devices import is_traced
 from jaxscl.data.checks import require_finite, require_nonnegative, require_shape, require_unmasked
 from jaxscl.linalg.trees import size_of, static
@@ -121,15 +121,15 @@ def _kept(shape: tuple[int, ...], axes: tuple[int, ...]) -> list[int]:
 class Groups(Penalty):
     """A group lasso that has not yet seen its variable."""
 
-    strength: Any
-    weights: Any
-    labels: Any
+    strength: Numbers
+    weights: Numbers
+    labels: np.ndarray | None
     num_labels: int = static()
-    axis: Any = static()
+    axis: Axis = static()
 
     _l1_goes = GroupLasso._l1_goes
 
-    def _fit(self, like: Any) -> GroupLasso:
+    def _fit(self, like: PyTree) -> GroupLasso:
         size, shape = size_of(like), shape_of_array(like)
         if self.labels is not None:
             if np.shape(self.labels) != (size,):
@@ -156,7 +156,7 @@ class Groups(Penalty):
 
 
 def group_lasso(
-    strength: Any, groups: Any = None, axis: int | None = None, weights: Any = None
+    strength: Data, groups: Data = None, axis: int | None = None, weights: Data = None
 ) -> Penalty:
     """The group lasso strength·Σ weights[g]·‖x_g‖₂, which sets whole groups to zero.
 
@@ -181,7 +181,7 @@ def group_lasso(
     return Groups(strength, weights, labels, count, axis)
 
 
-def _number(groups: Any) -> tuple[np.ndarray, int]:
+def _number(groups: Data) -> tuple[np.ndarray, int]:
     """The labels as 0..G−1, and G."""
     if is_traced(groups):
         raise TypeError(

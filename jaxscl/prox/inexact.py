@@ -11,7 +11,7 @@ from jaxscl.backend.precision import full_precision
 from jaxscl.backend.ranges import extreme, no_step
 from jaxscl.backend.sums import anywhere
 from jaxscl.linalg.trees import static
-from jaxscl.prox.dual import Split, following
+from jaxscl.prox.dual import Pace, Split, Vectors, following
 from jaxscl.prox.operator import Operator
 
 NO_POINT = "No point meets all the constraints of `prox`. Widen one of them, or drop it."
@@ -26,8 +26,8 @@ class Inexact(Operator):
     """A fitted sum whose prox is found by `dual`, unless a solver holds its multipliers."""
 
     split: Split
-    multipliers: Any = None
-    pace: Any = None
+    multipliers: Vectors | None = None
+    pace: Pace | None = None
     follows: bool = static(default=False)  # whether those have a derivative
 
     _takes_array_step = True
@@ -40,7 +40,7 @@ class Inexact(Operator):
             if not is_traced(is_empty) and (is_empty or is_doubtful):
                 raise ValueError(NO_POINT if is_empty else _TOO_SLOW)
             return jnp.where(is_empty | is_doubtful, jnp.nan, x)
-        if self.follows:
+        if self.follows and self.pace:
             multipliers = following(multipliers, self.pace.rates, (self.split, v, step))
         return self.split.point(multipliers, v, step)
 
@@ -48,13 +48,13 @@ class Inexact(Operator):
         """The nearest feasible point, and whether there is none."""
         return _prox_afresh(self.split, x, jnp.zeros_like(x))[:2]
 
-    def _parts(self, x: jax.Array) -> list[tuple[Any, jax.Array]]:
+    def _parts(self, x: jax.Array) -> list[tuple[Operator, jax.Array]]:
         core = [] if self.split.core is None else [(self.split.core, x)]
         with full_precision():
             return core + [(g, D(x)) for g, D in self.split.terms]
 
     def _value(self, x: jax.Array) -> jax.Array | None:
-        values = [g._value(image) for g, image in self._parts(x)]
+        values: list[Any] = [g._value(image) for g, image in self._parts(x)]
         return None if any(value is None for value in values) else sum(values[1:], values[0])
 
     def _has_cheap_value(self) -> bool:
@@ -83,7 +83,7 @@ class Inexact(Operator):
 
 
 @jax.jit
-def _prox_afresh(split: Split, v: jax.Array, steps: jax.Array) -> tuple[Any, ...]:
+def _prox_afresh(split: Split, v: jax.Array, steps: jax.Array) -> tuple[jax.Array, ...]:
     """The prox, whether no point is feasible, and whether the ascent fell short."""
     steps = jnp.maximum(steps, extreme(v.dtype, 0.5))  # the dual steps are their inverse
     with full_precision():

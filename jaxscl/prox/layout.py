@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxscl._types import PyTree
 from jaxscl.backend.devices import is_traced
 from jaxscl.linalg.trees import LinearParams, size_of
 from jaxscl.prox.base import Penalty
@@ -15,7 +16,7 @@ from jaxscl.prox.separable import Separable
 from jaxscl.prox.user import custom
 
 
-def lay_out(penalties: Any, like: Any, is_by_class: bool = False) -> FlatPenalty:
+def lay_out(penalties: PyTree, like: PyTree, is_by_class: bool = False) -> FlatPenalty:
     """Fits a penalty, a bare prox, None, or a pytree of these, to the variable `like`.
 
     It `is_by_class` if its matrix has a row for each feature and a column for each class.
@@ -26,7 +27,7 @@ def lay_out(penalties: Any, like: Any, is_by_class: bool = False) -> FlatPenalty
     return FlatPenalty(parts, sizes)
 
 
-def has_free_intercept(penalty: FlatPenalty, like: Any) -> bool:
+def has_free_intercept(penalty: FlatPenalty, like: PyTree) -> bool:
     """Whether the variable `like` has an intercept, and that bears no penalty."""
     if not isinstance(like, LinearParams):
         return False
@@ -84,7 +85,7 @@ def _require_one_reading(penalty: Penalty, shape: tuple[int, ...]) -> None:
             )
 
 
-def _is_tree_of_penalties(node: Any, like: Any) -> bool:
+def _is_tree_of_penalties(node: PyTree, like: PyTree) -> bool:
     """Whether a callable is a module that mirrors the variable, and not a prox."""
     if isinstance(node, Penalty) or type(node) is not type(like):
         return False

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Data, Numbers, PyTree
 from jaxscl.backend.devices import is_traced
 from jaxscl.backend.precision import full_precision, matmul
 from jaxscl.data.checks import require, require_finite, require_shape
@@ -18,12 +19,12 @@ from jaxscl.prox.parameters import as_parameter, spread
 
 class Halfspace(Constraint):
     a: Any
-    b: Any
+    b: Numbers
 
-    def _fit(self, like: Any) -> "Halfspace":
+    def _fit(self, like: PyTree) -> "Halfspace":
         return Halfspace(jnp.broadcast_to(spread("a", self.a, like), (size_of(like),)), self.b)
 
-    def _spread_parameters(self) -> list[tuple[str, Any]]:
+    def _spread_parameters(self) -> list[tuple[str, PyTree]]:
         return [("a", self.a)]
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
@@ -47,7 +48,7 @@ class Affine(Penalty):
     A: Any
     b: Any
 
-    def _fit(self, like: Any) -> Operator:
+    def _fit(self, like: PyTree) -> Operator:
         shape = (len(self.A), size_of(like))
         require_shape("A", self.A, shape, "give it one column for each coordinate")
         if not len(self.A):
@@ -90,7 +91,7 @@ def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
         return matmul(matrix, vector)
 
 
-def halfspace(a: Any, b: Any) -> Penalty:
+def halfspace(a: PyTree, b: Data) -> Penalty:
     """The constraint ⟨a, x⟩ ≤ b, where `a` is shaped like the variable and `b` is a number.
 
     >>> print(jaxscl.prox.halfspace([1.0, 1.0], 1.0).prox(jnp.array([2.0, 1.0])))

@@ -6,13 +6,13 @@ So each is differentiated through a model in a fixed basis, which is right to se
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxscl._types import Numbers, PyTree, Scalar
 from jaxscl.linalg.complex import real_parts
 from jaxscl.linalg.diagonal import diagonal_entries
 from jaxscl.linalg.trees import static
@@ -22,10 +22,10 @@ from jaxscl.prox.operator import Operator
 
 
 class Nuclear(Penalty):
-    strength: Any
+    strength: Numbers
     shape: tuple[int, ...] = static(default=())
 
-    def _fit(self, like: Any) -> "Nuclear":
+    def _fit(self, like: PyTree) -> "Nuclear":
         shape = shape_of_array(like)
         if shape is None or len(shape) != 2:
             raise ValueError(
@@ -34,7 +34,7 @@ class Nuclear(Penalty):
             )
         return Nuclear(self.strength, shape)
 
-    def _fit_complex(self, like: Any) -> Operator:
+    def _fit_complex(self, like: PyTree) -> Operator:
         rows, columns = self._fit(real_parts(like)).shape
         return ComplexNuclear(self.strength, (2 * rows, 2 * columns))
 
@@ -44,7 +44,7 @@ class Nuclear(Penalty):
         return (_shrink(matrix.T, cut).T if is_wide else _shrink(matrix, cut)).ravel()
 
     def _value(self, x: jax.Array) -> jax.Array:
-        return self.strength * _norm(x.reshape(self.shape))
+        return _norm(x.reshape(self.shape)) * self.strength
 
     def _has_cheap_value(self) -> bool:
         return False
@@ -73,7 +73,7 @@ class Semidefinite(Constraint):
 
     _takes_array_step = True
 
-    def _fit(self, like: Any) -> "Semidefinite":
+    def _fit(self, like: PyTree) -> "Semidefinite":
         shape = shape_of_array(like)
         if shape is None or len(shape) != 2 or shape[0] != shape[1]:
             raise ValueError(
@@ -207,7 +207,7 @@ def psd() -> Penalty:
     return Semidefinite()
 
 
-def nuclear(strength: Any) -> Penalty:
+def nuclear(strength: Scalar) -> Penalty:
     """strength·Σ σᵢ(x), the sum of a matrix's singular values, which favours low rank.
 
     >>> print(jaxscl.prox.nuclear(0.5)(jnp.array([[3.0, 0.0], [0.0, -1.0]])).round(3))

@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import Any, dataclass_transform
+from typing import dataclass_transform
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
+from jaxscl._types import Scalar
 from jaxscl.backend.precision import matmul
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.data.design import Design
@@ -38,10 +40,10 @@ class Map:
     def transposed_times(self, rows: jax.Array) -> jax.Array:
         return jax.vjp(self.__call__, jnp.zeros(self.num_columns, rows.dtype))[1](rows)[0]
 
-    def constant(self, zeros: jax.Array) -> Any:
+    def constant(self, zeros: jax.Array) -> Scalar:
         return 0.0
 
-    def columns(self, dtype: Any) -> jax.Array:
+    def columns(self, dtype: DTypeLike) -> jax.Array:
         """Dᵀ, written out."""
         if self.num_rows < self.num_columns / 2:
             return jax.vmap(self.transposed_times, out_axes=1)(jnp.eye(self.num_rows, dtype=dtype))
@@ -86,7 +88,7 @@ class MatrixMap(Map):
     design: Design
     spans: Spans | None = static(default=None)
 
-    def columns(self, dtype: Any) -> jax.Array:
+    def columns(self, dtype: DTypeLike) -> jax.Array:
         if self.num_columns == self.design.shape[1]:
             return self.design.written_out()
         return Map.columns(self, dtype)
@@ -108,7 +110,7 @@ class FunctionMap(Map):
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.function(x)
 
-    def constant(self, zeros: jax.Array) -> Any:
+    def constant(self, zeros: jax.Array) -> Scalar:
         return self(zeros)
 
 
@@ -118,7 +120,7 @@ class ArrayMap(Map):
     def __call__(self, x: jax.Array) -> jax.Array:
         return matmul(x, self.columns(x.dtype))
 
-    def columns(self, dtype: Any) -> jax.Array:
+    def columns(self, dtype: DTypeLike) -> jax.Array:
         return jnp.reshape(self.array, (self.num_rows, self.num_columns)).T
 
 
@@ -137,7 +139,7 @@ class Chain(Map):
     def __call__(self, x: jax.Array) -> jax.Array:
         return self.second(self.first(x))
 
-    def constant(self, zeros: jax.Array) -> Any:
+    def constant(self, zeros: jax.Array) -> Scalar:
         return self(zeros)
 
     def transposed_times(self, rows: jax.Array) -> jax.Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 from jaxscl._types import PyTree
 from jaxscl.backend.ranges import extreme
 from jaxscl.linalg.complex import has_pairs, is_pair, real_parts
-from jaxscl.linalg.trees import static
+from jaxscl.linalg.trees import size_of, static
 from jaxscl.prox._shared import as_unit, root
 from jaxscl.prox.operator import Operator
 
@@ -23,9 +22,9 @@ class Moduli:
     leaves: tuple[tuple[int, int], ...]  # the number of parts of each, and its size
 
     @classmethod
-    def of(cls, like: Any) -> "Moduli":
+    def of(cls, like: PyTree) -> "Moduli":
         leaves = jax.tree.leaves(like, is_leaf=is_pair)
-        return cls(tuple((1 + is_pair(a), math.prod(np.shape(real_parts(a)))) for a in leaves))
+        return cls(tuple((1 + is_pair(a), size_of(real_parts(a))) for a in leaves))
 
     def __call__(self, x: jax.Array) -> jax.Array:
         units = as_unit(self.largest(jnp.abs(x)))
@@ -56,7 +55,7 @@ class OfModulus(Operator):
     _takes_array_step = True
 
     @classmethod
-    def fitted(cls, penalty: Operator, like: Any) -> "OfModulus":
+    def fitted(cls, penalty: Operator, like: PyTree) -> "OfModulus":
         if not (inner := penalty._fit(real_parts(like)))._is_exact:
             raise TypeError(
                 "This sum of penalties has no exact prox, so it cannot take a complex variable. "

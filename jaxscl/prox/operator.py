@@ -26,7 +26,7 @@ class Operator:
     def __init_subclass__(cls) -> None:
         register_variant(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
-    def _fit(self, like: Any) -> "Operator":
+    def _fit(self, like: PyTree) -> "Operator":
         """This penalty for the pytree `like`, flattened. Raises if their shapes disagree."""
         return self
 

@@ -1,9 +1,9 @@
 """A penalty on an orthogonal transform, whose prox is exact."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
 
 from jaxscl.backend.devices import is_traced
 from jaxscl.backend.precision import full_precision
@@ -61,12 +61,12 @@ class Rotated(Operator):
         return self.is_skewed | self.inner._is_invalid()
 
 
-def allowed_skew(dtype: Any) -> float:
+def allowed_skew(dtype: DTypeLike) -> float:
     """The relative error of D·Dᵀ that passes for rounding, as in filters given to seven digits."""
     return max(1e-6, 300 * float(jnp.finfo(dtype).eps))
 
 
-def measure_orthogonal(D: Map, dtype: Any) -> tuple[jax.Array, jax.Array]:
+def measure_orthogonal(D: Map, dtype: np.dtype) -> tuple[jax.Array, jax.Array]:
     """The constant that D adds, and whether D·Dᵀ differs from I. If that can be seen, it raises."""
     if D.num_rows > D.num_columns:
         raise ValueError(
@@ -83,7 +83,7 @@ def measure_orthogonal(D: Map, dtype: Any) -> tuple[jax.Array, jax.Array]:
     return constant, is_skewed
 
 
-def _measure_orthogonal(D: Map, dtype: Any) -> tuple[jax.Array, jax.Array]:
+def _measure_orthogonal(D: Map, dtype: DTypeLike) -> tuple[jax.Array, jax.Array]:
     # Behind the barrier, the compiler does not work out a transform of constants, which is slow.
     zeros = jax.lax.optimization_barrier(jnp.zeros(D.num_columns, dtype))
     rows = zeros[: D.num_rows]

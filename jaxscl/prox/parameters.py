@@ -6,19 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Data, PyTree
 from jaxscl.data.checks import as_numbers
 from jaxscl.linalg.trees import is_floating, size_of
 
 
-def as_parameter(name: str, value: Any) -> Any:
+def as_parameter(name: str, value: Data) -> Any:
     """A penalty's number, array or pytree of them, with floating leaves."""
     if type(value) is float:
         return value
 
-    def is_array_like(node: Any) -> bool:
+    def is_array_like(node: PyTree) -> bool:
         return node is None or (isinstance(node, list) and _is_rectangular(node))
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: Data) -> Data:
         if isinstance(leaf, int | float):
             return float(leaf)
         if leaf is None:
@@ -31,13 +32,13 @@ def as_parameter(name: str, value: Any) -> Any:
     return jax.tree.map(convert, value, is_leaf=is_array_like)
 
 
-def _is_rectangular(items: list[Any]) -> bool:
+def _is_rectangular(items: list[object]) -> bool:
     return all(
         _is_rectangular(item) if isinstance(item, list) else np.isscalar(item) for item in items
     )
 
 
-def spread(name: str, parameter: Any, like: Any) -> Any:
+def spread(name: str, parameter: Any, like: PyTree) -> Any:
     """`parameter` as one number, or as one number for each entry of the flattened `like`."""
     if type(parameter) is float:
         return parameter

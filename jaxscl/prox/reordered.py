@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Flag
 from jaxscl.backend.sums import anywhere
 from jaxscl.linalg.trees import permute
 from jaxscl.prox.balls import Simplex
@@ -75,7 +76,7 @@ def _on(penalty: FlatPenalty, coordinates: np.ndarray) -> Operator | None:
     return Reordered(inner, *(jnp.asarray(a, jnp.int32) for a in (order, np.argsort(order))))
 
 
-def is_free(part: Operator) -> Any:
+def is_free(part: Operator) -> Flag:
     """Whether a fitted penalty is zero everywhere. That is traced if it rests on its numbers."""
     if not isinstance(part, Separable) or not jax.tree.leaves(part):
         return isinstance(part, Separable)

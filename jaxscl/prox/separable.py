@@ -1,12 +1,15 @@
 """Penalties that act on each coordinate alone: L1, ridge, a box, and their sums."""
 
 import functools
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Flag, Numbers, PyTree, Scalar
 from jaxscl.backend.devices import is_traced
 from jaxscl.backend.ranges import extreme
 from jaxscl.backend.sums import anywhere, maxima
@@ -30,13 +33,13 @@ class Separable(Addend, Penalty):
 
     _takes_array_step = True
 
-    def _fit(self, like: Any) -> "Separable":
+    def _fit(self, like: PyTree) -> "Separable":
         terms = self._spread_parameters()
         fitted = Separable(*(t if t is None else spread(name, t, like) for name, t in terms))
         require_ordered(fitted.lower, fitted.upper)
         return fitted
 
-    def _spread_parameters(self) -> list[tuple[str, Any]]:
+    def _spread_parameters(self) -> list[tuple[str, PyTree]]:
         names = ("strength", "strength", "lower", "upper")
         return list(zip(names, (self.l1, self.l2, self.lower, self.upper), strict=True))
 
@@ -76,7 +79,7 @@ class Separable(Addend, Penalty):
             slope = jnp.where(jnp.where(side > 0, self.upper, -self.lower) < far, jnp.inf, slope)
         return slope
 
-    def curvature(self) -> Any:
+    def curvature(self) -> Scalar:
         return 0.0 if self.l2 is None else split_infinite(self.l2)[1]
 
     def slope(self, x: jax.Array) -> jax.Array:
@@ -117,7 +120,7 @@ class Separable(Addend, Penalty):
         size = jnp.minimum(-maxima(-room)[0], 1)
         return jnp.where(room <= size, edge, jnp.clip(x + size * d, lower, upper))
 
-    def is_free(self, x: jax.Array, slope: jax.Array | float) -> Any:
+    def is_free(self, x: jax.Array, slope: jax.Array | float) -> Flag:
         """Whether that box has room. `slope` is `least_slope`."""
         kinks = [] if self.l1 is None else [(x == 0) & (self.l1 > 0)]
         if self.lower is not None:
@@ -189,10 +192,12 @@ class Orthant(Separable):
 
 
 def _merge(a: Separable, b: Separable) -> Separable:
-    def combine(operation: Any, first: Any, second: Any) -> Any:
+    def combine(
+        operation: Callable[..., Numbers], first: Numbers | None, second: Numbers | None
+    ) -> Numbers | None:
         return second if first is None else first if second is None else operation(first, second)
 
-    def add_strengths(first: Any, second: Any) -> Any:
+    def add_strengths(first: Numbers, second: Numbers) -> Numbers:
         if not is_traced((first, second)):
             return first + second
         # A negative term must stay visible, for the solver to report it.
@@ -213,7 +218,7 @@ def as_separable(penalty: FlatPenalty) -> Separable | None:
     if not all(isinstance(part, Separable) for part in penalty.parts):
         return None
 
-    def join(name: str, absent: float) -> Any:
+    def join(name: str, absent: float) -> Numbers | None:
         terms = [getattr(part, name) for part in penalty.parts]
         present = [term for term in terms if term is not None]
         if not present or len(terms) == 1:
@@ -225,21 +230,24 @@ def as_separable(penalty: FlatPenalty) -> Separable | None:
     return Separable(join("l1", 0), join("l2", 0), join("lower", -np.inf), join("upper", np.inf))
 
 
-def split_infinite(strength: Any) -> tuple[jax.Array, jax.Array]:
+def split_infinite(strength: Numbers) -> tuple[jax.Array, jax.Array]:
     """An infinite strength is the constraint x = 0. Keeping it out of products avoids 0 · inf."""
     finite = ~jnp.isinf(strength)
     return finite, jnp.where(finite, strength, 0)
 
 
 @jax.custom_jvp
-def soft_threshold(v: jax.Array, step: jax.Array, strength: Any) -> jax.Array:
+def soft_threshold(v: jax.Array, step: jax.Array, strength: Numbers) -> jax.Array:
     threshold = jnp.clip(step, jnp.finfo(v.dtype).tiny) * strength  # never 0 · inf
     return v - jnp.clip(v, -threshold, threshold)
 
 
 @soft_threshold.defjvp
-def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    def by_cases(v: jax.Array, step: jax.Array, strength: Any) -> jax.Array:
+def _(
+    primals: tuple[jax.Array, jax.Array, jax.Array],
+    tangents: tuple[jax.Array, jax.Array, jax.Array],
+) -> tuple[jax.Array, jax.Array]:
+    def by_cases(v: jax.Array, step: jax.Array, strength: Numbers) -> jax.Array:
         finite, strength = split_infinite(strength)
         # A coordinate with no penalty has no kink, so its derivative passes at zero too.
         shrunk_to_zero = (jnp.abs(v) <= step * strength) & (strength > 0)
@@ -262,13 +270,13 @@ def require_ordered(lower: Any, upper: Any) -> None:
     require("lower", lower, lambda a: a <= upper, "at most `upper`", remedy)
 
 
-def as_strength(strength: Any, name: str = "strength") -> Any:
+def as_strength(strength: PyTree, name: str = "strength") -> PyTree:
     strength = as_parameter(name, strength)
     require_nonnegative(name, strength)
     return strength
 
 
-def l1(strength: Any) -> Penalty:
+def l1(strength: PyTree) -> Penalty:
     """The lasso penalty Σ strength·|x|.
 
     `strength` is a number, a weight for each coordinate, or a pytree that matches the variable.
@@ -280,7 +288,7 @@ def l1(strength: Any) -> Penalty:
     return Separable(l1=as_strength(strength))
 
 
-def ridge(strength: Any) -> Penalty:
+def ridge(strength: PyTree) -> Penalty:
     """The ridge penalty ½ Σ strength·x². `strength` is as for `l1`.
 
     >>> print(jaxscl.prox.ridge(1.0).prox(jnp.array([3.0, 1.0])))
@@ -289,7 +297,7 @@ def ridge(strength: Any) -> Penalty:
     return Separable(l2=as_strength(strength))
 
 
-def elastic_net(strength: Any, l1_ratio: Any) -> Penalty:
+def elastic_net(strength: PyTree, l1_ratio: Scalar) -> Penalty:
     """Σ strength·(l1_ratio·|x| + ½ (1 − l1_ratio)·x²), as in scikit-learn.
 
     `strength` is as for `l1`, and `l1_ratio` is one number from 0 to 1.
@@ -307,9 +315,9 @@ def elastic_net(strength: Any, l1_ratio: Any) -> Penalty:
     )
 
 
-def weigh(strength: Any, weight: Any) -> Any:
+def weigh(strength: Numbers, weight: Numbers) -> Numbers:
     """strength · weight. A weight of 0 or inf prevails, and a bad factor gives −1."""
-    xp: Any = np
+    xp: ModuleType = np
     if is_traced((strength, weight)):
         xp, dtype = jnp, flat_dtype((strength, weight))
         strength, weight = jnp.asarray(strength, dtype), jnp.asarray(weight, dtype)
@@ -318,7 +326,7 @@ def weigh(strength: Any, weight: Any) -> Any:
     return xp.where((strength >= 0) & (weight >= 0), xp.where(is_infinite, np.inf, product), -1)
 
 
-def box(lower: Any, upper: Any) -> Penalty:
+def box(lower: PyTree, upper: PyTree) -> Penalty:
     """The constraint lower ≤ x ≤ upper. Bounds are numbers or arrays, and may be infinite.
 
     >>> print(jaxscl.prox.box(0.0, 1.0).prox(jnp.array([3.0, 0.5])))

@@ -1,12 +1,11 @@
 """SLOPE, the sorted L1 norm."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxscl._types import Data, Numbers, PyTree
 from jaxscl.backend.devices import by_device, is_traced
 from jaxscl.data.checks import require, require_finite, require_nonnegative, require_shape
 from jaxscl.linalg.trees import size_of
@@ -14,11 +13,14 @@ from jaxscl.prox._shared import as_array, is_bad_size, run_means
 from jaxscl.prox.base import Penalty
 from jaxscl.prox.taut_string import jumps_by_cutting
 
+_Run = tuple[jax.Array, jax.Array]  # its sum and its start
+_Stack = tuple[jax.Array, jax.Array, jax.Array, jax.Array, _Run, _Run]
+
 
 class Slope(Penalty):
-    strengths: Any
+    strengths: Numbers
 
-    def _fit(self, like: Any) -> "Slope":
+    def _fit(self, like: PyTree) -> "Slope":
         require_shape("strengths", self.strengths, (size_of(like),), "pass one for each coordinate")
         return self
 
@@ -55,7 +57,7 @@ def _pool(y: jax.Array) -> jax.Array:
     """
     size = len(y)
 
-    def turn(_: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def turn(_: object, state: _Stack) -> _Stack:
         sums, starts, depth, end, (total, start), (total_below, start_below) = state
         sums, starts = sums.at[depth].set(total), starts.at[depth].set(start)
         mean = total / (end - start).astype(y.dtype)
@@ -77,7 +79,7 @@ def _pool(y: jax.Array) -> jax.Array:
     return jnp.zeros(size, bool).at[starts].set(True)
 
 
-def slope(strengths: Any) -> Penalty:
+def slope(strengths: Data) -> Penalty:
     """SLOPE: Σ strengths[i]·|x|₍ᵢ₎, where |x|₍₀₎ ≥ |x|₍₁₎ ≥ … are the sorted sizes.
 
     `strengths` has one entry for each coordinate and does not rise.

@@ -1,12 +1,13 @@
 """Penalties made from a user's own functions."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxscl._types import PyTree
 from jaxscl.capture.tracing import Hoisted, hoist
 from jaxscl.linalg.trees import flat_dtype, ravel, shapes_of, size_of, static, unraveller
 from jaxscl.prox._shared import norm, rounding
@@ -15,17 +16,17 @@ from jaxscl.prox.operator import Operator
 
 
 class Custom(Penalty):
-    user_prox: Callable[..., Any] = static()
-    user_value: Callable[..., Any] | None = static()
+    user_prox: Callable[..., PyTree] = static()
+    user_value: Callable[..., ArrayLike] | None = static()
     separable: bool = static()
 
     def _is_separable(self) -> bool:
         return self.separable
 
-    def _fit(self, like: Any) -> Operator:
+    def _fit(self, like: PyTree) -> Operator:
         return self.flatten(like, owner=self.user_prox)
 
-    def flatten(self, like: Any, owner: Callable[..., Any]) -> "FittedCustom":
+    def flatten(self, like: PyTree, owner: Callable[..., PyTree]) -> "FittedCustom":
         unravel, shapes = unraveller(like), jax.tree.map(np.shape, like)
         flat = jax.ShapeDtypeStruct((size_of(like),), flat_dtype(like))
 
@@ -38,7 +39,7 @@ class Custom(Penalty):
                 )
             return ravel(result)
 
-        def value(x: jax.Array) -> Any:
+        def value(x: jax.Array) -> ArrayLike:
             result = self.user_value(unravel(x))  # type: ignore[misc]
             if np.shape(result) != ():
                 raise ValueError(
@@ -77,9 +78,9 @@ class FittedCustom(Operator):
 
 
 class Projection(Penalty):
-    project: Callable[[Any], Any] = static()
+    project: Callable[..., PyTree] = static()
 
-    def _fit(self, like: Any) -> Operator:
+    def _fit(self, like: PyTree) -> Operator:
         custom = Custom(lambda v, step: self.project(v), None, False)
         return FittedProjection(custom.flatten(like, owner=self.project).flat_prox)
 
@@ -95,7 +96,7 @@ class FittedProjection(Constraint):
         return norm(self._prox(x, x) - x) <= rounding(x) ** 0.5 * norm(x)
 
 
-def is_users(penalty: Any) -> bool:
+def is_users(penalty: PyTree) -> bool:
     """Whether a fitted penalty holds a function of the user's."""
     kinds = FittedCustom | FittedProjection
     parts = jax.tree.leaves(penalty, lambda node: isinstance(node, kinds))
@@ -103,8 +104,8 @@ def is_users(penalty: Any) -> bool:
 
 
 def custom(
-    prox: Callable[[Any, Any], Any],
-    value: Callable[[Any], Any] | None = None,
+    prox: Callable[..., PyTree],
+    value: Callable[..., ArrayLike] | None = None,
     separable: bool = False,
 ) -> Penalty:
     """A penalty g from its prox: `prox(v, step)` minimises g(z) + ‖z − v‖² / (2 step).
@@ -124,7 +125,7 @@ def custom(
     return Custom(prox, value, bool(separable))
 
 
-def from_projection(project: Callable[[Any], Any]) -> Penalty:
+def from_projection(project: Callable[..., PyTree]) -> Penalty:
     """The constraint that x lies in a convex set, from the Euclidean projection `project(v)`.
 
     It takes the functions of `optax.projections`. Bind their other arguments with a lambda or

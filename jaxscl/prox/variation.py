@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
+from jaxscl._types import Axis, Data, Numbers, PyTree
 from jaxscl.backend.devices import by_device
 from jaxscl.data.checks import require_finite, require_nonnegative
 from jaxscl.linalg.trees import static
@@ -24,10 +25,10 @@ from jaxscl.prox.taut_string import jumps_by_cutting
 
 class TotalVariation(Penalty):
     strength: Any
-    axis: Any = static(default=None)
+    axis: Axis = static(default=None)
     isotropic: bool = static(default=False)
 
-    def _fit(self, like: Any) -> Operator:
+    def _fit(self, like: PyTree) -> Operator:
         if (shape := shape_of_array(like)) is None:
             raise ValueError(
                 "`total_variation` takes one array, but the variable has shape "
@@ -45,7 +46,7 @@ class TotalVariation(Penalty):
             return Inexact(Split(None, (Term(norms, Differences.along(shape, axes)),)))
         return EachSlice(AlongLine(strength if axes else 0.0), shape, axes)
 
-    def _by_edge(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> Any:
+    def _by_edge(self, shape: tuple[int, ...], axes: tuple[int, ...]) -> Numbers:
         """A strength for each row of `Differences`, or if they are isotropic for each point."""
         given = self.strength if isinstance(self.strength, tuple) else (self.strength,)
         edges = [tuple(n - (a == axis) for a, n in enumerate(shape)) for axis in axes]
@@ -69,7 +70,7 @@ class TotalVariation(Penalty):
 class PointNorms(Operator):
     """strength·Σ ‖point‖₂, where each of `width` equal parts of the vector holds one coordinate."""
 
-    strength: Any
+    strength: jax.Array | float
     width: int = static()
 
     _takes_array_step = True
@@ -111,7 +112,7 @@ class AlongLine(Operator):
     _l1_goes = "after"
 
     @property
-    def _by_edge(self) -> Any:
+    def _by_edge(self) -> Numbers:
         return self.strength[:-1] if np.ndim(self.strength) else self.strength
 
     def _prox(self, v: jax.Array, step: jax.Array) -> jax.Array:
@@ -163,7 +164,7 @@ def _bounds(v: jax.Array, cut: jax.Array) -> jax.Array:
     rises = jnp.diff(jnp.pad(jnp.broadcast_to(cut, (size - 1,)), 1))
     offsets = jnp.stack([rises - v, -rises - v], axis=1).ravel()
 
-    def turn(_: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def turn(_: object, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         knots, bounds, found, left, right, slope, offset, knot = state
         side = found % 2
         sign, place = (2 * side - 1).astype(v.dtype), -offset / slope
@@ -187,7 +188,7 @@ def _bounds(v: jax.Array, cut: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, 4 * size, turn, state)[1][:-1].reshape(size, 2)
 
 
-def total_variation(strength: Any, axis: Any = None, isotropic: bool = False) -> Penalty:
+def total_variation(strength: Data, axis: Axis = None, isotropic: bool = False) -> Penalty:
     """strength·Σ |x[i + 1] − x[i]|, which makes x piecewise constant.
 
     The differences run along `axis`, an integer or a tuple, and by default along every axis. So

@@ -13,10 +13,11 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, is_regressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
-from sklearn.utils import metadata_routing
+from sklearn.utils import Tags, metadata_routing
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 import jaxscl
+from jaxscl._types import Data, Numbers, PyTree
 from jaxscl.data.checks import (
     require,
     require_amounts,
@@ -25,6 +26,7 @@ from jaxscl.data.checks import (
     require_unmasked,
 )
 from jaxscl.sklearn import grid
+from jaxscl.sklearn.grid import Matrix
 from jaxscl.solvers.failures import collected_failures
 from jaxscl.solvers.residual import default_tol
 from jaxscl.solvers.solve import as_count
@@ -57,12 +59,14 @@ class SparseModel(BaseEstimator):
         """By this name `SelectFromModel` knows to keep every coefficient that is not zero."""
         return "l1" if self.l1_ratio == 1 else "l2" if self.l1_ratio == 0 else "elasticnet"
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, ...]:
+    def _read(
+        self, X: Matrix, y: Data, sample_weight: Data, **options: object
+    ) -> tuple[Matrix, np.ndarray, np.ndarray]:
         for name, value in {"X": X, "y": y, "sample_weight": sample_weight}.items():
             require_unmasked(name, value)
         require_amounts("X", X)
@@ -70,6 +74,7 @@ class SparseModel(BaseEstimator):
         if is_regressor(self):
             require_amounts("y", y)
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, **options)
+        assert isinstance(y, np.ndarray)
         if sample_weight is None or np.isscalar(sample_weight):
             sample_weight = np.full(len(y), 1.0 if sample_weight is None else sample_weight)
         weights = check_array(
@@ -81,7 +86,14 @@ class SparseModel(BaseEstimator):
         require("sample_weight", weights, np.any, "above zero somewhere", "Give a row a weight.")
         return X, y, weights
 
-    def _loss(self, build: Any, X: Any, y: Any, weights: Any, **options: Any) -> jaxscl.Loss:
+    def _loss(
+        self,
+        build: Callable[..., jaxscl.Loss],
+        X: Matrix,
+        y: np.ndarray,
+        weights: np.ndarray,
+        **options: object,
+    ) -> jaxscl.Loss:
         """The loss, padded with empty rows and columns so that like sizes share a compilation."""
         shape = _round_up(X.shape[0], 256), _round_up(X.shape[1], 16)
         rows = 0, shape[0] - X.shape[0]
@@ -94,28 +106,32 @@ class SparseModel(BaseEstimator):
         options.update(intercept=self.fit_intercept, sample_weight=np.pad(weights, rows))
         return build(X, np.pad(y, rows, "edge"), **options)
 
-    def _penalty(self, strength: Any) -> jaxscl.Penalty:
+    def _penalty(self, strength: Numbers) -> jaxscl.Penalty:
         if self.l1_ratio == 1:
             return jaxscl.prox.l1(strength)
         return jaxscl.prox.elastic_net(strength, self.l1_ratio)
 
-    def _minimize(self, loss: jaxscl.Loss, alpha: Any, x0: Any, tol: Any) -> jaxscl.Solution:
+    def _minimize(
+        self, loss: jaxscl.Loss, alpha: Numbers, x0: PyTree, tol: float | None
+    ) -> jaxscl.Solution:
         if np.ndim(alpha):
             require_shape(
                 "alpha", alpha, (self.n_features_in_,), "one number, or one for each feature"
             )
             shape = jax.tree.leaves(loss._zeros())[0].shape  # with the padding, and any classes
-            alpha = np.pad(alpha, (0, shape[0] - len(alpha))).reshape(-1, *[1] * len(shape[1:]))
+            alpha = np.pad(alpha, (0, shape[0] - np.size(alpha))).reshape(-1, *[1] * len(shape[1:]))
         return jaxscl.minimize(loss, self._penalty(alpha), x0, tol=tol, max_steps=self.max_steps)
 
-    def _solve(self, loss: jaxscl.Loss, alpha: float, x0: Any = None) -> tuple[Any, Any]:
+    def _solve(
+        self, loss: jaxscl.Loss, alpha: float, x0: PyTree = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         require_nonnegative("alpha", alpha)
         solution = self._minimize(loss, alpha, x0, self.tol)
         self.n_iter_ = int(solution.num_steps)
         coef, intercept = solution.x if self.fit_intercept else (solution.x, 0 * solution.x[0])
         return np.array(coef)[: self.n_features_in_].T, np.array(intercept)
 
-    def _predictor(self, X: Any) -> np.ndarray:
+    def _predictor(self, X: Data) -> np.ndarray:
         check_is_fitted(self)
         require_unmasked("X", X)
         require_amounts("X", X)
@@ -125,10 +141,14 @@ class SparseModel(BaseEstimator):
 
 class CrossValidated(SparseModel):
     alphas: Any
-    cv: Any
+    cv: Data
 
     def _choose_alpha(
-        self, score: Callable[[np.ndarray], CrossValidation], loss: Any, X: Any, weights: Any
+        self,
+        score: Callable[[np.ndarray], CrossValidation],
+        loss: Any,
+        X: Matrix,
+        weights: np.ndarray,
     ) -> None:
         if np.ndim(self.alphas):
             alphas = np.array(self.alphas, float)
@@ -160,14 +180,16 @@ class CrossValidated(SparseModel):
         is_loose = self.tol is not None and self.tol > default_tol(float)
         return {"tol": self.tol if is_loose else None, "max_steps": self.max_steps}
 
-    def get_metadata_routing(self) -> Any:
+    def get_metadata_routing(self) -> metadata_routing.MetadataRouter:
         """Routes what `fit` is given to the splitter that asks for it."""
         mapping = metadata_routing.MethodMapping().add(caller="fit", callee="split")
         router = metadata_routing.MetadataRouter(owner=self).add_self_request(self)
         splitter = self.cv if hasattr(self.cv, "split") else None
         return router.add(splitter=splitter, method_mapping=mapping)
 
-    def _minimize(self, loss: jaxscl.Loss, alpha: float, x0: Any, tol: Any) -> jaxscl.Solution:
+    def _minimize(
+        self, loss: jaxscl.Loss, alpha: Numbers, x0: PyTree, tol: float | None
+    ) -> jaxscl.Solution:
         # Far down the grid the objective is flat, and the same `tol` gives fewer digits of `coef_`.
         if tol and alpha < grid.SPAN * self.alphas_.max():
             with collected_failures() as failures:
@@ -176,7 +198,7 @@ class CrossValidated(SparseModel):
                 return solution
         return super()._minimize(loss, alpha, x0, tol)
 
-    def _split_params(self, params: dict[str, Any], sample_weight: Any) -> dict[str, Any]:
+    def _split_params(self, params: dict[str, object], sample_weight: Data) -> dict[str, object]:
         params = {name: value for name, value in params.items() if value is not None}
         if params and not hasattr(self.cv, "split"):
             raise TypeError(
@@ -190,7 +212,9 @@ class CrossValidated(SparseModel):
             params |= dict.fromkeys(asks("split", ["sample_weight"]), sample_weight)
         return metadata_routing.process_routing(self, "fit", **params).splitter.split
 
-    def _given_splits(self, X: Any, y: Any, weights: Any, params: Any) -> list[Split] | None:
+    def _given_splits(
+        self, X: Matrix, y: np.ndarray, weights: np.ndarray, params: dict[str, object]
+    ) -> list[Split] | None:
         if self.cv is None or isinstance(self.cv, int | np.integer):
             return None
         splits = as_splits("cv", list(check_cv(self.cv).split(X, y, **params)), len(y))

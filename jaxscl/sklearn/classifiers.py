@@ -1,7 +1,7 @@
 """Logistic regression, at one strength or at the best of a grid."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -10,7 +10,9 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 import jaxscl
+from jaxscl._types import Data
 from jaxscl.sklearn.base import CrossValidated, SparseModel, solving
+from jaxscl.sklearn.grid import Matrix
 from jaxscl.tuning.folds import Split, deal
 from jaxscl.tuning.validation import CrossValidation, among_folds
 
@@ -18,7 +20,9 @@ _NEVER = -1e30  # the intercept of a class with no weight; metrics would refuse 
 
 
 class Classifier(ClassifierMixin, SparseModel):
-    def _read_classes(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
+    def _read_classes(
+        self, X: Matrix, y: Data, sample_weight: Data
+    ) -> tuple[Matrix, np.ndarray, np.ndarray]:
         """The data, with each label replaced by its place in `classes_`."""
         X, y, weights = self._read(X, y, sample_weight)
         check_classification_targets(y)
@@ -29,7 +33,9 @@ class Classifier(ClassifierMixin, SparseModel):
             )
         return X, labels, weights
 
-    def _class_loss(self, X: Any, labels: Any, weights: Any, is_binary: bool) -> jaxscl.Loss:
+    def _class_loss(
+        self, X: Matrix, labels: np.ndarray, weights: np.ndarray, is_binary: bool
+    ) -> jaxscl.Loss:
         """The loss over the classes that have weight. Any other's intercept would run off."""
         present = np.unique(labels[weights > 0])
         labels = np.minimum(np.searchsorted(present, labels), len(present) - 1)
@@ -48,19 +54,19 @@ class Classifier(ClassifierMixin, SparseModel):
         self.coef_, self.intercept_ = np.zeros((count, coef.shape[1])), np.full(count, _NEVER)
         self.coef_[present], self.intercept_[present] = coef, intercept
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Data) -> np.ndarray:
         """The predictor of each class, or for two classes the log-odds of the second."""
         z = self._predictor(X)
         return z[:, 0] if z.shape[1] == 1 else z
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
+    def predict_log_proba(self, X: Data) -> np.ndarray:
         z = self._predictor(X)
         return log_expit(np.hstack([-z, z])) if z.shape[1] == 1 else log_softmax(z, axis=1)
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Data) -> np.ndarray:
         return np.exp(self.predict_log_proba(X))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         chosen = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[chosen]
 
@@ -91,7 +97,7 @@ class SparseLogisticRegression(Classifier):
         self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
         self.tol, self.max_steps = tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         with solving():
             X, labels, weights = self._read_classes(X, y, sample_weight)
             present = np.unique(labels[weights > 0])
@@ -117,9 +123,9 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
 
     def __init__(
         self,
-        alphas: Any = 30,
+        alphas: Data = 30,
         *,
-        cv: Any = None,
+        cv: Data = None,
         l1_ratio: float = 1.0,
         fit_intercept: bool = True,
         tol: float | None = 1e-9,
@@ -128,7 +134,7 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         self.alphas, self.cv, self.l1_ratio = alphas, cv, l1_ratio
         self.fit_intercept, self.tol, self.max_steps = fit_intercept, tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: object) -> Self:
         """`params`, such as `groups`, go to the splitter, with or without metadata routing."""
         params = self._split_params(params, sample_weight)
         with solving(), jax.debug_nans(False):  # NaN is the score of a fit that is left out
@@ -141,7 +147,9 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
             self._fit_at(loss, self.alpha_, present)
         return self
 
-    def _splits(self, X: Any, labels: Any, weights: Any, params: dict[str, Any]) -> list[Split]:
+    def _splits(
+        self, X: Matrix, labels: np.ndarray, weights: np.ndarray, params: dict[str, object]
+    ) -> list[Split]:
         if splits := self._given_splits(X, self.classes_[labels], weights, params):
             return splits
         sizes = np.bincount(labels[weights > 0], minlength=len(self.classes_))
@@ -154,7 +162,12 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         return [(np.append(train, alone), test) for train, test in deal(rows, labels[rows], count)]
 
     def _scorer(
-        self, loss: jaxscl.Loss, X: Any, labels: Any, weights: Any, splits: list[Split]
+        self,
+        loss: jaxscl.Loss,
+        X: Matrix,
+        labels: np.ndarray,
+        weights: np.ndarray,
+        splits: list[Split],
     ) -> Callable[[np.ndarray], CrossValidation]:
         """Cross-validation in which each fold knows only the classes that it trains on.
 

@@ -6,18 +6,19 @@ has a second pool of threads, which spin while the solves run.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from jaxscl._types import Array, Count, Data, PyTree, Scalar
 from jaxscl.backend.programs import run_compiled
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.losses.base import Loss
 from jaxscl.losses.regression import squared
+from jaxscl.sklearn.grid import Matrix
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import report
@@ -30,7 +31,7 @@ _LEAST_ENTRIES, _MOST_COLUMNS = 50_000, 1000
 _PADDING = 16  # columns are padded to a multiple of this, so that like sizes share a program
 
 
-def pays(X: Any) -> bool:
+def pays(X: Matrix) -> bool:
     is_large = isinstance(X, np.ndarray) and X.size >= _LEAST_ENTRIES
     return is_large and X.shape[1] <= min(_MOST_COLUMNS, len(X) / 2)
 
@@ -39,7 +40,12 @@ class Compressed:
     """The folds of `losses.squared`. A row holds X, y and a one, times the root of its weight."""
 
     def __init__(
-        self, X: np.ndarray, y: np.ndarray, weights: Any, has_intercept: bool, splits: list[Split]
+        self,
+        X: np.ndarray,
+        y: np.ndarray,
+        weights: np.ndarray,
+        has_intercept: bool,
+        splits: list[Split],
     ) -> None:
         self.origin = np.zeros(X.shape[1] + 2)
         self.table = np.column_stack([X, y, np.ones(len(y))])
@@ -64,7 +70,9 @@ class Compressed:
     def _of_tests(self) -> list[np.ndarray]:
         return list(map(_lower_gram, self.tests))
 
-    def _gram(self, train: np.ndarray, test: Any = (), fold: Any = None) -> np.ndarray:
+    def _gram(
+        self, train: np.ndarray, test: Sequence[int] | np.ndarray = (), fold: Count | None = None
+    ) -> np.ndarray:
         """If `train` holds all that the other folds test on, it is the sum of theirs."""
         if not np.array_equal(np.sort(np.append(train, test)), self.tested):
             return _lower_gram(self.table[train])
@@ -75,7 +83,7 @@ class Compressed:
         return total
 
     def cross_validate(
-        self, penalty: Callable[[Any], Any], strengths: Any, **options: Any
+        self, penalty: Callable[..., PyTree], strengths: Data, **options: object
     ) -> CrossValidation:
         strengths = checked_strengths(strengths, float)
         family = penalty_family(penalty, strengths, self.whole, self.whole._zeros())
@@ -90,9 +98,11 @@ class Compressed:
             scores[fold] = np.vecdot(residuals, residuals) / (2 * self.held_out[fold])
         return choose(strengths, np.where(status, np.nan, scores), status, self.held_out)
 
-    def fit(self, penalty: Any, **options: Any) -> tuple[np.ndarray, float, int]:
+    def fit(
+        self, penalty: PyTree, tol: float | None, max_steps: int | None
+    ) -> tuple[np.ndarray, float, int]:
         """The coefficients and the intercept on all rows, and the steps taken."""
-        solution = minimize(self.whole, penalty, **options)
+        solution = minimize(self.whole, penalty, tol=tol, max_steps=max_steps)
         factors = _factors(np.asarray(solution.x), self.means[-1])
         return factors[:-2], factors[-1] - factors @ self.origin, int(solution.num_steps)
 
@@ -101,11 +111,13 @@ def _lower_gram(rows: np.ndarray) -> np.ndarray:
     return blas.dsyrk(1, rows.T).T if len(rows) else np.zeros((rows.shape[1],) * 2)
 
 
-def _loss(root: Any) -> Loss:
+def _loss(root: Array) -> Loss:
     return squared(root[:-1].T, root[-1])
 
 
-def _paths(roots: Any, penalty: Hoisted, strengths: Any, tol: Any, method: Method) -> Solution:
+def _paths(
+    roots: jax.Array, penalty: Hoisted, strengths: jax.Array, tol: Scalar | None, method: Method
+) -> Solution:
     solve, zeros = method.bind(tol), np.zeros(roots.shape[1] - 1)
 
     def path(root: jax.Array) -> Solution:

@@ -1,7 +1,7 @@
 """A grid of elastic-net strengths that grows until it holds the best one."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -9,6 +9,8 @@ import scipy.sparse
 
 from jaxscl.solvers.failures import collected_failures, warn_of_failure
 from jaxscl.tuning.validation import CrossValidation, choose
+
+Matrix: TypeAlias = np.ndarray | scipy.sparse.sparray
 
 SPAN = 0.01  # of a block's least strength to its largest
 _LEAST_RATIO = 1e-3  # as in glmnet, a grid for ridge starts where one for this `l1_ratio` would

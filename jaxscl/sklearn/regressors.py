@@ -7,12 +7,15 @@ from typing import Any, Self
 import jax
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import column_or_1d
 
 import jaxscl
+from jaxscl._types import Data, PyTree
 from jaxscl.sklearn import compression
 from jaxscl.sklearn.base import CrossValidated, SparseModel, solving
 from jaxscl.sklearn.deviance import explained
+from jaxscl.sklearn.grid import Matrix
 from jaxscl.solvers.failures import collected_failures
 from jaxscl.tuning.folds import Split, deal
 from jaxscl.tuning.validation import CrossValidation, among_folds
@@ -23,34 +26,34 @@ _FAMILIES = (*LOG_LINK, "squared", "log_cosh", "pseudo_huber")
 
 class Regressor(RegressorMixin, SparseModel):
     family: str
-    family_params: dict[str, Any] | None
+    family_params: dict[str, float] | None
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.family in LOG_LINK
         return tags
 
-    def _family_loss(self, X: Any, y: Any, weights: Any) -> jaxscl.Loss:
+    def _family_loss(self, X: Matrix, y: np.ndarray, weights: np.ndarray) -> jaxscl.Loss:
         if self.family not in _FAMILIES:
             raise ValueError(f"`family` must be one of {_FAMILIES}, but it is {self.family!r}.")
         build = getattr(jaxscl.losses, self.family)
         return self._loss(build, X, y, weights, **self.family_params or {})
 
-    def _fit_at(self, loss: jaxscl.Loss, alpha: float, x0: Any = None) -> None:
+    def _fit_at(self, loss: jaxscl.Loss, alpha: float, x0: PyTree = None) -> None:
         self.coef_, intercept = self._solve(loss, alpha, x0)
         self.intercept_ = intercept[()]
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Data) -> np.ndarray:
         z = self._predictor(X)
         return np.exp(z) if self.family in LOG_LINK else z
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(self, X: Data, y: Data, sample_weight: np.ndarray | None = None) -> float:
         """D², the share of the family's deviance that is explained. For "squared" it is R²."""
         if self.family == "squared":
             return super().score(X, y, sample_weight)
-        z, y = self._predictor(X), column_or_1d(y, dtype=float)
+        z, targets = self._predictor(X), column_or_1d(y, dtype=float)
         options = self.family_params or {}
-        return explained(self.family, z, y, sample_weight, **options)
+        return explained(self.family, z, targets, sample_weight, **options)
 
 
 class SparseGLM(Regressor):
@@ -72,7 +75,7 @@ class SparseGLM(Regressor):
         alpha: float = 0.01,
         l1_ratio: float = 1.0,
         fit_intercept: bool = True,
-        family_params: dict[str, Any] | None = None,
+        family_params: dict[str, float] | None = None,
         tol: float | None = 1e-9,
         max_steps: int | None = None,
     ) -> None:
@@ -80,7 +83,7 @@ class SparseGLM(Regressor):
         self.fit_intercept, self.family_params = fit_intercept, family_params
         self.tol, self.max_steps = tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
         with solving():
             data = self._read(X, y, sample_weight, y_numeric=True)
             self._fit_at(self._family_loss(*data), self.alpha)
@@ -104,11 +107,11 @@ class SparseGLMCV(Regressor, CrossValidated):
         self,
         family: str = "poisson",
         *,
-        alphas: Any = 30,
-        cv: Any = None,
+        alphas: Data = 30,
+        cv: Data = None,
         l1_ratio: float = 1.0,
         fit_intercept: bool = True,
-        family_params: dict[str, Any] | None = None,
+        family_params: dict[str, float] | None = None,
         tol: float | None = 1e-9,
         max_steps: int | None = None,
     ) -> None:
@@ -116,7 +119,7 @@ class SparseGLMCV(Regressor, CrossValidated):
         self.fit_intercept, self.family_params = fit_intercept, family_params
         self.tol, self.max_steps = tol, max_steps
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: object) -> Self:
         """`params`, such as `groups`, go to the splitter, with or without metadata routing."""
         params = self._split_params(params, sample_weight)
         with solving(), jax.debug_nans(False):  # NaN is the score of a fit that is left out
@@ -136,7 +139,7 @@ class SparseGLMCV(Regressor, CrossValidated):
         return self
 
     def _validator(
-        self, loss: jaxscl.Loss, y: Any, weights: Any, splits: list[Split]
+        self, loss: jaxscl.Loss, y: np.ndarray, weights: np.ndarray, splits: list[Split]
     ) -> Callable[..., CrossValidation]:
         """With a log link, a fold that trains on zeros alone says nothing of `alpha`."""
         has_pole = self.family in LOG_LINK and self.fit_intercept
@@ -170,7 +173,7 @@ class SparseGLMCV(Regressor, CrossValidated):
         self._fit_at(loss, self.alpha_, start)
         self.n_iter_ += num_steps
 
-    def _dealt(self, y: Any, weights: Any) -> list[Split]:
+    def _dealt(self, y: np.ndarray, weights: np.ndarray) -> list[Split]:
         rows = np.flatnonzero(weights)
         # With a log link, a fold that trains on zeros alone has no solution.
         is_kept = (y[rows] > 0) & (self.family in LOG_LINK and np.count_nonzero(y[rows]) == 1)

@@ -1,7 +1,8 @@
 """The four solvers."""
 
-from typing import Any, Literal
+from typing import Literal
 
+from jaxscl._types import LossLike, PyTree, Scalar
 from jaxscl.losses.base import Loss
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.solvers import plan
@@ -21,11 +22,11 @@ _FULL_BFGS_UP_TO = 5_000  # coordinates: 200 MB for each copy of the matrix
 
 
 def minimize(
-    loss: Any,
-    prox: Any = None,
-    x0: Any = None,
+    loss: LossLike,
+    prox: PyTree = None,
+    x0: PyTree = None,
     *,
-    tol: Any = None,
+    tol: Scalar | None = None,
     max_steps: int | None = None,
     step: Step = "auto",
     history: bool = False,
@@ -76,11 +77,11 @@ def minimize(
 
 
 def prox_gradient(
-    loss: Any,
-    prox: Any = None,
-    x0: Any = None,
+    loss: LossLike,
+    prox: PyTree = None,
+    x0: PyTree = None,
     *,
-    tol: Any = None,
+    tol: Scalar | None = None,
     max_steps: int | None = None,
     step: Step = "auto",
     history: bool = False,
@@ -109,11 +110,11 @@ def prox_gradient(
 
 
 def prox_newton(
-    loss: Any,
-    prox: Any = None,
-    x0: Any = None,
+    loss: LossLike,
+    prox: PyTree = None,
+    x0: PyTree = None,
     *,
-    tol: Any = None,
+    tol: Scalar | None = None,
     max_steps: int | None = None,
     step: Step = "auto",
     history: bool = False,
@@ -134,11 +135,11 @@ def prox_newton(
 
 
 def prox_quasi_newton(
-    loss: Any,
-    prox: Any = None,
-    x0: Any = None,
+    loss: LossLike,
+    prox: PyTree = None,
+    x0: PyTree = None,
     *,
-    tol: Any = None,
+    tol: Scalar | None = None,
     max_steps: int | None = None,
     step: Step = "auto",
     history: bool = False,

@@ -7,17 +7,18 @@ run, so a batch pays for few of them.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl._types import Flag
+from jaxscl._types import Flag, PyTree
 from jaxscl.backend.batching import by_batch, select
 from jaxscl.backend.loops import repeat_while
 from jaxscl.backend.progress import Bar
 from jaxscl.backend.sums import either
 from jaxscl.linalg.diagonal import scattered
+from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.user import is_users
 from jaxscl.solvers.certificate.decision import RUNNING, Findings, decide
 from jaxscl.solvers.certificate.measurement import Check, Previous
@@ -25,7 +26,7 @@ from jaxscl.solvers.derivative import Anchor
 from jaxscl.solvers.plan import Plan
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.residual import Tolerance
-from jaxscl.solvers.runs import Run, Task
+from jaxscl.solvers.runs import Run, Task, Work
 from jaxscl.solvers.solution import History, Solution, Stats
 from jaxscl.solvers.statuses import Cause
 
@@ -47,7 +48,7 @@ class _State(NamedTuple):
     last: Previous
     streaks: tuple[jax.Array, jax.Array]  # of false alarms and of moves, as in `Check`
     run: Run
-    memory: Any  # the method's
+    memory: PyTree  # the method's
 
 
 def drive(
@@ -58,7 +59,7 @@ def drive(
     run = functools.partial(_alternate, problem, x0, tol, faults, bar)
     if (sweep := plan.method.sweep) is None:
         return run(plan)
-    predictor: Any = problem.loss.predictor
+    predictor = cast(Predictor, problem.loss.predictor)
     together = functools.partial(run, dataclasses.replace(plan, method=sweep.method))
     return by_batch(lambda: run(plan), together, predictor.design.stored(), sweep.least_members)
 
@@ -131,7 +132,7 @@ def _phase(
     return _State(ending, _counted(stats, new.work), measured.kept(), streaks, run, memory)
 
 
-def _counted(stats: Stats, work: tuple[Any, ...], exceeds_M_f: Any = False) -> Stats:
+def _counted(stats: Stats, work: Work, exceeds_M_f: Flag = False) -> Stats:
     num_prox, num_grad, num_hvp = map(jnp.add, stats, work)
     return Stats(num_prox, num_grad, num_hvp, either(stats.M_f_exceeded, exceeds_M_f))
 

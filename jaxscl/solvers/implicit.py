@@ -2,35 +2,41 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from jaxscl._types import PyTree
 from jaxscl.backend.meshes import varying
 from jaxscl.backend.precision import full_precision
 from jaxscl.linalg.cg import Product
 from jaxscl.linalg.complex import as_pairs
-from jaxscl.solvers.derivative import Anchor, Solved
+from jaxscl.losses.base import Loss
+from jaxscl.prox.flat import FlatPenalty
+from jaxscl.solvers.derivative import Anchor, Changes, Solved
 from jaxscl.solvers.plan import Plan
 from jaxscl.solvers.problem import Problem
+from jaxscl.solvers.residual import Tolerance
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.statuses import Status
 
+Inputs = tuple[Loss, FlatPenalty]
 # From the problem's inputs, a flat start and a tolerance: a flat solution, with the step T.
-Solve = Callable[[Any, jax.Array, Any], tuple[Solution, Anchor]]
+Solve = Callable[[Inputs, jax.Array, Tolerance], tuple[Solution, Anchor]]
 # From the inputs, a solution, T and whether it failed: a rough inverse of the Hessian, if one pays.
-Invert = Callable[[Any, jax.Array, jax.Array, jax.Array], Product | None]
+Invert = Callable[[Inputs, jax.Array, jax.Array, jax.Array], Product | None]
 
 
 def with_implicit_derivative(
-    solve: Solve, pose: Callable[[Any], Problem], invert: Invert, plan: Plan
+    solve: Solve, pose: Callable[[Inputs], Problem], invert: Invert, plan: Plan
 ) -> Solve:
     """Makes `solve` differentiable in its inputs, which `pose` turns into a problem."""
     differentiable = jax.custom_jvp(solve)
 
-    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    def rule(
+        primals: tuple[Inputs, jax.Array, Tolerance], tangents: tuple[PyTree, ...]
+    ) -> tuple[tuple[Solution, Anchor], tuple[Solution, Anchor]]:
         inputs, _, tol = primals
         with full_precision():  # this traces the solve anew, outside the call that set it
             solution, anchor = result = differentiable(*primals)
@@ -45,7 +51,7 @@ def with_implicit_derivative(
         if not moving:
             return result, (zero_solution, zero_anchor)
 
-        def pose_at(moved: dict[int, Any]) -> Problem:
+        def pose_at(moved: Changes) -> Problem:
             given = [moved.get(*item) for item in enumerate(leaves)]
             return pose(jax.tree.unflatten(structure, given))
 
@@ -70,11 +76,11 @@ def with_implicit_derivative(
     return differentiable
 
 
-def _zero_tangent(array: jax.Array) -> Any:
+def _zero_tangent(array: jax.Array) -> SymbolicZero:
     return SymbolicZero(jax.typeof(array).to_tangent_aval())
 
 
-def _unless(failed: jax.Array, changes: dict[int, Any]) -> dict[int, Any]:
+def _unless(failed: jax.Array, changes: Changes) -> Changes:
     """Transposed, this keeps the NaNs inside a failed member away from inputs that a batch shares.
 
     Inside `shard_map`, an input that the devices share must stay the same on all of them.
@@ -85,16 +91,16 @@ def _unless(failed: jax.Array, changes: dict[int, Any]) -> dict[int, Any]:
     }
 
 
-def _nan_if_failed(failed: jax.Array, changes: Any, x: jax.Array) -> jax.Array:
+def _nan_if_failed(failed: jax.Array, changes: Changes, x: jax.Array) -> jax.Array:
     """A term for the value and for each coordinate: zero, or NaN after a failed solve.
 
     In reverse mode it gives NaN only if the result was used, so a batch can mask its failures.
     """
 
-    def forwards(_: Any, total: jax.Array) -> jax.Array:
+    def forwards(_: object, total: jax.Array) -> jax.Array:
         return jnp.where(failed, jnp.nan, jnp.zeros_like(total))
 
-    def backwards(_: Any, cotangent: jax.Array) -> jax.Array:
+    def backwards(_: object, cotangent: jax.Array) -> jax.Array:
         return jnp.where(failed & jnp.any(cotangent != 0), jnp.nan, jnp.zeros_like(cotangent))
 
     total = sum(jnp.sum(change).astype(x.dtype) for change in jax.tree.leaves(as_pairs(changes)))

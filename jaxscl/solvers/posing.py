@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag, PyTree
 from jaxscl.backend.meshes import varying, with_automatic_axes
 from jaxscl.backend.precision import full_precision
 from jaxscl.backend.sums import anywhere
@@ -24,7 +25,7 @@ from jaxscl.prox.reordered import is_free
 from jaxscl.solvers.certificate.decision import Findings
 from jaxscl.solvers.derivative import Anchor
 from jaxscl.solvers.driver import drive
-from jaxscl.solvers.implicit import with_implicit_derivative
+from jaxscl.solvers.implicit import Inputs, with_implicit_derivative
 from jaxscl.solvers.methods.shared import SharedNewton
 from jaxscl.solvers.metric import rough_inverse
 from jaxscl.solvers.plan import Plan, in_matrix_order
@@ -33,10 +34,8 @@ from jaxscl.solvers.residual import Tolerance
 from jaxscl.solvers.separation import with_separation
 from jaxscl.solvers.solution import Solution
 
-Inputs = tuple[Loss, FlatPenalty]
 
-
-def minimize(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance, plan: Plan) -> Solution:
+def minimize(loss: Loss, penalty: FlatPenalty, x0: PyTree, tol: Tolerance, plan: Plan) -> Solution:
     with full_precision():
         run = functools.partial(_solve, plan)
         if isinstance(loss, Fitted):  # a user's function keeps the kind of axes it was written for
@@ -44,7 +43,7 @@ def minimize(loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance, plan: Pl
         return with_automatic_axes(run, varying(loss, x0), penalty, x0, tol)
 
 
-def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance) -> Solution:
+def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: PyTree, tol: Tolerance) -> Solution:
     like, dtype, centres = shapes_of(x0), flat_dtype(x0), has_free_intercept(penalty, x0)
 
     def pose(inputs: Inputs) -> Problem:
@@ -90,7 +89,7 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: Any, tol: Tolerance
     return dataclasses.replace(solution, x=unraveller(like)(coordinates.to_user(solution.x)))
 
 
-def gradient_at(loss: Loss, penalty: FlatPenalty, x: Any) -> jax.Array:
+def gradient_at(loss: Loss, penalty: FlatPenalty, x: PyTree) -> jax.Array:
     """∇f as a solve measures it: off zero, and about the columns' mean if the intercept is free."""
     like, centres = shapes_of(x), has_free_intercept(penalty, x)
 
@@ -124,9 +123,10 @@ def _faults(loss: Loss, penalty: FlatPenalty, start: jax.Array, tol: Tolerance) 
     }
 
 
-def _as_read(loss: Structured, written: Problem, like: Any) -> Problem:
+def _as_read(loss: Structured, written: Problem, like: PyTree) -> Problem:
     """The problem with the loss's structure, and so in the order of its matrix's columns."""
-    penalty, centres = written.penalty, False
+    penalty = written.penalty
+    centres: Flag = False
     if matrix := loss.matrix:
         penalty = in_matrix_order(penalty, matrix)
         centres = matrix.has_intercept and len(penalty.parts) > 1 and is_free(penalty.parts[1])

@@ -9,11 +9,13 @@ g(x) depends on no unit, origin or constant. Where it is small, as with no penal
 of them all: a constant added to F inflates |F|, and a far origin inflates xᵀDx. Hence the smaller.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
+from jaxscl._types import Flag, Scalar
 from jaxscl.backend.sums import maxima, totals
 from jaxscl.oracles.oracle import Point
 from jaxscl.oracles.outer import resolution
@@ -30,28 +32,28 @@ _LAST_GAIN = 2  # times the rounding: the most that a search may find after a st
 _LEAST_POWER = 0.75  # of the smallest float: the least D, so that a slope over it stays finite
 
 
-def default_tol(dtype: Any) -> float:
+def default_tol(dtype: DTypeLike) -> float:
     """Its square is the promised gap over 1e6 (4e4 in float32), to allow for conditioning."""
     return 1e-7 if jnp.finfo(dtype).bits >= 64 else 5e-5
 
 
-def promised_gap(dtype: Any) -> float:
+def promised_gap(dtype: DTypeLike) -> float:
     return 1e-8 if jnp.finfo(dtype).bits >= 64 else 1e-4
 
 
-def least_share(dtype: Any) -> float:
+def least_share(dtype: DTypeLike) -> float:
     """The weight in the error with which the default `tol` allows a gain of half that gap."""
     return 2 * default_tol(dtype) ** 2 / promised_gap(dtype)
 
 
-def tight_tol(dtype: Any) -> float:
+def tight_tol(dtype: DTypeLike) -> float:
     """For a fit whose error enters a result to first order."""
     return 1e-9 if jnp.finfo(dtype).bits >= 64 else 1e-5
 
 
 class Tolerance(NamedTuple):
-    value: Any
-    is_default: Any  # a leaf too, so that passing `tol` compiles nothing new
+    value: Scalar
+    is_default: Flag  # a leaf too, so that passing `tol` compiles nothing new
 
 
 class Sizes(NamedTuple):
@@ -62,7 +64,7 @@ class Sizes(NamedTuple):
     noise: jax.Array  # a larger change in F is no rounding error, though terms cancel in f
     span: jax.Array  # Σ|x·∇f|, the change in f over a step as long as x
     scale: jax.Array
-    error: Any
+    error: jax.Array
 
     @property
     def eps(self) -> float:
@@ -77,7 +79,7 @@ class Sizes(NamedTuple):
     def residual(self) -> jax.Array:
         return jnp.sqrt(self.error / jnp.where(self.error == 0, 1.0, self.error + self.scale))
 
-    def meets(self, goal: jax.Array) -> jax.Array:
+    def meets(self, goal: Scalar) -> jax.Array:
         """Whether the residual is at most `goal`."""
         return self.error <= goal * goal * (self.error + self.scale)
 
@@ -102,7 +104,7 @@ def preconditioner(penalty: FlatPenalty, point: Point, entries: jax.Array) -> ja
     return jnp.maximum(jnp.where(is_sound, entries, fallback), least_curvature(entries.dtype))
 
 
-def least_curvature(dtype: Any) -> Any:
+def least_curvature(dtype: DTypeLike) -> float:
     return jnp.finfo(dtype).tiny ** _LEAST_POWER
 
 
@@ -112,7 +114,12 @@ def flat_curvature(grad: jax.Array, span: jax.Array, allowance: jax.Array) -> ja
 
 
 def _scale(
-    penalty: FlatPenalty, point: Point, diagonal: jax.Array, size: Any, length: Any, value: Any
+    penalty: FlatPenalty,
+    point: Point,
+    diagonal: jax.Array,
+    size: jax.Array,
+    length: jax.Array,
+    value: jax.Array,
 ) -> jax.Array:
     if not penalty.is_exact:  # which leaves errors in x as large as a share of the gradient's step
         (pull,) = totals(point.grad * (point.grad / diagonal))
@@ -142,8 +149,10 @@ def measure_roughly(
     return old._replace(objective=objective, scale=scale, error=error)
 
 
-def measure(penalty: FlatPenalty, point: Point, diagonal: jax.Array, mapping: Any = None) -> Sizes:
-    """The sizes at a point. They have no error without the gradient `mapping`."""
+def measure(
+    penalty: FlatPenalty, point: Point, diagonal: jax.Array, mapping: jax.Array | None = None
+) -> Sizes:
+    """The sizes at a point. Their error is zero without the gradient `mapping`."""
     x, eps, tol = point.x, float(jnp.finfo(diagonal.dtype).eps), default_tol(diagonal.dtype)
     errors = [] if mapping is None else [mapping * (mapping / diagonal)]
     length, trace, value, span, *error = totals(
@@ -164,7 +173,9 @@ def measure(penalty: FlatPenalty, point: Point, diagonal: jax.Array, mapping: An
     # Each z is off by the rounding of x, which moves f by about √(|f| · rounding).
     summed = jnp.abs(point.value) + span + scale
     noise = _NOISE_ROUNDING * eps * (summed + jnp.sqrt(summed) * jnp.sqrt(length))
-    return Sizes(objective, length, noise, span, scale, error[0] if error else None)
+    return Sizes(
+        objective, length, noise, span, scale, error[0] if error else jnp.zeros_like(scale)
+    )
 
 
 def goal(sizes: Sizes, tol: Tolerance) -> jax.Array:
@@ -179,7 +190,7 @@ def promised_scale(sizes: Sizes) -> jax.Array:
     return jnp.maximum(sizes.scale, jnp.minimum(jnp.abs(sizes.objective), sizes.length))
 
 
-def last_scale(sizes: Sizes, gain: Any) -> jax.Array:
+def last_scale(sizes: Sizes, gain: Scalar) -> jax.Array:
     """The scale for a solve that can go no further, which keeps no margin beyond the promise."""
     floor, scale = _STALL_ROUNDING**2 * sizes.rounding, promised_scale(sizes)
     return jnp.where(

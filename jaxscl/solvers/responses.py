@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import PyTree
 from jaxscl.losses.base import Loss
 from jaxscl.losses.family import Responses
 from jaxscl.losses.linear import LinearModel
@@ -30,13 +31,13 @@ def like_one(loss: Any, penalty: FlatPenalty) -> tuple[LinearModel, FlatPenalty]
     return one, FlatPenalty(penalty.parts, tuple(size // count for size in penalty.sizes))
 
 
-def minimize(loss: Any, penalty: FlatPenalty, x0: Any, tol: Tolerance, plan: Plan) -> Solution:
+def minimize(loss: Any, penalty: FlatPenalty, x0: PyTree, tol: Tolerance, plan: Plan) -> Solution:
     """As `posing.minimize`, with a step size, a scale and a certificate for each response."""
     model, penalty = like_one(loss, penalty)
     count = math.prod(loss.family.outputs)
 
     def solve(index: jax.Array) -> Solution:
-        def column(array: Any) -> Any:
+        def column(array: jax.Array) -> jax.Array:
             return jnp.asarray(array).reshape(-1, count)[:, index] if jnp.ndim(array) else array
 
         one = copy.copy(model)

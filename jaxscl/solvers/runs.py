@@ -1,6 +1,6 @@
 """A run of a method: what it is given, and how it ends."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,15 +38,15 @@ class Task(NamedTuple):
 
     def noted(
         self,
-        history: Any,
-        index: Any,
-        before: Any,
-        step_size: Any,
+        history: History | None,
+        index: Count,
+        before: Sizes | None,
+        step_size: jax.Array,
         verdict: Verdict,
-        num_prox: Any,
+        num_prox: Count,
     ) -> History | None:
         """The history with a row for one step. An index before `first_step` writes nothing."""
-        if history is None:
+        if history is None or before is None:
             return None
         has_value = self.problem.penalty.value(self.point.x) is not None
         row = History(

@@ -1,10 +1,11 @@
 """Barzilai and Borwein's estimates L of the curvature, in units of the preconditioner D."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Scalar
 from jaxscl.backend.batching import select
 from jaxscl.backend.sums import totals
 
@@ -30,7 +31,7 @@ class Secant(NamedTuple):
     def of_sums(cls, bend: jax.Array, length: jax.Array, change: jax.Array) -> "Secant":
         return cls(bend / length, change / bend)
 
-    def next_level(self, level: jax.Array, wanted: jax.Array, kept: Any = 1e-6) -> jax.Array:
+    def next_level(self, level: jax.Array, wanted: jax.Array, kept: Scalar = 1e-6) -> jax.Array:
         """`wanted`, if the pair shows curvature. Where the loss is flat, go further next time."""
         flat = jnp.where(jnp.isnan(self.low), level, 0.1 * level)
         floor = jnp.clip(kept * level, jnp.finfo(level.dtype).eps ** 2)

@@ -6,12 +6,12 @@ the true ones only in their last digits.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl.backend.batching import if_any, select
+from jaxscl.backend.batching import if_any
 from jaxscl.backend.loops import repeat_while
 from jaxscl.backend.sums import anywhere, maxima, survey, totals
 from jaxscl.oracles.oracle import Oracle, Point
@@ -43,13 +43,14 @@ def with_separation(problem: Problem, solution: Solution, steps: jax.Array) -> S
     # An intercept that runs off alone takes all rows with it, which the certificate sees.
     is_wanted = anywhere(loss.predictor.split(is_free)[0]) & (solution.status <= Status.STALLED)
 
-    def separated() -> tuple[Any, Any, Any]:
+    def separated() -> tuple[jax.Array, jax.Array, jax.Array]:
         ray, has_ray = _ray(loss, x, is_free, steps, is_wanted)
         if any(part._constrains() for part in penalty.parts):
             has_ray &= ~anywhere((penalty.far_slope(ray, NO_BOUND) > 0) & _is_part(ray, x))
         runs_off = has_ray & _is_part(*map(loss.coordinates.uncentred, (ray, x)))
-        found = Status.UNBOUNDED.value, Cause.SEPARATED.value
-        return *select(has_ray, found, ending), loss.coordinates.unordered(runs_off)
+        status = jnp.where(has_ray, Status.UNBOUNDED.value, solution.status)
+        cause = jnp.where(has_ray, Cause.SEPARATED.value, solution._cause)
+        return status, cause, loss.coordinates.unordered(runs_off)
 
     ending = solution.status, solution._cause
     status, cause, runs_off = if_any(is_wanted, separated, (*ending, is_free & False))
@@ -60,9 +61,15 @@ def _is_part(ray: jax.Array, x: jax.Array) -> jax.Array:
     return jnp.abs(ray) > _FAINT * jnp.abs(x)
 
 
-def _ray(loss: Oracle, x: jax.Array, is_free: jax.Array, steps: jax.Array, is_wanted: Any) -> Any:
+def _ray(
+    loss: Oracle, x: jax.Array, is_free: jax.Array, steps: jax.Array, is_wanted: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """A direction, by conjugate gradients from x, and whether it is such a ray."""
-    eps, image, predictor = float(jnp.finfo(x.dtype).eps), loss.image(x), loss.predictor
+    eps, image, predictor = (
+        float(jnp.finfo(x.dtype).eps),
+        loss.image(x),
+        cast(Predictor, loss.predictor),
+    )
     hessian: Any = loss.hessian(Point(x, x[0], x, image))
     if not hessian.curvature.has_rows:
         return x, is_wanted & False

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxscl._types import PyTree
 from jaxscl.backend.devices import is_traced
 from jaxscl.linalg.complex import as_pairs
 from jaxscl.solvers.statuses import Status, describe_failure
@@ -97,7 +98,7 @@ class Solution:
         return f"Solution({', '.join(f'{name}={text}' for name, text in texts.items())})"
 
 
-def _names(x: Any, num_batch_axes: int, is_named: np.ndarray, most: int = 10) -> str:
+def _names(x: PyTree, num_batch_axes: int, is_named: np.ndarray, most: int = 10) -> str:
     """Such as `x.coef[3]`, for a mask over the flat variable."""
     names: list[str] = []
     for path, leaf in jax.tree.leaves_with_path(as_pairs(x)):
@@ -108,11 +109,11 @@ def _names(x: Any, num_batch_axes: int, is_named: np.ndarray, most: int = 10) ->
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
-def _summary(tree: Any) -> str:
+def _summary(tree: PyTree) -> str:
     class Text(str):
         __repr__ = str.__str__
 
-    def describe(leaf: Any) -> Text:
+    def describe(leaf: object) -> Text:
         if not isinstance(leaf, jax.Array | np.ndarray) or is_traced(leaf):
             return Text(leaf)
         if leaf.size > 6 or leaf.ndim > 1:

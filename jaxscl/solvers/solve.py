@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
+from jaxscl._types import LossLike, PyTree, Scalar
 from jaxscl.backend.devices import is_traced, read_back
 from jaxscl.backend.meshes import is_in_shard_map, varying
 from jaxscl.backend.programs import run_compiled
@@ -44,7 +46,7 @@ ChooseMethod = Callable[[Loss, FlatPenalty], Method]
 class Keywords(NamedTuple):
     """The keywords that every solver takes, as the caller gave them."""
 
-    tol: Any
+    tol: Scalar | None
     max_steps: int | None
     step: str
     history: bool
@@ -63,7 +65,7 @@ class Keywords(NamedTuple):
             require_shape("tol", self.tol, (), "one number. Use `vmap` for several")
             require_nonnegative("tol", self.tol)
 
-    def tolerance(self, dtype: Any) -> Tolerance:
+    def tolerance(self, dtype: DTypeLike) -> Tolerance:
         if self.tol is None:
             return Tolerance(default_tol(dtype), True)
         return Tolerance(self.tol if is_traced(self.tol) else float(self.tol), False)
@@ -88,7 +90,7 @@ class Keywords(NamedTuple):
 
 
 def solve(
-    choose: Method | ChooseMethod, loss: Any, prox: Any, x0: Any, keywords: Keywords
+    choose: Method | ChooseMethod, loss: LossLike, prox: PyTree, x0: PyTree, keywords: Keywords
 ) -> Solution:
     keywords.check()
     loss = as_loss(loss)
@@ -126,7 +128,7 @@ def solve(
     return like_start(solution, x0)
 
 
-def like_start(solution: Solution, x0: Any) -> Solution:
+def like_start(solution: Solution, x0: PyTree) -> Solution:
     """Complex again, if the caller's start was."""
     return dataclasses.replace(solution, x=as_complex(solution.x)) if is_complex(x0) else solution
 
@@ -135,7 +137,7 @@ def _was_misread(solution: Solution) -> bool:
     return not is_traced(solution._cause) and read_back(solution._cause) == Cause.MISREAD
 
 
-def padding_allowed(keeps_history: bool) -> contextlib.AbstractContextManager[Any]:
+def padding_allowed(keeps_history: object) -> contextlib.AbstractContextManager[object]:
     """A history is padded with NaN, which `jax.debug_nans` would take for a fault."""
     return jax.debug_nans(False) if keeps_history else contextlib.nullcontext()
 
@@ -152,7 +154,7 @@ def as_count(name: str, value: Any, least: int = 0) -> int:
     return count
 
 
-def checked_start(loss: Loss, x0: Any, name: str = "x0") -> Any:
+def checked_start(loss: Loss, x0: PyTree, name: str = "x0") -> PyTree:
     """The start, with a `Pair` for each complex leaf."""
     if x0 is None:
         x0 = loss._zeros()

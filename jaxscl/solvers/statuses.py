@@ -1,9 +1,10 @@
 """How a solve can end, and what to advise if it failed."""
 
 import enum
-from typing import Any
 
 import numpy as np
+
+from jaxscl._types import Array
 
 
 class Status(enum.IntEnum):
@@ -101,7 +102,7 @@ _OF_MATRICES = (
 )
 
 
-def describe_failure(status: Any, cause: Any, shapes: list[tuple[int, ...]]) -> str:
+def describe_failure(status: Array, cause: Array | None, shapes: list[tuple[int, ...]]) -> str:
     """The causes and remedies for the members that failed. `shapes` are those of x's arrays."""
     codes = np.asarray(status)
     if not codes.any():

@@ -9,11 +9,12 @@ The analytic step α* minimises this bound, which then promises at least α*·de
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag
 from jaxscl.backend.batching import select
 from jaxscl.backend.loops import repeat_while
 from jaxscl.backend.sums import totals
@@ -34,7 +35,9 @@ class Trial(NamedTuple):
     line: Line
 
     @classmethod
-    def of(cls, target: jax.Array, step_size: Any, decrease: jax.Array, line: Line) -> "Trial":
+    def of(
+        cls, target: jax.Array, step_size: jax.Array, decrease: jax.Array, line: Line
+    ) -> "Trial":
         floor = None if line.rate is None else analytic_step(decrease, line.curvature, line.rate)
         return cls(target, step_size, decrease, floor, line._replace(rate=None))
 
@@ -43,7 +46,7 @@ class Verdict(NamedTuple):
     is_kept: jax.Array
     gain: jax.Array  # by how much F fell
     promised: jax.Array  # and by how much it had to
-    is_odd: Any  # whether f fell below its tangent, as no convex function does
+    is_odd: Flag  # whether f fell below its tangent, as no convex function does
 
 
 def analytic_step(decrease: jax.Array, curvature: jax.Array, rate: jax.Array) -> jax.Array:
@@ -123,7 +126,7 @@ def judge(
         share = jnp.where(
             is_sound, jnp.clip(pull / (excess + excess), _DEEPEST_CUT, _CUT), _DEEPEST_CUT
         )
-    is_odd: Any = False
+    is_odd: Flag = False
     # A step that is short already is cut harder, so that a wild one takes few failures.
     retry = step_size * jnp.minimum(share, jnp.clip(step_size, eps**0.5))
     if loss.is_convex:
@@ -156,7 +159,9 @@ def search(
         return select(verdict.is_kept & is_wanted, (end, trial.step_size, verdict), stay)
 
     # The last resort is a step of size zero. A member of a batch that is done repeats its step.
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def attempt(
+        carry: tuple[tuple[Point, jax.Array, Verdict], jax.Array, jax.Array],
+    ) -> tuple[tuple[Point, jax.Array, Verdict], jax.Array, jax.Array]:
         _, step_size, num_left = carry
         moves, line = step_size != 0, trial.line
         image = jax.tree.map(lambda change: jnp.where(moves, change, 0), line.image)

@@ -18,11 +18,13 @@ from jaxscl.structure.owners import NOBODY, move
 from jaxscl.structure.program import Op, Program
 from jaxscl.structure.selections import coordinates_of
 
+Ends = tuple[list[np.ndarray], list[np.ndarray]]  # of the results, and of the non-linear terms
+
 
 def spans_of_result(program: Program) -> Spans | None:
     """The pattern of a linear program's Jacobian."""
-    size, (last, _), (from_end, _) = _both_ends(program)
-    last, from_end = (np.broadcast_to(a[0], program.results[0].shape) for a in (last, from_end))
+    size, *ends = _both_ends(program)
+    last, from_end = (np.broadcast_to(results[0], program.results[0].shape) for results, _ in ends)
     return Spans.of(size - 1 - from_end.ravel(), last.ravel(), size)
 
 
@@ -33,13 +35,13 @@ def hessian_bandwidth(program: Program) -> int:
     return int(max([0, *widths]))
 
 
-def _both_ends(program: Program) -> tuple[int, Any, Any]:
+def _both_ends(program: Program) -> tuple[int, Ends, Ends]:
     ids = list(coordinates_of(program).values())
     size = sum(a.size for a in ids)
     return size, _follow(program, ids), _follow(program, [size - 1 - a for a in ids])
 
 
-def _follow(program: Program, seeds: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+def _follow(program: Program, seeds: Sequence[np.ndarray]) -> Ends:
     """The largest seed behind each entry of the results, and of each non-linear term."""
     known, terms = dict(zip(program.variables, seeds, strict=True)), []
     for op in (op for op in program.ops if op.varying):
@@ -55,7 +57,7 @@ def _follow(program: Program, seeds: Sequence[Any]) -> tuple[list[Any], list[Any
     return [known.get(value, np.array(NOBODY)) for value in program.results], terms
 
 
-def _through(op: Op, given: list[Any]) -> tuple[list[Any], Any]:
+def _through(op: Op, given: list[np.ndarray]) -> tuple[list[np.ndarray], Any]:
     """As `_follow`, for one operation."""
     if op.name in primitives.MOVES:
         return (moved := move(op, given)), moved[0]

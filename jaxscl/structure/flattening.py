@@ -1,14 +1,14 @@
 """From a jaxpr to a `Program`: calls are opened, repeats are merged, and squares are made plain."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
+from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxscl.backend.jaxprs import opened
+from jaxscl.backend.jaxprs import Arrays, Atom, opened, type_of
 from jaxscl.backend.precision import full_precision
 from jaxscl.capture.fingerprint import fingerprint, operation_of
 from jaxscl.capture.internals import inner_programs, is_written_by_user, name_of
@@ -21,13 +21,13 @@ from jaxscl.structure.program import Op, Program, Value
 _CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat2")
 
 
-def flatten(jaxpr: Any, varies: Sequence[bool], twins: Sequence[tuple[int, int]] = ()) -> Program:
+def flatten(jaxpr: Jaxpr, varies: Sequence[bool], twins: Sequence[tuple[int, int]] = ()) -> Program:
     """`varies` tells, for each constant and input of the jaxpr, whether it is a part of x.
 
     The first of each pair of `twins` is known to equal the second.
     """
     pairs = zip([*jaxpr.constvars, *jaxpr.invars], varies, strict=True)
-    inputs = [Value(var.aval, int(flag)) for var, flag in pairs]
+    inputs = [Value(type_of(var), int(flag)) for var, flag in pairs]
     flattener = _Flattener()
     same = dict(twins)
     read = [inputs[same.get(index, index)] for index in range(len(inputs))]
@@ -43,7 +43,7 @@ def body_of(op: Op) -> Program:
     return flatten(jaxpr, [False] * len(jaxpr.constvars) + [v.degree > 0 for v in op.inputs])
 
 
-def design_of(leaves: Sequence[Any], num_rows: int) -> Design | None:
+def design_of(leaves: Arrays, num_rows: int) -> Design | None:
     """The design that `design_product` flattened into these operands."""
     if len(leaves) == 4:
         return Dense(*leaves)
@@ -56,32 +56,38 @@ class _Flattener:
         self.literals: dict[Hashable, Value] = {}
         self.producers: dict[Value, Op] = {}
 
-    def open(self, jaxpr: Any, inputs: Sequence[Value], origin: Any) -> list[Value]:
+    def open(self, jaxpr: Jaxpr, inputs: Sequence[Value], origin: JaxprEqn | None) -> list[Value]:
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
-        def read(var: Any) -> Value:
+        def read(var: Atom) -> Value:
             if not isinstance(var, core.Literal):
                 return values[var]
             key = var.aval, np.asarray(var.val).tobytes()
-            return self.literals.setdefault(key, Value(var.aval, 0, var.val))
+            return self.literals.setdefault(key, Value(type_of(var), 0, var.val))
 
         for eqn in jaxpr.eqns:
             results = self._add(eqn, tuple(map(read, eqn.invars)), origin or eqn, origin)
             values.update(zip(eqn.outvars, results, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
-    def _add(self, eqn: Any, inputs: tuple[Value, ...], origin: Any, outer: Any) -> Sequence[Value]:
+    def _add(
+        self,
+        eqn: JaxprEqn,
+        inputs: tuple[Value, ...],
+        origin: JaxprEqn,
+        outer: JaxprEqn | None,
+    ) -> Sequence[Value]:
         name, degrees = name_of(eqn), [value.degree for value in inputs]
         if name in _CALLS and _is_design_product(eqn):
             name = primitives.DESIGN_PRODUCT
         elif name in _CALLS and not opened(body := next(inner_programs(eqn.params)))[1]:
             return self.open(opened(body)[0], inputs, outer if is_written_by_user(body) else origin)
-        elif name == "bitcast_convert_type" and eqn.outvars[0].aval.shape != inputs[0].shape:
+        elif name == "bitcast_convert_type" and type_of(eqn.outvars[0]).shape != inputs[0].shape:
             name = "bitcast_to_another_width"  # which is not entrywise
         elif any(degrees) and _is_square(eqn, inputs):
             if square := self._square(inputs[0], origin):
                 return square
-            result, base = eqn.outvars[0].aval, inputs[0]
+            result, base = type_of(eqn.outvars[0]), inputs[0]
             if name != "mul" and (result.shape, result.dtype) == (base.shape, base.dtype):
                 return self._trace(lambda v: v * v, base, origin)
         if name in primitives.PRODUCTS and (unsigned := self._without_sign(inputs)):
@@ -90,7 +96,8 @@ class _Flattener:
         key = inputs, operation_of(eqn)
         if key not in self.ops:
             outputs = tuple(
-                Value(v.aval, primitives.degree(name, degrees, v.aval.dtype)) for v in eqn.outvars
+                Value(type_of(v), primitives.degree(name, degrees, type_of(v).dtype))
+                for v in eqn.outvars
             )
             self.ops[key] = Op(name, inputs, outputs, eqn, origin)
             self.producers.update(dict.fromkeys(outputs, self.ops[key]))
@@ -108,7 +115,7 @@ class _Flattener:
                     return (*inputs[:index], *op.inputs, *inputs[index + 1 :])
         return None
 
-    def _square(self, base: Value, origin: Any) -> Sequence[Value] | None:
+    def _square(self, base: Value, origin: JaxprEqn | None) -> Sequence[Value] | None:
         """The square of a norm or of a modulus, with no root that would hide its form."""
         op = self.producers.get(base)
         if op is None or op.name not in ("sqrt", "abs"):
@@ -118,7 +125,9 @@ class _Flattener:
         source = self.producers.get(op.inputs[0])
         return op.inputs if source and source.name == "reduce_sum" else None
 
-    def _trace(self, fun: Callable[[Any], Any], value: Value, origin: Any) -> Sequence[Value]:
+    def _trace(
+        self, fun: Callable[[jax.Array], jax.Array], value: Value, origin: JaxprEqn | None
+    ) -> Sequence[Value]:
         like = jax.ShapeDtypeStruct(value.shape, value.dtype)
         return self.open(jax.make_jaxpr(fun)(like).jaxpr, [value], origin)
 
@@ -127,7 +136,7 @@ def _squared_modulus(v: jax.Array) -> jax.Array:
     return v.real * v.real + v.imag * v.imag if jnp.iscomplexobj(v) else v * v
 
 
-def _is_square(eqn: Any, inputs: tuple[Value, ...]) -> bool:
+def _is_square(eqn: JaxprEqn, inputs: tuple[Value, ...]) -> bool:
     match eqn.primitive.name:
         case "integer_pow":
             return eqn.params["y"] == 2
@@ -138,13 +147,13 @@ def _is_square(eqn: Any, inputs: tuple[Value, ...]) -> bool:
     return eqn.primitive.name == "square"
 
 
-def _is_design_product(eqn: Any) -> bool:
+def _is_design_product(eqn: JaxprEqn) -> bool:
     """`vmap` and `grad` keep a call's name while they change its body, so that is compared too."""
-    if eqn.params.get("name") != primitives.DESIGN_PRODUCT or not eqn.outvars[0].aval.shape:
+    if eqn.params.get("name") != primitives.DESIGN_PRODUCT or not type_of(eqn.outvars[0]).shape:
         return False
-    *leaves, coef = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars)
+    *leaves, coef = (jax.ShapeDtypeStruct(type_of(v).shape, type_of(v).dtype) for v in eqn.invars)
     try:
-        design = design_of(leaves, eqn.outvars[0].aval.shape[-1])
+        design = design_of(leaves, type_of(eqn.outvars[0]).shape[-1])
         if design is None:
             return False
         with full_precision():

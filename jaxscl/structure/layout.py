@@ -1,13 +1,13 @@
 """Copies the matrix that was found into a `Design`, as a built-in loss holds it."""
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxscl.backend.devices import is_visible, placed_like
+from jaxscl.backend.jaxprs import Arrays
 from jaxscl.backend.precision import full_precision
 from jaxscl.backend.programs import run_compiled
 from jaxscl.data.convert import from_jax_sparse
@@ -19,10 +19,10 @@ from jaxscl.structure import primitives
 from jaxscl.structure.flattening import design_of
 from jaxscl.structure.matrix import MOST_PARTS, Matrix
 from jaxscl.structure.predictors import Block, Sum
-from jaxscl.structure.program import Key, value_of
+from jaxscl.structure.program import Known, value_of
 
 
-def lay_out(matrix: Matrix, data: Sequence[Any], dtype: Any, needs_columns: bool) -> Design:
+def lay_out(matrix: Matrix, data: Arrays, dtype: np.dtype, needs_columns: bool) -> Design:
     """It reads only the data that the matrix is made of, so a batch that shares those shares it."""
     is_plain = not (needs_columns or matrix.can_centre)
     is_laid_out = any(total.lead.op.name == primitives.DESIGN_PRODUCT for total in matrix.sums)
@@ -33,16 +33,16 @@ def lay_out(matrix: Matrix, data: Sequence[Any], dtype: Any, needs_columns: bool
 
 
 def _lay_out_sums(
-    matrix: Matrix, sums: tuple[Sum, ...], data: Sequence[Any], dtype: Any, is_plain: bool
-) -> Any:
+    matrix: Matrix, sums: tuple[Sum, ...], data: Arrays, dtype: np.dtype, is_plain: bool
+) -> Design:
     """One design, with the rows of each sum in turn."""
     program, terms = matrix.program, [block.term for total in sums for block in total.blocks]
     sources = [v for t in terms for v in (t.product.matrix if t.product else [value_of(t.key)])]
     needed = program.needs(sources)
     data = [a if value in needed else None for value, a in zip(program.data, data, strict=True)]
-    known: dict[Key, Any] = dict(zip(program.data, data, strict=True))
+    known: Known = dict(zip(program.data, data, strict=True))
     if sums[0].lead.op.name == primitives.DESIGN_PRODUCT:
-        return design_of(program.evaluate(sources, known), sums[0].lead.num_rows)
+        return cast(Design, design_of(program.evaluate(sources, known), sums[0].lead.num_rows))
     is_sparse = any(term.product and not term.product.is_dense for term in terms)
     if not is_sparse or not all(map(is_visible, data)):
         return run_compiled(
@@ -66,11 +66,11 @@ def _lay_out_sums(
 
 
 def _lay_out(
-    data: Sequence[Any], matrix: Matrix, sums: tuple[Sum, ...], dtype: Any, is_plain: bool
+    data: Arrays, matrix: Matrix, sums: tuple[Sum, ...], dtype: np.dtype, is_plain: bool
 ) -> Design:
     # Data that are constants of the user's program would be laid out by the compiler, slowly.
     data = jax.lax.optimization_barrier(jax.lax.stop_gradient(data))
-    known: dict[Key, Any] = dict(zip(matrix.program.data, data, strict=True))
+    known: Known = dict(zip(matrix.program.data, data, strict=True))
     with full_precision():
         grid = [[_entries(matrix, b, known).astype(dtype) for b in total.blocks] for total in sums]
     if all(isinstance(block, jax.Array) for blocks in grid for block in blocks):
@@ -88,7 +88,7 @@ def _lay_out(
     return from_traced(joined([joined(blocks, 1) for blocks in grid], 0), dtype)
 
 
-def _entries(matrix: Matrix, block: Block, known: dict[Key, Any]) -> Any:
+def _entries(matrix: Matrix, block: Block, known: Known) -> Any:
     """A block as rows by features: an array, a SciPy matrix or a BCOO."""
     product = block.term.product
     if product is None:

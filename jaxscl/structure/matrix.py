@@ -4,16 +4,19 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxscl.backend.jaxprs import Arrays
 from jaxscl.structure import primitives
 from jaxscl.structure.owners import NOBODY, Ownership, trace_owners
 from jaxscl.structure.predictors import Block, Sum
-from jaxscl.structure.program import Key, Program, Value, value_of
+from jaxscl.structure.program import Key, Known, Program, Value, value_of
 from jaxscl.structure.selections import Selection, coordinates_of
 
 MOST_PARTS = 3  # matrices that keep their own layouts in a stack. More are batches of one.
@@ -75,9 +78,9 @@ class Matrix:
     def keys(self) -> dict[Key, Block]:
         return {block.term.key: block for total in self.sums for block in total.parts}
 
-    def _placed(self, z: Any, xp: Any, filling: int) -> dict[Key, Any]:
+    def _placed(self, z: Any, xp: ModuleType, filling: int) -> Known:
         """What stands in for the first product of each sum. `xp` is NumPy, or JAX's."""
-        placed: dict[Key, Any] = {}
+        placed: Known = {}
         ends = np.cumsum([total.lead.num_rows for total in self.sums])
         for total, end in zip(self.sums, ends, strict=True):
             lead = total.lead
@@ -90,8 +93,8 @@ class Matrix:
             placed[lead.result] = lead.as_result(rows)
         return placed
 
-    def ownership(self, of_z: Any, of_x: Callable[[np.ndarray], Any]) -> Ownership:
-        seeds: dict[Key, Any] = dict.fromkeys(self.keys, np.array(NOBODY))
+    def ownership(self, of_z: ArrayLike, of_x: Callable[[np.ndarray], np.ndarray]) -> Ownership:
+        seeds: dict[Key, np.ndarray] = dict.fromkeys(self.keys, np.array(NOBODY))
         seeds |= self._placed(np.broadcast_to(of_z, (self.width, self.num_rows)), np, NOBODY)
         seeds |= {value: of_x(ids) for value, ids in coordinates_of(self.program).items()}
         return trace_owners(self.program, seeds)
@@ -143,7 +146,7 @@ class Matrix:
         intercept = self.sums[0].intercept
         return bool(intercept and not np.isin(intercept.coordinates, self.direct_coordinates).any())
 
-    def rest(self, data: Sequence[Any]) -> Callable[..., jax.Array]:
+    def rest(self, data: Arrays) -> Callable[..., jax.Array]:
         """h, as a function of z and the leaves of x."""
         program, known = self.program, self.program.constants(data, self.keys)
         filled = [key for key, block in self.keys.items() if block.term.selection.has_constants]
@@ -165,7 +168,7 @@ class Matrix:
 
         return h
 
-    def factors(self, values: Sequence[Value], known: dict[Key, Any]) -> list[jax.Array]:
+    def factors(self, values: Sequence[Value], known: Known) -> list[jax.Array]:
         """The factor of the coordinate in each entry of these selections."""
         variables = self.program.variables
 
@@ -175,11 +178,11 @@ class Matrix:
         ones = [jnp.ones(value.shape, value.dtype) for value in variables]
         return jax.jvp(select, (ones,), (ones,))[1]
 
-    def scales(self, data: Sequence[Any], dtype: Any) -> jax.Array | None:
+    def scales(self, data: Arrays, dtype: DTypeLike) -> jax.Array | None:
         """What each coordinate, in `order`, is multiplied by before the product."""
         if not self.sums[0].is_scaled:
             return None
-        known: dict[Key, Any] = dict(zip(self.program.data, data, strict=True))
+        known: Known = dict(zip(self.program.data, data, strict=True))
         pieces = []
         for term, coordinates, places in self.sums[0].parts:
             factors = jnp.ones(coordinates.shape, dtype)

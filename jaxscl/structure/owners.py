@@ -28,7 +28,7 @@ def numbered(value: Value, first: int = 0) -> np.ndarray:
     return np.arange(first, first + value.size).reshape(value.shape)
 
 
-def compact(ids: Any, shape: tuple[int, ...]) -> np.ndarray:
+def compact(ids: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """`ids` for this shape, cut to length one along each axis where they do not change."""
     ids = np.broadcast_to(ids, shape)
     ids = ids[(..., *(slice(None if stride else 1) for stride in ids.strides))]
@@ -38,7 +38,7 @@ def compact(ids: Any, shape: tuple[int, ...]) -> np.ndarray:
     return ids
 
 
-def move(op: Op, given: Sequence[Any]) -> list[np.ndarray]:
+def move(op: Op, given: Sequence[np.ndarray]) -> list[np.ndarray]:
     """What an operation that only moves entries does to arrays of numbers."""
     arrays = [np.broadcast_to(a, v.shape) for a, v in zip(given, op.inputs, strict=True)]
     first, params, shape = arrays[0], op.params, op.outputs[0].shape
@@ -77,7 +77,12 @@ def move(op: Op, given: Sequence[Any]) -> list[np.ndarray]:
     return [compact(a, value.shape) for a, value in zip(moved, op.outputs, strict=True)]
 
 
-def _padded(ids: np.ndarray, filling: Any, config: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _padded(
+    ids: np.ndarray,
+    filling: np.ndarray,
+    config: Sequence[tuple[int, int, int]],
+    shape: tuple[int, ...],
+) -> np.ndarray:
     places = [
         low + (gap + 1) * np.arange(n) for n, (low, _, gap) in zip(ids.shape, config, strict=True)
     ]
@@ -98,7 +103,7 @@ def merge(given: Sequence[Owners]) -> Owners:
     return merged if all(np.all((a == merged) | (a == NOBODY)) for a in arrays) else None
 
 
-def _collapse(ids: Any, axes: Any) -> Owners:
+def _collapse(ids: Owners, axes: int | tuple[int, ...]) -> Owners:
     """The owners of a function of all entries along these axes, which keep a length of one."""
     if ids is None:
         return None
@@ -106,7 +111,7 @@ def _collapse(ids: Any, axes: Any) -> Owners:
     return largest if np.all((ids == largest) | (ids == NOBODY)) else None
 
 
-def _contract(op: Op, given: Sequence[Any]) -> tuple[Owners, Owners]:
+def _contract(op: Op, given: Sequence[np.ndarray]) -> tuple[Owners, Owners]:
     """The owners of the terms of a `dot_general`, and of their sums."""
     summed, batch = op.params["dimension_numbers"]
     free = [[a for a in range(given[i].ndim) if a not in (*summed[i], *batch[i])] for i in (0, 1)]
@@ -128,7 +133,9 @@ class Ownership(NamedTuple):
     coupler: Op | None  # the operation that mixed several owners for a non-linear one
 
 
-def trace_owners(program: Program, seeds: dict[Key, Any], picks: Any = None) -> Ownership:
+def trace_owners(
+    program: Program, seeds: dict[Key, np.ndarray], picks: Iterator[int] | None = None
+) -> Ownership:
     """Follows the owners of the inputs in `seeds` through the program."""
     picks = picks or itertools.count(PICKED, PICKED)
     owners: dict[Key, Owners] = dict(seeds)

@@ -6,7 +6,7 @@ while the others are held at their values for x = 0. Offsets stay where the user
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Block(NamedTuple):
 
     term: Term
     coordinates: np.ndarray  # features by outputs
-    places: Any = None  # of an intercept's entries in its term
+    places: np.ndarray | None = None  # of an intercept's entries in its term
 
     @property
     def is_scaled(self) -> bool:
@@ -96,7 +96,7 @@ def find_sums(
 def _gathered(terms: list[Term]) -> Sum:
     """The largest product, with the terms that fit beside it. The rest stay in the program."""
     first = max(terms, key=lambda term: term.product.coordinates.size if term.product else 0)
-    lead: Any = first.product
+    lead = cast(Product, first.product)
     total = Sum(lead, (Block(first._replace(sign=1), lead.coordinates),))
     for term in terms:
         term = term._replace(sign=term.sign * first.sign)
@@ -111,7 +111,7 @@ def _gathered(terms: list[Term]) -> Sum:
 
 
 def _as_intercept(term: Term, first: Term) -> Block | None:
-    lead: Any = first.product
+    lead = cast(Product, first.product)
     ids = np.broadcast_to(term.selection.coordinates, value_of(term.key).shape).ravel()
     outputs = compact(first.places // lead.num_rows, first.places.shape)
     found = compact(ids[term.places], term.places.shape)
@@ -126,7 +126,7 @@ def _as_intercept(term: Term, first: Term) -> Block | None:
 
 
 def _as_columns(term: Term, first: Term) -> Block | None:
-    lead: Any = first.product
+    lead = cast(Product, first.product)
     value, product = value_of(term.key), term.product
     is_laid_out = any(p and p.op.name == primitives.DESIGN_PRODUCT for p in (lead, product))
     if (

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 
 DESIGN_PRODUCT = "design_product"  # `Design.times`, which is read as one operation
 SPARSE_PRODUCTS = frozenset({"bcoo_dot_general", "bcsr_dot_general"})
@@ -54,7 +54,7 @@ _LINEAR_IN = {
 }
 
 
-def is_linear(name: str, varies: Sequence[bool], dtype: Any) -> bool:
+def is_linear(name: str, varies: Sequence[bool], dtype: DTypeLike) -> bool:
     """Whether an operation with a result of this type is affine in the operands that vary."""
     if not jnp.issubdtype(dtype, jnp.inexact) or jnp.finfo(dtype).bits < 32:  # it rounds
         return False
@@ -63,7 +63,7 @@ def is_linear(name: str, varies: Sequence[bool], dtype: Any) -> bool:
     return name in _LINEAR_IN and sum(varies[_LINEAR_IN[name]]) == sum(varies)
 
 
-def degree(name: str, degrees: Sequence[float], dtype: Any) -> float:
+def degree(name: str, degrees: Sequence[float], dtype: DTypeLike) -> float:
     """A result's degree as a polynomial in x, from those of the operands. It may be infinite."""
     if not any(degrees) or is_linear(name, [d > 0 for d in degrees], dtype):
         return max(degrees, default=0)

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 
 from jaxscl.structure import primitives
@@ -13,6 +14,7 @@ from jaxscl.structure.program import Op, Program, Value
 from jaxscl.structure.selections import Selection, are_distinct
 
 Axes = tuple[int, ...]
+A = TypeVar("A", jax.Array, np.ndarray)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Product:
         size = math.prod(self.coef.shape[axis] for axis in features)
         return coef.transpose(*repeats, *features, *outputs)[(0,) * len(repeats)].reshape(size, -1)
 
-    def as_result(self, z: Any) -> Any:
+    def as_result(self, z: A) -> A:
         """An array of outputs by rows, as the program holds it."""
         axes = (*self.output_axes, *_others(self.result, self.output_axes))
         return z.reshape([self.result.shape[a] for a in axes]).transpose(np.argsort(axes).tolist())

@@ -7,13 +7,18 @@ import math
 from collections.abc import Callable, Container, Iterable, Sequence
 from typing import Any
 
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from jaxscl.backend.jaxprs import Arrays, Params
 from jaxscl.capture.internals import bind, bind_by_platform, users_line
 from jaxscl.structure import primitives
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Value:
-    aval: Any
+    aval: jax.core.ShapedArray
     degree: float = 0  # as a polynomial in x: 0 if it is constant, and 1 if it is affine
     literal: Any = None
 
@@ -22,7 +27,7 @@ class Value:
         return self.aval.shape
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.aval.dtype
 
     @property
@@ -35,11 +40,11 @@ class Op:
     name: str
     inputs: tuple[Value, ...]
     outputs: tuple[Value, ...]
-    eqn: Any
-    origin: Any  # the equation of the user's own code that it stems from
+    eqn: JaxprEqn
+    origin: JaxprEqn  # the equation of the user's own code that it stems from
 
     @property
-    def params(self) -> dict[str, Any]:
+    def params(self) -> Params:
         return self.eqn.params
 
     @property
@@ -63,17 +68,18 @@ class Op:
 
 # A value wherever it is used, or only as one operand of one operation.
 Key = Value | tuple[Op, int]
+Known = dict[Key, Any]  # JAX's arrays, or NumPy's where only their pattern is followed
 
 
 def value_of(key: Key) -> Value:
     return key if isinstance(key, Value) else key[0].inputs[key[1]]
 
 
-def apply(op: Op, operands: list[Any]) -> Sequence[Any]:
+def apply(op: Op, operands: list[jax.Array]) -> Arrays:
     return bind(op.eqn, operands)
 
 
-def _apply_by_platform(op: Op, operands: list[Any]) -> Sequence[Any]:
+def _apply_by_platform(op: Op, operands: list[jax.Array]) -> Arrays:
     return bind_by_platform(op.eqn, operands)
 
 
@@ -109,12 +115,12 @@ class Program:
     def evaluate(
         self,
         wanted: Sequence[Value],
-        given: dict[Key, Any],
-        run: Callable[[Op, list[Any]], Sequence[Any]] = _apply_by_platform,
-    ) -> list[Any]:
+        given: Known,
+        run: Callable[[Op, list[jax.Array]], Arrays] = _apply_by_platform,
+    ) -> list[jax.Array]:
         known = dict(given)
 
-        def read(key: Key) -> Any:
+        def read(key: Key) -> jax.Array:
             return known[key] if key in known else value_of(key).literal
 
         for op in self.schedule(wanted, given):
@@ -122,12 +128,12 @@ class Program:
             known.update((v, a) for v, a in zip(op.outputs, results, strict=True) if v not in given)
         return [read(value) for value in wanted]
 
-    def constants(self, data: Sequence[Any], given: Container[Key] = ()) -> dict[Key, Any]:
+    def constants(self, data: Arrays, given: Container[Key] = ()) -> Known:
         """The data, and what is computed from them alone, so that no loop does that again.
 
         Broadcasts are left to be fused with their readers.
         """
-        known: dict[Key, Any] = dict(zip(self.data, data, strict=True))
+        known: Known = dict(zip(self.data, data, strict=True))
         needed = self.needs(self.results, given)
         wanted = [
             value

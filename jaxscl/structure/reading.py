@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxscl.backend.jaxprs import Arrays
 from jaxscl.capture.internals import equations, inner_programs
+from jaxscl.capture.tracing import TracedProgram
 from jaxscl.structure import primitives
 from jaxscl.structure.bands import hessian_bandwidth
 from jaxscl.structure.flattening import flatten
@@ -26,7 +27,9 @@ class Structure:
     matrix: Matrix | None
     has_effects: bool = False
 
-    def split(self, data: Sequence[Any]) -> tuple[Callable[..., Any], Callable[..., jax.Array]]:
+    def split(
+        self, data: Arrays
+    ) -> tuple[Callable[..., list[jax.Array]], Callable[..., jax.Array]]:
         """The map from the leaves of x to z, and h as a function of z and those leaves."""
         program, known = self.program, self.program.constants(data)
 
@@ -89,7 +92,7 @@ def _has_costly_map(op: Op) -> bool:
 
 
 @functools.lru_cache(maxsize=32)
-def read(traced: Any, num_captured: int, num_args: int) -> Structure:
+def read(traced: TracedProgram, num_captured: int, num_args: int) -> Structure:
     """The structure of a hoisted function. The leaves of x come between its two kinds of data."""
     jaxpr = traced.jaxpr
     count = len(jaxpr.constvars) + len(jaxpr.invars)
@@ -102,7 +105,7 @@ def read(traced: Any, num_captured: int, num_args: int) -> Structure:
 
 def _find_images(program: Program) -> tuple[Value, ...]:
     """The results of costly linear maps, or what later steps that do not enlarge them make."""
-    found: dict[Any, None] = {}
+    found: dict[Value, None] = {}
     for op in program.ops:
         result = op.outputs[0]
         if result.degree != 1 or result.size <= 1 or op.outputs[1:]:

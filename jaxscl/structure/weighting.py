@@ -1,20 +1,20 @@
 """A loss that is a sum over rows, with a weight on each row's term."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl.backend.jaxprs import Arrays
 from jaxscl.structure import primitives
 from jaxscl.structure.matrix import Matrix
 from jaxscl.structure.owners import NOBODY, PICKED
-from jaxscl.structure.program import Key, Op, Value, apply
+from jaxscl.structure.program import Key, Known, Op, Value, apply
 
 
 def weighted(
-    matrix: Matrix, leaves: Sequence[Any], data: Sequence[Any], of_rows: Any, of_direct: Any
+    matrix: Matrix, leaves: Arrays, data: Arrays, of_rows: jax.Array, of_direct: jax.Array
 ) -> jax.Array:
     """Σ of_rows·(a row's term) + of_direct·(the term in x alone).
 
@@ -37,7 +37,7 @@ def weighted(
 
     constant_sums = _constant_sums(matrix)
 
-    def run(op: Op, operands: list[Any]) -> Sequence[Any]:
+    def run(op: Op, operands: list[jax.Array]) -> Arrays:
         if op in constant_sums:
             spread = jax.lax.broadcast_in_dim(of_rows, op.inputs[0].shape, [constant_sums[op]])
             operands[0] = operands[0] * spread.astype(op.inputs[0].dtype)
@@ -55,9 +55,7 @@ def weighted(
             tables[index] = jax.lax.gather(spread, operands[1], *sizes, mode="clip").ravel()
         return apply(op, operands)
 
-    given: dict[Key, Any] = dict(
-        zip((*program.variables, *program.data), (*leaves, *data), strict=True)
-    )
+    given: Known = dict(zip((*program.variables, *program.data), (*leaves, *data), strict=True))
     (total,), (result,) = program.evaluate(program.results, given, run), program.results
     return total if owners.get(result) is None else total * weights(result)
 

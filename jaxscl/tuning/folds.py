@@ -4,7 +4,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
+from jaxscl._types import Data
 from jaxscl.backend.devices import is_traced
 from jaxscl.solvers.solve import as_count
 from jaxscl.tuning.rows import RiskRows, Rows
@@ -14,7 +16,7 @@ Split = tuple[np.ndarray, np.ndarray]
 _ROWS_PER_FOLD = 10  # of a stratum: with fewer, a held-out likelihood says little
 
 
-def fold_counts(rows: Rows, folds: Any, dtype: Any) -> np.ndarray:
+def fold_counts(rows: Rows, folds: Data, dtype: DTypeLike) -> np.ndarray:
     """How often each row is in each fold's training and test set: shape (folds, 2, rows)."""
     size = rows.count
     if hasattr(folds, "split") and not isinstance(folds, str):

@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxscl import prox
+from jaxscl._types import LossLike, PyTree, Scalar
 from jaxscl.backend.precision import full_precision
 from jaxscl.backend.programs import run_compiled
 from jaxscl.backend.ranges import extreme
@@ -31,7 +31,9 @@ from jaxscl.tuning.largest_at_kinks import lambda_max_at_kinks
 from jaxscl.tuning.paths import laid_out, penalty_family
 
 
-def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = None) -> jax.Array:
+def lambda_max(
+    loss: LossLike, penalty: Callable[..., PyTree] = prox.l1, x0: PyTree = None
+) -> jax.Array:
     """The least strength at which the penalised coefficients are all zero.
 
     Where a box excludes zero, they are at its nearer bound instead. What the penalty leaves free,
@@ -70,11 +72,11 @@ def lambda_max(loss: Any, penalty: Callable[[Any], Any] = prox.l1, x0: Any = Non
     return strength
 
 
-def _is_rotated(part: Any) -> bool:
+def _is_rotated(part: object) -> bool:
     return isinstance(part, Rotated)
 
 
-def _in_coefficients(loss: Loss, family: Hoisted, x0: Any) -> jax.Array:
+def _in_coefficients(loss: Loss, family: Hoisted, x0: PyTree) -> jax.Array:
     """`lambda_max` in the coefficients of an orthogonal transform, where the zeros are."""
     whole = family(jnp.ones((), flat_dtype(x0)))
     rotated = [part for part in whole.parts if _is_rotated(part)]
@@ -88,7 +90,7 @@ def _in_coefficients(loss: Loss, family: Hoisted, x0: Any) -> jax.Array:
         blocks = [part.restore(a) if _is_rotated(part) else a for part, a in whole.blocks(u)]
         return loss(unraveller(x0)(jnp.concatenate(blocks)))
 
-    def penalty(strength: Any) -> FlatPenalty:
+    def penalty(strength: Scalar) -> FlatPenalty:
         parts = family(jnp.asarray(strength, flat_dtype(x0))).parts
         return FlatPenalty(tuple(p.inner if _is_rotated(p) else p for p in parts), whole.sizes)
 
@@ -96,7 +98,7 @@ def _in_coefficients(loss: Loss, family: Hoisted, x0: Any) -> jax.Array:
     return lambda_max(Loss(of_coefficients, convex=loss.convex), penalty, jnp.concatenate(start))
 
 
-def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Solution]:
+def _lambda_max(loss: Loss, family: Hoisted, x0: PyTree) -> tuple[jax.Array, Solution]:
     dtype = flat_dtype(x0)
     info = jnp.finfo(dtype)
     tiny, huge = jnp.asarray(extreme(dtype, 1)), jnp.asarray(extreme(dtype, -0.5))
@@ -139,7 +141,7 @@ def _lambda_max(loss: Loss, family: Hoisted, x0: Any) -> tuple[jax.Array, Soluti
     return jnp.where(null_fit.converged, jnp.where(exists, least, jnp.inf), jnp.nan), null_fit
 
 
-def _better_start(loss: Loss, strongest: FlatPenalty, x0: Any) -> Any:
+def _better_start(loss: Loss, strongest: FlatPenalty, x0: PyTree) -> PyTree:
     """Zero, or what the penalty leaves of `x0` if the loss is lower there."""
     loss, strongest, x0 = jax.lax.stop_gradient((loss, strongest, x0))
     given = ravel(x0)
@@ -155,7 +157,7 @@ def _pin_to_bounds(weak: FlatPenalty, strong: FlatPenalty) -> tuple[FlatPenalty,
     Such a term would drown the loss in rounding errors.
     """
 
-    def pin(weak: Any, strong: Penalty, size: int) -> tuple[Penalty, jax.Array]:
+    def pin(weak: Separable, strong: Penalty, size: int) -> tuple[Penalty, jax.Array]:
         is_pinned = jnp.zeros(size, bool)
         if not isinstance(strong, Separable) or strong.lower is None:
             return strong, is_pinned

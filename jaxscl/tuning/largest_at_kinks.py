@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag, PyTree, Scalar
 from jaxscl.backend.batching import select
 from jaxscl.backend.loops import while_loop
 from jaxscl.backend.ranges import extreme
@@ -29,9 +30,9 @@ _MAX_SOLVES = 60
 class _Family:
     loss: Loss
     penalties: Hoisted
-    x0: Any
+    x0: PyTree
 
-    def _at(self, strength: Any) -> FlatPenalty:
+    def _at(self, strength: Scalar) -> FlatPenalty:
         dtype = flat_dtype(self.x0)
         return cast_floats(self.penalties(jnp.asarray(strength, dtype)), dtype)
 
@@ -40,10 +41,10 @@ class _Family:
         weak, strong = (getattr(as_separable(self._at(s)), term) for s in (1, 2))
         return jnp.broadcast_to(weak is not None and strong > weak, ravel(self.x0).shape)
 
-    def penalty(self, strength: Any, is_null: Any = False) -> FlatPenalty:
+    def penalty(self, strength: Scalar, is_null: Flag = False) -> FlatPenalty:
         """With no ridge beside the L1 term, where it has no say in the answer."""
 
-        def part(own: Any, grows: jax.Array) -> Separable:
+        def part(own: Separable, grows: jax.Array) -> Separable:
             if own.l1 is None:
                 return own
             bounds = (-jnp.inf, jnp.inf) if own.lower is None else (own.lower, own.upper)
@@ -55,10 +56,10 @@ class _Family:
         blocks = whole.blocks(self.grows("l1"))
         return FlatPenalty(tuple(part(*block) for block in blocks), whole.sizes)
 
-    def solve(self, strength: Any, is_null: Any) -> Solution:
+    def solve(self, strength: Scalar, is_null: Flag) -> Solution:
         return minimize(self.loss, self.penalty(strength, is_null), self.x0)
 
-    def lead(self, strength: Any, null: jax.Array, x: jax.Array) -> jax.Array:
+    def lead(self, strength: Scalar, null: jax.Array, x: jax.Array) -> jax.Array:
         """By how much x does better than the null fit."""
         losses = [self.loss(unraveller(self.x0)(point)) for point in (null, x)]
         values: list[Any] = [self.penalty(strength).value(point) for point in (null, x)]
@@ -66,7 +67,7 @@ class _Family:
 
 
 @jax.custom_jvp
-def _search(loss: Loss, penalties: Hoisted, x0: Any) -> tuple[jax.Array, jax.Array, Solution]:
+def _search(loss: Loss, penalties: Hoisted, x0: PyTree) -> tuple[jax.Array, jax.Array, Solution]:
     """The answer, the last strength below it, and the last solve."""
     family, dtype = _Family(loss, penalties, x0), flat_dtype(x0)
     info, zero = jnp.finfo(dtype), jnp.zeros((), dtype)
@@ -106,7 +107,7 @@ def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return found, (-pushed / jnp.where(slope < 0, slope, -jnp.inf), *zeros[1:])
 
 
-def lambda_max_at_kinks(loss: Loss, penalties: Hoisted, x0: Any) -> tuple[jax.Array, Solution]:
+def lambda_max_at_kinks(loss: Loss, penalties: Hoisted, x0: PyTree) -> tuple[jax.Array, Solution]:
     least, _, last = _search(loss, penalties, x0)
     family = _Family(loss, penalties, x0)
     exists = family.grows("l1").any() & ~(family.grows("l2") & ~family.grows("l1")).any()

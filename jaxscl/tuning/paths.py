@@ -1,13 +1,15 @@
 """A warm-started sequence of solves."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxscl._types import Array, Data, LossLike, PyTree, Scalar
 from jaxscl.backend.batching import select
 from jaxscl.backend.devices import is_traced
 from jaxscl.backend.meshes import mesh_of, with_automatic_axes
@@ -30,15 +32,15 @@ _ACCELERATOR_BATCH = 32
 
 
 def path(
-    loss: Any,
-    penalty: Callable[[Any], Any],
-    strengths: Any,
-    x0: Any = None,
+    loss: LossLike,
+    penalty: Callable[..., PyTree],
+    strengths: Data,
+    x0: PyTree = None,
     *,
     solver: Callable[..., Solution] = minimize,
     batch_size: int | None = None,
     progress: bool = False,
-    **options: Any,
+    **options: object,
 ) -> Solution:
     """Solves for each strength, from the largest down, starting each from the one before.
 
@@ -82,11 +84,11 @@ class Method(NamedTuple):
     """The static choices for a sequence of solves."""
 
     solver: Callable[..., Solution]
-    options: tuple[tuple[str, Any], ...]
+    options: tuple[tuple[str, Hashable], ...]
     shows_progress: bool
     batch_size: int  # of strengths
 
-    def bind(self, tol: Any) -> Callable[..., Solution]:
+    def bind(self, tol: Scalar | None) -> Callable[..., Solution]:
         return functools.partial(self.solver, tol=tol, **dict(self.options))
 
     def bar(self, name: str, total: int) -> Bar | None:
@@ -94,8 +96,8 @@ class Method(NamedTuple):
 
 
 def split_options(
-    solver: Any, options: dict[str, Any], progress: bool, data: Any
-) -> tuple[Any, Method]:
+    solver: Callable[..., Solution], options: dict[str, Any], progress: bool, data: PyTree
+) -> tuple[Scalar | None, Method]:
     """`tol`, which may be traced, and the rest, which suit the device that `data` are on."""
     require_nonnegative("tol", options.get("tol"))
     others = tuple(item for item in options.items() if item[0] != "tol")
@@ -105,7 +107,7 @@ def split_options(
     return options.get("tol"), Method(solver, others, progress, batch_size)
 
 
-def checked_strengths(strengths: Any, dtype: Any) -> Any:
+def checked_strengths(strengths: Data, dtype: DTypeLike) -> Array:
     strengths = as_numbers("strengths", strengths)
     if strengths.ndim != 1 or not strengths.size:
         raise ValueError(
@@ -121,7 +123,9 @@ def checked_strengths(strengths: Any, dtype: Any) -> Any:
     return strengths.astype(dtype)
 
 
-def penalty_family(penalty: Callable[[Any], Any], strengths: Any, loss: Loss, like: Any) -> Hoisted:
+def penalty_family(
+    penalty: Callable[..., PyTree], strengths: Array, loss: Loss, like: PyTree
+) -> Hoisted:
     """The map from a strength to the fitted penalty, as a pytree."""
     if not callable(penalty) or hasattr(penalty, "prox"):
         raise TypeError(
@@ -146,10 +150,10 @@ def walk(
     loss: Loss,
     penalty: Hoisted,
     strengths: jax.Array,
-    x0: Any,
+    x0: PyTree,
     batch_size: int,
     show: Callable[[jax.Array, jax.Array], None] | None = None,
-    starts: Any = None,
+    starts: PyTree = None,
 ) -> Solution:
     """The solves of a path. `show` is told how many are done, and the last strength.
 
@@ -160,11 +164,13 @@ def walk(
     leads = batch_size == 1 and isinstance(loss, LinearModel) and loss.family.is_proven
     leads = leads and laid_out(penalty).is_convex  # or else solutions jump
 
-    def solve_one(strength: jax.Array, place: jax.Array, start: Any) -> Solution:
+    def solve_one(strength: jax.Array, place: jax.Array, start: PyTree) -> Solution:
         start = start if starts is None else jax.tree.map(lambda a: a[place], starts)
         return solve(loss, penalty(strength), start)
 
-    def advance(known: tuple[Any, Any], batch: tuple[jax.Array, ...]) -> tuple[Any, Solution]:
+    def advance(
+        known: tuple[PyTree, PyTree], batch: tuple[jax.Array, ...]
+    ) -> tuple[tuple[PyTree, PyTree], Solution]:
         (before, start), (done, strengths, places, ratio) = known, batch
         ahead = jax.tree.map(functools.partial(_ahead, ratio), before, start) if leads else start
         if batch_size == 1:  # this compiles a smaller program
@@ -190,12 +196,12 @@ def in_batches(count: int, batch_size: int) -> np.ndarray:
     return np.minimum(np.arange(count + -count % batch_size), count - 1).reshape(-1, batch_size)
 
 
-def as_start(x: Any, status: jax.Array, otherwise: Any) -> Any:
+def as_start(x: PyTree, status: jax.Array, otherwise: PyTree) -> PyTree:
     """The end of a solve, unless that ran away."""
     return select(jnp.isfinite(ravel(x)).all() & (status <= Status.STALLED), x, otherwise)
 
 
-def _with_strong_type(leaf: Any) -> jax.Array:
+def _with_strong_type(leaf: ArrayLike) -> jax.Array:
     return jnp.asarray(leaf, jnp.result_type(leaf))
 
 
@@ -214,7 +220,12 @@ def _ahead(ratio: jax.Array, before: jax.Array, last: jax.Array) -> jax.Array:
 
 
 def _path(
-    loss: Loss, penalty: Hoisted, strengths: Any, x0: Any, tol: Any, method: Method
+    loss: Loss,
+    penalty: Hoisted,
+    strengths: jax.Array,
+    x0: PyTree,
+    tol: Scalar | None,
+    method: Method,
 ) -> Solution:
     bar = method.bar("path", len(strengths))
     return walk(

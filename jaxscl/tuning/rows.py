@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import PyTree
 from jaxscl.backend.devices import by_device
 from jaxscl.linalg.bisection import least_point
 from jaxscl.linalg.trees import flat_dtype, register_variant
@@ -21,10 +22,10 @@ from jaxscl.oracles.outer import off_zero
 from jaxscl.structure.weighting import hidden_rows, weighted
 
 Scores = tuple[jax.Array, jax.Array | None]  # of each point, and the least that any could have
-Scorer = Callable[[jax.Array, jax.Array, Any], Scores]  # from a fold's two weights, and points
+Scorer = Callable[[jax.Array, jax.Array, PyTree], Scores]  # from a fold's two weights, and points
 
 
-def at_each(fun: Callable[[Any], jax.Array], points: Any) -> jax.Array:
+def at_each(fun: Callable[[PyTree], jax.Array], points: PyTree) -> jax.Array:
     """`fun` at each point of a path: one by one on a CPU, to stay in its cache."""
     in_turn = functools.partial(jax.lax.map, jax.jit(fun))
     return by_device(points, cpu=in_turn, accelerator=functools.partial(in_turn, batch_size=32))
@@ -40,7 +41,7 @@ class Rows:
         return len(self.loss.y)
 
     @property
-    def targets(self) -> Any:
+    def targets(self) -> jax.Array | None:
         return self.loss.y
 
     @property
@@ -48,7 +49,7 @@ class Rows:
         return self.loss.family.has_classes
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> jax.Array | None:
         return self.loss.weights
 
     def to_train(self, weights: jax.Array) -> Any:
@@ -56,8 +57,8 @@ class Rows:
         part.weights = weights
         return part
 
-    def scorer(self, like: Any) -> Scorer:
-        def score(train: jax.Array, test: jax.Array, points: Any) -> Scores:
+    def scorer(self, like: PyTree) -> Scorer:
+        def score(train: jax.Array, test: jax.Array, points: PyTree) -> Scores:
             held_out = self.to_train(test)
             return at_each(held_out, points), held_out.least_loss()
 
@@ -69,8 +70,8 @@ class Rows:
 class RiskRows(Rows):
     """Those of Cox's model, which say nothing but beside others at risk."""
 
-    def scorer(self, like: Any) -> Scorer:
-        def score(train: jax.Array, test: jax.Array, points: Any) -> Scores:
+    def scorer(self, like: PyTree) -> Scorer:
+        def score(train: jax.Array, test: jax.Array, points: PyTree) -> Scores:
             # Verweij and van Houwelingen's score: the full likelihood, less the training one.
             others = jnp.where(self.to_train(test).says_nothing(), train, 0)
             whole, part = self.to_train(test + others), self.to_train(train)
@@ -93,7 +94,7 @@ class _ReadRows(Rows):
     def count(self) -> int:
         return len(self.loss.args[1][0])
 
-    def _with(self, weights: jax.Array, of_direct: float) -> Any:
+    def _with(self, weights: jax.Array, of_direct: float) -> Fitted:
         part, (hoisted, (_, _, *data), is_invalid) = copy.copy(self.loss), self.loss.args
         part.args = hoisted, [weights, jnp.asarray(of_direct, weights.dtype), *data], is_invalid
         return part
@@ -102,7 +103,7 @@ class _ReadRows(Rows):
         # They keep their mean, so that a strength means the same as on all rows.
         return self._with(weights / weights.mean(), 1)
 
-    def _saturated(self, like: Any) -> tuple[Callable[[jax.Array], jax.Array], jax.Array] | None:
+    def _saturated(self, like: PyTree) -> tuple[Callable[[jax.Array], jax.Array], jax.Array] | None:
         """The least loss of weighted rows, and whether that of all rows is zero by a constant."""
         matrix, ones = structure_of(self.loss).matrix, jnp.ones(self.count, flat_dtype(like))
         if matrix is None or matrix.num_rows != self.count or not matrix.is_entrywise:
@@ -120,10 +121,10 @@ class _ReadRows(Rows):
         cancels = jnp.abs(total) < jnp.finfo(ones.dtype).eps ** 0.6 * jnp.abs(constant)
         return lambda weights: jnp.where(is_found, h(z, weights), 0), is_found & cancels
 
-    def scorer(self, like: Any) -> Scorer:
+    def scorer(self, like: PyTree) -> Scorer:
         saturated = self._saturated(like)
 
-        def score(train: jax.Array, test: jax.Array, points: Any) -> Scores:
+        def score(train: jax.Array, test: jax.Array, points: PyTree) -> Scores:
             scores = at_each(self._with(test / test.mean(), 0), points)
             if saturated is None:
                 return scores, None
@@ -135,7 +136,7 @@ class _ReadRows(Rows):
         return score
 
 
-def rows_of(loss: Loss, like: Any) -> Rows:
+def rows_of(loss: Loss, like: PyTree) -> Rows:
     if isinstance(loss, LinearModel):
         return (RiskRows if isinstance(loss, CoxModel) else Rows)(loss._fit(like))
     fitted: Any = loss._fit(like)
@@ -154,7 +155,7 @@ def rows_of(loss: Loss, like: Any) -> Rows:
             "its square."
         )
 
-    def fun(x: Any, of_rows: jax.Array, of_direct: jax.Array, *data: Any) -> jax.Array:
+    def fun(x: PyTree, of_rows: jax.Array, of_direct: jax.Array, *data: jax.Array) -> jax.Array:
         return weighted(matrix, jax.tree.leaves(x), data, of_rows, of_direct)
 
     ones = (np.ones(shape, flat_dtype(like)) for shape in (matrix.num_rows, ()))

@@ -1,20 +1,23 @@
 """A score of the user's own, on the rows that each fold holds out."""
 
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxscl._types import Array
 from jaxscl.backend.devices import is_traced
+from jaxscl.losses.base import Loss
 from jaxscl.losses.classification import Multinomial
 from jaxscl.losses.linear import LinearModel
 
-Score = Callable[[Any, Any], Any]
+Score = Callable[..., ArrayLike]
 
 
-def rows_to_score(score: Any, loss: Any, counts: np.ndarray) -> list[np.ndarray]:
+def rows_to_score(score: Score, loss: Loss, counts: np.ndarray) -> list[np.ndarray]:
     """The rows that each fold holds out, but for those that are seen to have no weight."""
     if not callable(score):
         raise TypeError(
@@ -36,16 +39,16 @@ def padded(tests: list[np.ndarray]) -> np.ndarray:
 
 
 def apply_score(
-    score: Score, loss: LinearModel, tests: list[np.ndarray], predictions: Any, is_solved: Any
-) -> Any:
+    score: Score, loss: LinearModel, tests: list[np.ndarray], predictions: Array, is_solved: Array
+) -> Array:
     """The scores, folds by strengths. Outside a transformation, `score` gets NumPy's arrays."""
     inputs = predictions, is_solved, loss.y if loss.targets is None else loss.targets, loss.weights
-    xp: Any = jnp if is_traced(inputs) else np
+    xp: ModuleType = jnp if is_traced(inputs) else np
     predictions, is_solved, targets, weights = jax.tree.map(xp.asarray, inputs)
     targets = targets.astype(np.int32) if isinstance(loss.family, Multinomial) else targets
 
-    def of_fold(rows: np.ndarray, predictions: Any, is_solved: Any) -> Any:
-        def mean_score(z: Any) -> Any:
+    def of_fold(rows: np.ndarray, predictions: Array, is_solved: Array) -> Array:
+        def mean_score(z: Array) -> Array:
             values = xp.asarray(score(z[: len(rows)], targets[rows]), z.dtype)
             if values.shape not in ((), rows.shape):
                 raise ValueError(

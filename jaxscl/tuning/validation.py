@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Array, Data, LossLike, PyTree, Scalar
 from jaxscl.backend.programs import run_compiled
 from jaxscl.capture.tracing import Hoisted
 from jaxscl.linalg.trees import flat_dtype
@@ -59,8 +60,8 @@ class CrossValidation(_Fields):
     """
 
     # These are leaves of the pytree but no items of the tuple, which users unpack into five.
-    _held_out: Any = None  # the weight that each fold holds out, or None for equal ones
-    _least: Any = None  # each fold's score under the saturated model, or None for zeros
+    _held_out: Array | None = None  # the weight that each fold holds out, or None for equal ones
+    _least: Array | None = None  # each fold's score under the saturated model, or None for zeros
 
     @property
     def mean_score(self) -> jax.Array:
@@ -80,19 +81,18 @@ class CrossValidation(_Fields):
         count = (weights > 0).sum(axis=-2).astype(weights.dtype)
         return (self._average(deviations**2) / (count - 1).clip(min=1)) ** 0.5
 
-    def _weights(self) -> Any:
+    def _weights(self) -> Array:
         if self._held_out is None or self._held_out.shape != self.scores.shape[:-1]:
             return np.ones((*self.scores.shape[:-1], 1), self.scores.dtype)
         return self._held_out[..., None]
 
-    def _counted(self, values: Any) -> Any:
+    def _counted(self, values: Array) -> Array:
         # NumPy's arrays stay with NumPy, where float64 does not depend on JAX's settings.
         weights = self._weights()
         is_numpy = isinstance(values, np.ndarray) and isinstance(weights, np.ndarray)
-        where: Any = np.where if is_numpy else jnp.where
-        return where(weights > 0, values, 0)
+        return (np if is_numpy else jnp).where(weights > 0, values, 0)
 
-    def _average(self, values: Any) -> Any:
+    def _average(self, values: Array) -> Any:
         weights = self._weights()
         return (self._counted(values) * weights).sum(axis=-2) / weights.sum(axis=-2)
 
@@ -102,7 +102,7 @@ class CrossValidation(_Fields):
     __replace__ = _replace  # type: ignore[assignment]
 
 
-def _flatten(result: CrossValidation) -> tuple[list[Any], None]:
+def _flatten(result: CrossValidation) -> tuple[list[tuple[object, PyTree]], None]:
     names = (*result._fields, "_held_out", "_least")
     return [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in names], None
 
@@ -118,7 +118,7 @@ jax.tree_util.register_pytree_with_keys(CrossValidation, _flatten, _unflatten)
 
 @jax.jit
 def choose(
-    strengths: Any, scores: Any, status: Any, held_out: Any, least: Any = None
+    strengths: Array, scores: Array, status: Array, held_out: Array, least: Array | None = None
 ) -> CrossValidation:
     """The result for these scores, from folds that hold out these weights."""
     result = _unflatten(None, (strengths, scores, status, None, None, held_out, least))
@@ -145,16 +145,16 @@ def among_folds(count: int, parts: list[tuple[list[int], CrossValidation]]) -> C
 
 
 def cross_validate(
-    loss: Any,
-    penalty: Callable[[Any], Any],
-    strengths: Any,
-    x0: Any = None,
+    loss: LossLike,
+    penalty: Callable[..., PyTree],
+    strengths: Data,
+    x0: PyTree = None,
     *,
-    folds: Any = 5,
+    folds: Data = 5,
     score: Score | None = None,
     solver: Callable[..., Solution] = minimize,
     progress: bool = False,
-    **options: Any,
+    **options: object,
 ) -> CrossValidation:
     """Scores each strength by the mean loss on held-out rows, or by a `score` of your own.
 
@@ -202,11 +202,11 @@ def cross_validate(
 def _cross_validate(
     rows: Rows,
     penalty: Hoisted,
-    strengths: Any,
-    x0: Any,
-    weights: Any,
-    tol: Any,
-    tests: Any,
+    strengths: jax.Array,
+    x0: PyTree,
+    weights: jax.Array,
+    tol: Scalar | None,
+    tests: jax.Array | None,
     method: Method,
 ) -> tuple[Any, Solution]:
     """Given the rows of the `tests`, it leaves the scores to its caller and predicts those."""
@@ -223,7 +223,7 @@ def _cross_validate(
         whole = jax.lax.stop_gradient(along_path(rows.loss))
         starts = jax.vmap(as_start, (0, 0, None))(whole.x, whole.status, x0)
 
-    def score_fold(fold: jax.Array, first: jax.Array, last: jax.Array) -> tuple[Any, ...]:
+    def score_fold(fold: jax.Array, first: jax.Array, last: jax.Array) -> tuple[PyTree, ...]:
         """One of the batch of folds from `first` to `last`."""
 
         def show(done: jax.Array, strength: jax.Array) -> None:
@@ -247,7 +247,7 @@ def _cross_validate(
         solutions = dataclasses.replace(solutions, x=None, status=to_report)
         return scores, status, jnp.where(is_empty, 0, parts[1].sum()), least, solutions
 
-    def score_batch(folds: jax.Array) -> Any:
+    def score_batch(folds: jax.Array) -> PyTree:
         if len(folds) == 1:  # this compiles a smaller program
             return jax.tree.map(lambda a: a[None], score_fold(folds[0], folds[0], folds[0]))
         return jax.vmap(score_fold, (0, None, None))(folds, folds[0], folds[-1])

@@ -1,6 +1,6 @@
 """Gathers the evidence at a point: it measures, searches for a hidden gain, and probes."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -162,7 +162,7 @@ def _underflows(measured: Measurement) -> jax.Array:
     return anywhere((entries < least) & is_worth_it & (pull < (10 * least) ** 0.5 * root))
 
 
-def _along_path(measured: Measurement, last: Previous) -> tuple[Any, Any, Any]:
+def _along_path(measured: Measurement, last: Previous) -> tuple[Flag, Flag, Flag]:
     """Whether f curved down since the last point, disagreed with its gradients, or exceeded M_f."""
     loss, step, chord = measured.problem.loss, measured.path.step, measured.path.chord
     if loss.is_proven or not loss.is_convex:

@@ -1,44 +1,45 @@
 """From the evidence at a point to a status and its cause. It is a pure function of booleans."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag
 from jaxscl.backend.sums import either
 from jaxscl.solvers.statuses import Cause, Status
 
 RUNNING = -1  # the status until the solve ends
 
-Findings = dict[str, Any]  # some fields of `Evidence`, by name
+Findings = dict[str, Flag]  # some fields of `Evidence`, by name
 
 
 class Evidence(NamedTuple):
     """A finding that is plainly False compiles nothing."""
 
-    is_small: Any = False  # the residual meets its goal
-    is_blurred: Any = False  # x is no prox output, so its zeros may not be exact
-    is_nonfinite: Any = False  # F or the residual
-    has_nan_input: Any = False
-    is_invalid: Any = False  # a traced input is out of range
-    has_no_point: Any = False  # the constraints cannot all be met
-    underflows: Any = False  # a column is too small for D, and the penalty does not hold it
-    is_misread: Any = False  # the loss as it was read differs from the loss as it was written
-    curves_down: Any = False
-    values_disagree: Any = False  # with the gradients
-    rounds_itself: Any = False  # the loss asks for less than float32 somewhere
-    falls_away: Any = False  # the curvature at x is gone a short way downhill
-    has_descended: Any = False  # F is no higher where the search for a hidden gain ended
-    left_domain: Any = False  # the loss is not finite there
-    met_kink: Any = False  # its slope jumps on the way
-    is_coarse: Any = False  # D is huge, and f is no parabola even over the rounding of x
-    recedes: Any = False  # F is lower very far along the last run's path, and not rising
-    is_unpenalised: Any = False  # the penalty is hardly larger there
-    is_stuck: Any = False  # the method gave up
-    has_stalled: Any = False  # and its run made no headway
-    is_out_of_steps: Any = False
-    has_slow_prox: Any = False
-    may_move: Any = True  # the certificate has not yet moved x too often
+    is_small: Flag = False  # the residual meets its goal
+    is_blurred: Flag = False  # x is no prox output, so its zeros may not be exact
+    is_nonfinite: Flag = False  # F or the residual
+    has_nan_input: Flag = False
+    is_invalid: Flag = False  # a traced input is out of range
+    has_no_point: Flag = False  # the constraints cannot all be met
+    underflows: Flag = False  # a column is too small for D, and the penalty does not hold it
+    is_misread: Flag = False  # the loss as it was read differs from the loss as it was written
+    curves_down: Flag = False
+    values_disagree: Flag = False  # with the gradients
+    rounds_itself: Flag = False  # the loss asks for less than float32 somewhere
+    falls_away: Flag = False  # the curvature at x is gone a short way downhill
+    has_descended: Flag = False  # F is no higher where the search for a hidden gain ended
+    left_domain: Flag = False  # the loss is not finite there
+    met_kink: Flag = False  # its slope jumps on the way
+    is_coarse: Flag = False  # D is huge, and f is no parabola even over the rounding of x
+    recedes: Flag = False  # F is lower very far along the last run's path, and not rising
+    is_unpenalised: Flag = False  # the penalty is hardly larger there
+    is_stuck: Flag = False  # the method gave up
+    has_stalled: Flag = False  # and its run made no headway
+    is_out_of_steps: Flag = False
+    has_slow_prox: Flag = False
+    may_move: Flag = True  # the certificate has not yet moved x too often
 
 
 class Decision(NamedTuple):
@@ -87,7 +88,7 @@ def decide(found: Evidence, default_cause: Cause = Cause.NONE) -> Decision:
     return Decision(status, cause, would_move & (status == RUNNING))
 
 
-def _first_of(*rules: tuple[Any, int], otherwise: int) -> jax.Array:
+def _first_of(*rules: tuple[Flag, int], otherwise: int) -> jax.Array:
     code = jnp.int32(otherwise)
     for holds, verdict in reversed(rules):
         if holds is not False:

@@ -1,11 +1,11 @@
 """A point measured afresh, with a D and a step of its own that no method's state can bias."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl._types import Flag
+from jaxscl._types import Flag, Scalar
 from jaxscl.backend.sums import survey, totals
 from jaxscl.linalg.diagonal import Diagonal
 from jaxscl.oracles.hessian import Hessian
@@ -80,7 +80,7 @@ class Chord(NamedTuple):
     rise: jax.Array  # of f above its tangent at the first point
     bend: jax.Array  # the change of slope
 
-    def strays(self, share: Any, margin: jax.Array) -> jax.Array:
+    def strays(self, share: Scalar, margin: jax.Array) -> jax.Array:
         """Whether `rise` is off half of `bend` by more than this share of it, and `margin`."""
         return jnp.abs(self.rise - 0.5 * self.bend) > share * jnp.abs(self.bend) + margin
 
@@ -97,7 +97,7 @@ class Path(NamedTuple):
     chord: Chord
     start: Start
     whole_slope: jax.Array  # of F, along the way from there
-    is_flat: Any  # whether a quadratic fell along that way with next to no curvature
+    is_flat: Flag  # whether a quadratic fell along that way with next to no curvature
 
 
 class Measurement(NamedTuple):

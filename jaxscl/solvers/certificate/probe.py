@@ -1,10 +1,11 @@
 """The one place where the certificate evaluates the loss at a trial point, nearby or far out."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag
 from jaxscl.backend.batching import if_any
 from jaxscl.backend.ranges import no_step
 from jaxscl.backend.sums import either, survey, totals
@@ -30,7 +31,7 @@ class Aim(NamedTuple):
     polishes: jax.Array  # a short proximal gradient step away, which makes the zeros exact
     is_near: jax.Array  # a short way downhill in every coordinate
     is_far: jax.Array  # very far along the last run's path
-    descends: Any  # where the search for a hidden gain ended
+    descends: Flag  # where the search for a hidden gain ended
 
 
 def probe(measured: Measurement, aim: Aim, descent: jax.Array | None) -> tuple[Evidence, jax.Array]:
@@ -58,7 +59,7 @@ def _is_smooth(loss: Oracle) -> bool:
     return loss.is_proven or loss.is_quadratic
 
 
-def _trial_point(measured: Measurement, aim: Aim, descent: Any) -> Target:
+def _trial_point(measured: Measurement, aim: Aim, descent: jax.Array | None) -> Target:
     penalty, (x, _, grad, _), sizes, path = (
         measured.problem.penalty,
         measured.point,
@@ -84,7 +85,9 @@ def _trial_point(measured: Measurement, aim: Aim, descent: Any) -> Target:
     return prox_step(penalty, moved, grad, steps)
 
 
-def _examine(measured: Measurement, aim: Aim, descent: Any) -> tuple[Findings, jax.Array]:
+def _examine(
+    measured: Measurement, aim: Aim, descent: jax.Array | None
+) -> tuple[Findings, jax.Array]:
     (loss, penalty), point, sizes = measured.problem, measured.point, measured.sizes
     target = _trial_point(measured, aim, descent)
     there, hessian = loss.at(target.x)
@@ -160,7 +163,7 @@ def _falls(measured: Measurement, there: Point, image: jax.Array) -> jax.Array:
     return should_turn & (left * distance > pull * pull) & (left < pull + pull)
 
 
-def _is_misread(measured: Measurement, there: Point, margin: jax.Array) -> Any:
+def _is_misread(measured: Measurement, there: Point, margin: jax.Array) -> Flag:
     """At x itself a wrong matrix may not show, as when x is zero. So this is asked nearby."""
     loss = measured.problem.loss
     if loss.as_written is None:

@@ -1,12 +1,12 @@
 """The gain that hides where the curvature is far below D, as it is along nearly equal columns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._types import Flag
+from jaxscl._types import Count, Flag, Scalar
 from jaxscl.backend.loops import repeat_while
 from jaxscl.backend.sums import either, totals
 from jaxscl.linalg.cg import Product, Search
@@ -24,12 +24,12 @@ _LONG_SOLVE = 1_000  # steps, beside which a long search costs little
 
 
 class Hidden(NamedTuple):
-    gain: Any
+    gain: Scalar
     error: jax.Array  # the residual's, with that gain
     least_error: jax.Array  # the same with no margin beyond the promise
-    num_products: Any = 0
+    num_products: Count = 0
     step: jax.Array | None = None  # that the search found
-    is_telling: Any = False  # whether that gains far more than D shows
+    is_telling: Flag = False  # whether that gains far more than D shows
 
 
 def hidden_gain(measured: Measurement, check: Check) -> Hidden:
@@ -125,7 +125,9 @@ def soft_gain(measured: Measurement, budget: jax.Array) -> tuple[jax.Array, jax.
     softest = _softest(measured)
     product, slope = _on_the_face(measured, softest / steps)
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def advance(
+        carry: tuple[Search, jax.Array, jax.Array, jax.Array],
+    ) -> tuple[Search, jax.Array, jax.Array, jax.Array]:
         search, old_gain, d, num_left = carry
         search, step_size = search.advanced(product, lambda r: steps * r)
         is_gain = (num_left > 0) & (step_size > 0)

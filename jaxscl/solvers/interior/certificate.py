@@ -98,7 +98,7 @@ def _measure_conditions(
     )
     error += share * gap + violation * least
     fall, blur = jnp.abs(fall), _LOST * info.eps * len(x) ** 0.5 * stride
-    if isinstance(loss, QuadraticOracle) and gram is not None:
+    if isinstance(loss, QuadraticOracle) and loss.constant.is_blurred is not None:
         # If that is singular to rounding, a step's large fall may hide a part that was lost.
         fall = jnp.where(loss.constant.is_blurred, jnp.minimum(fall, blur), fall)
     error = jnp.maximum(error, _hidden(fall, blur, length, sizes.objective))

@@ -4,7 +4,7 @@ Each is excused its own rounding errors and no others. So one huge coordinate hi
 rows that hold with equality join it to the others.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class Noise(NamedTuple):
         own = jnp.stack([lengths * root, (pulls + sizes.transposed_times(jnp.abs(u))) / root])
         largest = jnp.maximum(jnp.stack(maxima(*own))[:, None], extreme(u.dtype, 1))
 
-        def spread(state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+        def spread(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             """Redundant rows disagree by their rounding, which so reaches all that they join."""
             old, num_left = state
             by_row = jax.vmap(squares.times)(old / balance[None]) * (weights / norms)[None]

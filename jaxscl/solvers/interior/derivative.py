@@ -1,7 +1,7 @@
 """The change of a solution and its multipliers, while each row keeps to its side of its kinks."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ def on_active_set(
     penalty: Polyhedral = whole.parts[0]
     is_on = penalty.kinks.is_present & (known.sides == 0)
 
-    def conditions(inputs: Any) -> tuple[jax.Array, jax.Array]:
+    def conditions(inputs: Changes) -> tuple[jax.Array, jax.Array]:
         """Also the Lagrangian, which changes as F does while x and the multipliers are held."""
         problem = pose(inputs)
         moved: Polyhedral = problem.penalty.parts[0]
@@ -41,7 +41,7 @@ def on_active_set(
     system = System.of(hessian, penalty.rows, penalty.kinks, stiffness * known.balance)
     fixed, eps = jax.lax.stop_gradient(system), jnp.finfo(x.dtype).eps
 
-    def solve(_: Any, rhs: jax.Array) -> jax.Array:
+    def solve(_: object, rhs: jax.Array) -> jax.Array:
         rhs = jnp.where(jnp.append(jnp.ones(len(x), bool), is_on) & ~failed, rhs, 0)
         size = jnp.abs(rhs / fixed.units).max() * fixed.units
         change, left = fixed.face_solver(is_on, LEAST_RIDGE)(rhs, 8 * eps * size, _REFINEMENTS)

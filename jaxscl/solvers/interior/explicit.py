@@ -2,12 +2,12 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxscl.backend.precision import matmul
 from jaxscl.linalg.diagonal import diagonal_entries
@@ -21,7 +21,7 @@ def take(vector: jax.Array, places: np.ndarray) -> jax.Array:
     return jnp.pad(vector, (0, 1)).at[places].get(mode="promise_in_bounds")
 
 
-def _added(terms: Any) -> jax.Array:
+def _added(terms: Iterable[jax.Array]) -> jax.Array:
     return functools.reduce(jnp.add, terms)  # as a `sum` along the axis it is far slower
 
 
@@ -48,7 +48,7 @@ class BandMatrix:
 
     @classmethod
     def of(
-        cls, product: Callable[[jax.Array], jax.Array], spans: Spans, dtype: Any
+        cls, product: Callable[[jax.Array], jax.Array], spans: Spans, dtype: DTypeLike
     ) -> "BandMatrix":
         """Columns that are a width apart share no row, and so one product."""
         places = jax.lax.iota(jnp.int32, spans.num_columns) % spans.width

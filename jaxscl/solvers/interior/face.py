@@ -1,10 +1,11 @@
 """The exact solution for a guess of the active set: of the side on which each row lies."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag
 from jaxscl.backend.batching import select
 from jaxscl.backend.sums import survey
 from jaxscl.solvers.interior.conditions import Faults, Noise
@@ -36,7 +37,7 @@ class _State(NamedTuple):
 
 
 def solve_on_face(
-    model: Model, system: System, point: Interior, guess: Multipliers, stays: Any
+    model: Model, system: System, point: Interior, guess: Multipliers, stays: Flag
 ) -> tuple[jax.Array, jax.Array, Attempt, Noise]:
     """d, u, the verdict on them, and the noise at `point`. If that `stays`, it is itself judged."""
     (hessian, rows, kinks, x, grad, _), sides = model, guess.sides

@@ -5,7 +5,7 @@ falls short of that slope, and the `excess` by which the row lies on that side. 
 products of all pairs to zero together. Arrays of pairs have the two sides along their first axis.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +99,9 @@ def step(model: Model, system: System, old: Interior) -> Interior:
     solve = system.factor(ratios[0] + ratios[1], old.ridge)
     pull, misfit = -model.slopes(d, u), model.misses_at(d) - model.kinks.softness * u
 
-    def towards(_: Any, last: tuple[Any, ...]) -> tuple[Any, ...]:
+    def towards(
+        _: object, last: tuple[jax.Array, tuple[jax.Array, ...], jax.Array]
+    ) -> tuple[jax.Array, tuple[jax.Array, ...], jax.Array]:
         """Newton's step for products of `aim`, and the aim that would correct it."""
         share = jnp.where(has_pair, last[0] / margin, 0)
         dx, du = solve(pull, misfit - _signed(share))

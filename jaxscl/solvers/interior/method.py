@@ -6,7 +6,7 @@ needs a second step only to make up for rounding.
 
 import dataclasses
 import functools
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -180,7 +180,7 @@ def _multipliers(task: Task) -> Multipliers:
 
 
 def _solve(
-    task: Task, hessian: Explicit, grad: jax.Array, may_fall: bool, is_wanted: Any
+    task: Task, hessian: Explicit, grad: jax.Array, may_fall: bool, is_wanted: Flag
 ) -> tuple[jax.Array, rounds.Outcome]:
     penalty: Polyhedral = task.problem.penalty.parts[0]
     x = task.point.x

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from jaxscl._types import Numbers
 from jaxscl.backend.ranges import extreme
 from jaxscl.backend.sums import anywhere
 from jaxscl.linalg.spans import Spans
@@ -101,7 +103,7 @@ def band_of(pieces: list[Piece], size: int) -> Spans | None:
     return Spans.stacked(parts, size) if parts and all(spans for spans, _ in parts) else None
 
 
-def as_polyhedral(pieces: list[Piece], size: int, dtype: Any, is_banded: bool) -> Polyhedral:
+def as_polyhedral(pieces: list[Piece], size: int, dtype: DTypeLike, is_banded: bool) -> Polyhedral:
     others, zeros = mapped(pieces), jnp.zeros(size, dtype)
     kinks = [(each, size) for each in _kinks(_own_terms(pieces, size), dtype)]
     ranges, start = [(0, size)] * len(kinks), size
@@ -131,7 +133,7 @@ def _matrix(pieces: list[Piece], zeros: jax.Array, spans: Spans | None) -> Expli
     return DenseMatrix(jnp.hstack(blocks or [zeros[:, None][:, :0]]))
 
 
-def _own_terms(pieces: list[Piece], size: int) -> Any:
+def _own_terms(pieces: list[Piece], size: int) -> Separable:
     """The sum of the pieces on x itself."""
 
     def on_all(piece: Piece) -> Any:
@@ -143,12 +145,12 @@ def _own_terms(pieces: list[Piece], size: int) -> Any:
     return functools.reduce(Separable._plus, own, Separable())  # type: ignore[arg-type]
 
 
-def _or_none(bound: Any, side: int, dtype: Any) -> jax.Array:
+def _or_none(bound: Numbers, side: int, dtype: DTypeLike) -> jax.Array:
     """One whose square is out of range, as 1e20 is in float32, stands for no bound."""
     return jnp.where(side * bound > extreme(dtype, -0.5), side * np.inf, bound)
 
 
-def _kinks(penalty: Separable | Kinks, dtype: Any) -> list[Kinks]:
+def _kinks(penalty: Separable | Kinks, dtype: DTypeLike) -> list[Kinks]:
     if isinstance(penalty, Kinks):
         return [penalty]
     kinks = [] if penalty.l1 is None else [Kinks(0.0, -penalty.l1, penalty.l1)]  # type: ignore[arg-type]

@@ -9,12 +9,14 @@ are both zero is absent.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
+from jaxscl._types import Flag, Scalar
 from jaxscl.backend.ranges import extreme
 from jaxscl.backend.sums import anywhere
 from jaxscl.linalg.trees import register_variant, static
@@ -31,7 +33,7 @@ class Kinks(NamedTuple):
     at: jax.Array
     low: jax.Array
     high: jax.Array
-    softness: Any = 0.0
+    softness: Scalar = 0.0
 
     @property
     def is_present(self) -> jax.Array:
@@ -89,7 +91,7 @@ class Rows:
         return own + self.matrix.transposed_times(mapped)
 
 
-def snapped(rows: Rows, kinks: Kinks, x: jax.Array, is_on: Any) -> jax.Array:
+def snapped(rows: Rows, kinks: Kinks, x: jax.Array, is_on: Flag) -> jax.Array:
     """x within its own bounds, and exactly on those of its own kinks that it `is_on`."""
     is_on = is_on & kinks.is_present & (kinks.softness == 0)
     has_bound = (kinks.forbids(jnp.full_like(kinks.at, side)) for side in (-1, 1))
@@ -161,10 +163,10 @@ class Polyhedral(Operator):
         return self.is_invalid
 
 
-def joined(kinks: list[tuple[Kinks, int]], dtype: Any) -> Kinks:
+def joined(kinks: list[tuple[Kinks, int]], dtype: DTypeLike) -> Kinks:
     """Each of these, spread over its number of rows, in turn."""
 
-    def join(*fields: Any) -> Any:
+    def join(*fields: Scalar) -> Scalar:
         if all(type(field) is float and field == 0 for field in fields):
             return 0.0
         full = functools.partial(jnp.full, dtype=dtype)

@@ -3,11 +3,12 @@
 A regularised factor is wrong about a few directions, along which plain refinement crawls.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Count
 from jaxscl.backend.loops import write
 from jaxscl.backend.sums import maxima, totals
 from jaxscl.linalg.cg import Product
@@ -24,7 +25,12 @@ class _State(NamedTuple):
 
 
 def refine(
-    product: Product, guess: Product, units: jax.Array, rhs: jax.Array, noise: Any, budget: Any
+    product: Product,
+    guess: Product,
+    units: jax.Array,
+    rhs: jax.Array,
+    noise: jax.Array,
+    budget: Count,
 ) -> tuple[jax.Array, jax.Array]:
     """A solution and its residual. It ends once each entry of that is within its `noise`.
 

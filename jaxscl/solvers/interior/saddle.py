@@ -7,35 +7,38 @@ that.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxscl._types import PyTree, Scalar
 from jaxscl.backend.cpu.native import natively
 from jaxscl.backend.devices import by_device
 from jaxscl.backend.ranges import extreme
 from jaxscl.linalg.diagonal import diagonal_entries
 from jaxscl.linalg.spans import Spans
-from jaxscl.solvers.interior.explicit import BandMatrix, DenseMatrix, take
+from jaxscl.solvers.interior.explicit import BandMatrix, DenseMatrix, Explicit, take
 
 Solve = Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
 
 _LOST = 16  # times eps: a pivot that is less of its terms is all rounding
 
 
-def factor(hessian: Any, matrix: Any, added: jax.Array, weights: jax.Array, ridge: Any) -> Solve:
+def factor(
+    hessian: Explicit, matrix: Explicit, added: jax.Array, weights: jax.Array, ridge: Scalar
+) -> Solve:
     """From (pull, misfit) to (dx, du). A dense factor has its diagonal raised by `ridge` of it."""
     if isinstance(matrix, BandMatrix):
-        return _banded(hessian, matrix, added, weights)
+        return _banded(cast(BandMatrix, hessian), matrix, added, weights)
     if isinstance(hessian, BandMatrix):
         return _by_rows(hessian.diagonal() + added, matrix, weights, ridge)
     return _dense(hessian, matrix, added, weights, ridge)
 
 
-def _inverse(normal: jax.Array, added: Any, ridge: Any) -> Callable[[jax.Array], jax.Array]:
+def _inverse(normal: jax.Array, added: Scalar, ridge: Scalar) -> Callable[[jax.Array], jax.Array]:
     added += ridge * (diagonal_entries(normal) + added)
     normal += jnp.where(jnp.eye(len(added), dtype=bool), added[None], 0)
     lower = lax.linalg.cholesky(normal.T, symmetrize_input=False)  # in LAPACK's layout
@@ -43,7 +46,7 @@ def _inverse(normal: jax.Array, added: Any, ridge: Any) -> Callable[[jax.Array],
     return lambda rhs: half(half(rhs), transpose_a=True)
 
 
-def _by_rows(diagonal: jax.Array, matrix: DenseMatrix, weights: jax.Array, ridge: Any) -> Solve:
+def _by_rows(diagonal: jax.Array, matrix: DenseMatrix, weights: jax.Array, ridge: Scalar) -> Solve:
     roots = jnp.sqrt(weights)
     scaled = (lax.rsqrt(diagonal)[:, None] * matrix.columns * roots[None]).T
     inverse = _inverse(jnp.inner(scaled, scaled), 1, ridge)
@@ -56,7 +59,7 @@ def _by_rows(diagonal: jax.Array, matrix: DenseMatrix, weights: jax.Array, ridge
 
 
 def _dense(
-    hessian: DenseMatrix, matrix: DenseMatrix, added: jax.Array, weights: jax.Array, ridge: Any
+    hessian: DenseMatrix, matrix: DenseMatrix, added: jax.Array, weights: jax.Array, ridge: Scalar
 ) -> Solve:
     normal = hessian.columns + jnp.inner(matrix.columns * weights[None], matrix.columns)
     inverse = _inverse(normal, added, ridge)
@@ -92,8 +95,13 @@ def _order(hessian: Spans, matrix: Spans) -> _Order:
     return _Order(unknowns, places, below)
 
 
-def _scan(step: Callable[..., Any], first: Any, inputs: Any, reverse: bool = False) -> Any:
-    def loop(first: Any) -> Any:
+def _scan(
+    step: Callable[..., tuple[PyTree, jax.Array]],
+    first: PyTree,
+    inputs: PyTree,
+    reverse: bool = False,
+) -> jax.Array:
+    def loop(first: PyTree) -> jax.Array:
         return lax.scan(step, first, inputs, reverse=reverse)[1]
 
     return by_device(first, cpu=functools.partial(natively, loop), accelerator=loop)
@@ -110,7 +118,9 @@ def _banded(hessian: BandMatrix, matrix: BandMatrix, added: jax.Array, weights: 
     compliance = 1 / jnp.maximum(weights, extreme(added.dtype, 0.9))
     diagonal = take(jnp.append(hessian.diagonal() + added, -compliance), order.unknowns)
 
-    def eliminate(window: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]) -> Any:
+    def eliminate(
+        window: tuple[jax.Array, jax.Array], row: tuple[jax.Array, jax.Array]
+    ) -> tuple[PyTree, jax.Array]:
         (updates, masses), (own, column) = window, row
         pivot, mass = own - updates[0, 0], jnp.abs(own) + masses[0]
         # A row that depends on earlier ones is left out.
@@ -130,7 +140,9 @@ def _banded(hessian: BandMatrix, matrix: BandMatrix, added: jax.Array, weights: 
     pivots, factors = rows[:, 0], rows[:, 1:]
     by_row = jnp.stack([jnp.pad(factors[: -1 - k, k], (k + 1, 0)) for k in range(width)], axis=1)
 
-    def substitute(pending: jax.Array, row: tuple[jax.Array, jax.Array]) -> Any:
+    def substitute(
+        pending: jax.Array, row: tuple[jax.Array, jax.Array]
+    ) -> tuple[PyTree, jax.Array]:
         value = row[0] - pending[0]
         return _shifted(pending) + value * row[1], value
 

@@ -6,11 +6,12 @@ do no harm. No matrix is rescaled, since only that regularisation and the start 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Scalar
 from jaxscl.backend.sums import maxima, totals
 from jaxscl.solvers.interior import saddle
 from jaxscl.solvers.interior.explicit import BandMatrix, Explicit
@@ -29,7 +30,7 @@ def balanced(rows: Rows, kinks: Kinks, curvature: jax.Array, grad: jax.Array) ->
     squares = jax.tree.map(jnp.square, rows.matrix)
     is_used = rows.gather(kinks.is_present.astype(grad.dtype))[1] > 0
 
-    def rebalanced(_: Any, weights: jax.Array) -> jax.Array:
+    def rebalanced(_: object, weights: jax.Array) -> jax.Array:
         norms = squares.times(1 / weights)
         by_rows = squares.transposed_times(jnp.where(is_used & (norms > 0), 1 / norms, 0))
         pull = grad * jax.lax.rsqrt(weights)
@@ -62,12 +63,12 @@ class System(NamedTuple):
         curvature = jnp.maximum(hessian.diagonal(), 0) + added
         return cls(hessian, rows, kinks, curvature, row_norms(rows, curvature))
 
-    def factor(self, compliance: jax.Array, ridge: Any) -> saddle.Solve:
+    def factor(self, compliance: jax.Array, ridge: Scalar) -> saddle.Solve:
         """From (pull, misfit) to (dx, du). A kink of infinite compliance keeps its multiplier."""
         rows, info = self.rows, jnp.finfo(self.curvature.dtype)
         dense = info.eps ** (_DENSE if info.bits >= 64 else _DENSE_SINGLE)
         is_banded = isinstance(rows.matrix, BandMatrix)
-        least: Any = dense
+        least: Scalar = dense
         if is_banded:
             least = rows.spread(
                 jnp.full(rows.size, dense), jnp.full(rows.num_rows, info.eps**_BANDED)
@@ -109,7 +110,7 @@ class System(NamedTuple):
         return jnp.sqrt(jnp.append(self.curvature, self.compliance + self.kinks.softness))
 
     def face_solver(
-        self, is_on: jax.Array, ridge: Any
+        self, is_on: jax.Array, ridge: Scalar
     ) -> Callable[..., tuple[jax.Array, jax.Array]]:
         """`refine` for `on_face`, which has no regularisation. It takes (rhs, noise, budget)."""
         size, solve = self.rows.size, self.factor(jnp.where(is_on, 0, jnp.inf), ridge)

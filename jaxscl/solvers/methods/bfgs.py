@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,26 +14,28 @@ from jaxscl.backend.sums import totals
 from jaxscl.linalg.cg import Product
 from jaxscl.solvers.subproblem.query import Query
 
+Memory = TypeVar("Memory")
+
 
 @dataclasses.dataclass(frozen=True)
-class Model:
+class Model(Generic[Memory]):
     """A model's options. What it learns is its `memory`, a pytree."""
 
     description: ClassVar[str]
     reads_columns: ClassVar[bool] = False
 
-    def init(self, x: jax.Array) -> Any:
+    def init(self, x: jax.Array) -> Memory:
         raise NotImplementedError
 
-    def refreshed(self, memory: Any, query: Query) -> Any:
+    def refreshed(self, memory: Memory, query: Query) -> Memory:
         """The memory with what it takes from the Hessian itself, before a step."""
         return memory
 
-    def updated(self, memory: Any, s: jax.Array, y: jax.Array, diagonal: jax.Array) -> Any:
+    def updated(self, memory: Memory, s: jax.Array, y: jax.Array, diagonal: jax.Array) -> Memory:
         """The memory after a secant pair. A step of length zero leaves it as it is."""
         raise NotImplementedError
 
-    def metric(self, memory: Any, diagonal: jax.Array) -> tuple[Product, jax.Array]:
+    def metric(self, memory: Memory, diagonal: jax.Array) -> tuple[Product, jax.Array]:
         """The product with H, and roughly its diagonal."""
         raise NotImplementedError
 
@@ -59,7 +61,7 @@ class Pairs(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class LimitedBFGS(Model):
+class LimitedBFGS(Model[Pairs]):
     size: int
 
     description = "L-BFGS from the Hessian's diagonal"
@@ -103,7 +105,7 @@ class LimitedBFGS(Model):
 
 
 @dataclasses.dataclass(frozen=True)
-class FullBFGS(Model):
+class FullBFGS(Model[jax.Array]):
     description = "BFGS"
 
     def init(self, x: jax.Array) -> jax.Array:
@@ -112,7 +114,9 @@ class FullBFGS(Model):
     def refreshed(self, memory: jax.Array, query: Query) -> jax.Array:
         return jnp.where(jnp.all(jnp.diag(memory) > 0), memory, jnp.diag(query.diagonal))
 
-    def updated(self, memory: Any, s: jax.Array, y: jax.Array, diagonal: jax.Array) -> jax.Array:
+    def updated(
+        self, memory: jax.Array, s: jax.Array, y: jax.Array, diagonal: jax.Array
+    ) -> jax.Array:
         s, y, usable, shrink = _normalised(s, y, diagonal)
         image = matmul(memory, s)
         modelled = s @ image

@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Count
 from jaxscl.linalg.cg import Product
 from jaxscl.oracles.hessian import ColumnHessian
 from jaxscl.oracles.oracle import Line
@@ -57,7 +57,7 @@ def safeguarded(query: Query, damping: jax.Array) -> Query:
 
 
 def by_products(
-    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array | None, budget: Any
+    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array | None, budget: Count
 ) -> Proposal:
     diagonal = query.diagonal if diagonal is None else diagonal
     diagonal, damping = query.regularised(diagonal, query.diagonal)

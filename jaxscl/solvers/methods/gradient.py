@@ -10,11 +10,12 @@ holds up no other.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import PyTree
 from jaxscl.backend.batching import select
 from jaxscl.backend.loops import BURST, repeat_while
 from jaxscl.backend.sums import either, totals
@@ -65,7 +66,7 @@ class Gradient(Method):
         diagonal = task.problem.penalty.tie(task.diagonal)
         return jnp.full_like(diagonal, diagonal.mean()) if self.is_scalar else diagonal
 
-    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
+    def advance(self, task: Task, memory: PyTree) -> tuple[Run, PyTree]:
         is_live, patience = task.first_step < task.last_step, PATIENCE + task.first_step
         before = task.first_step - is_live.astype(jnp.int32)  # the first turn stands still
         watch = task.sizes.error, patience + before

@@ -1,11 +1,12 @@
 """The state of a method that solves a subproblem in each step, and what such a step needs."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Count
 from jaxscl.backend.batching import select, when
 from jaxscl.backend.loops import repeat_while
 from jaxscl.backend.sums import either
@@ -18,6 +19,8 @@ from jaxscl.solvers.runs import Run, Task
 from jaxscl.solvers.solution import History
 from jaxscl.solvers.subproblem.query import Query
 
+T = TypeVar("T")
+
 _FLAT_DAMPING = 1e-3  # far from the solution, a step may change a flat f by its size over this
 _LOOSEST_SOLVE = 0.15  # an inner solve cuts its residual by this factor at least
 _SPARE = 0.3  # and aims no further than this share of the goal
@@ -28,8 +31,8 @@ class Proposal(NamedTuple):
 
     target: Target
     known: Line  # what came for free of the loss along s − x
-    num_prox: Any
-    num_hvp: Any
+    num_prox: Count
+    num_hvp: Count
 
 
 class Step(NamedTuple):
@@ -84,7 +87,12 @@ class Iterate(NamedTuple):
         return Step(*step.search(loss, self.point, trial, self.sizes.noise, is_live))
 
     def after(
-        self, task: Task, patience: int, proposal: Proposal, taken: Step, steps: Any = None
+        self,
+        task: Task,
+        patience: int,
+        proposal: Proposal,
+        taken: Step,
+        steps: jax.Array | None = None,
     ) -> "Iterate":
         """The iterate at the end of a step. Its gradient step has the sizes `steps`, or 1 / D."""
         penalty, (point, _, verdict), is_live = task.problem.penalty, taken, self.progress.is_live
@@ -111,8 +119,8 @@ class Iterate(NamedTuple):
 
 
 def repeat(
-    task: Task, turn: Callable[[Iterate, Any], tuple[Iterate, Any]], first: Iterate, memory: Any
-) -> tuple[Run, Any]:
+    task: Task, turn: Callable[[Iterate, T], tuple[Iterate, T]], first: Iterate, memory: T
+) -> tuple[Run, T]:
     """`turn`, for as long as the run is live."""
     end, memory = repeat_while(lambda c: c[0].progress.is_live, lambda c: turn(*c), (first, memory))
     num_steps, num_prox, num_hvp = end.counts

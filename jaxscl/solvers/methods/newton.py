@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Count, PyTree
 from jaxscl.backend.precision import matmul
 from jaxscl.backend.sums import totals
 from jaxscl.linalg.diagonal import as_matrix
@@ -34,7 +35,7 @@ class Newton(Method):
     def describe(self) -> str:
         return "Newton, with Hessian-vector products by autodiff"
 
-    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
+    def advance(self, task: Task, memory: Any) -> tuple[Run, PyTree]:
         def turn(old: Iterate, damping: jax.Array) -> tuple[Iterate, jax.Array]:
             query = old.query(task)
             proposal = self.propose(task.problem, query, damping)
@@ -70,7 +71,7 @@ def inner_budget(num_steps: jax.Array) -> jax.Array:
     return jnp.minimum(20 + 2 * jnp.minimum(num_steps, 100) ** 2, MAX_INNER_STEPS)
 
 
-def newton_target(problem: Problem, query: Query, budget: Any) -> Proposal:
+def newton_target(problem: Problem, query: Query, budget: Count) -> Proposal:
     x = query.point.x
     is_formed = x.size <= _FORM_HESSIAN_UP_TO
     product = functools.partial(matmul, as_matrix(query.hessian, x)) if is_formed else query.hessian

@@ -5,11 +5,11 @@ Every step is the analytic one. It is shortened only if M_f is too small or was 
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import PyTree
 from jaxscl.oracles.oracle import Line
 from jaxscl.solvers.methods import gradient, newton, quasi_newton
 from jaxscl.solvers.methods.iterate import Iterate, Proposal, Step, repeat
@@ -26,7 +26,7 @@ _ACCURACY, _SPARE = 1e-4, 0.01  # of an inner solve, which aims at no less than 
 class PaperGradient(gradient.Gradient):
     """Algorithm 1: H = L·I with L = ‖y‖² / sᵀy. Where α would exceed 1, L is halved instead."""
 
-    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
+    def advance(self, task: Task, memory: PyTree) -> tuple[Run, PyTree]:
         shape = self.shape_of_metric(task)
 
         def turn(old: Iterate, level: jax.Array) -> tuple[Iterate, jax.Array]:
@@ -52,8 +52,8 @@ class PaperGradient(gradient.Gradient):
 class PaperNewton(newton.Newton):
     """Algorithm 2: β = λ, so α = log(1 + r) / r, until r is small enough for full steps."""
 
-    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
-        def turn(old: Iterate, memory: Any) -> tuple[Iterate, Any]:
+    def advance(self, task: Task, memory: PyTree) -> tuple[Run, PyTree]:
+        def turn(old: Iterate, memory: PyTree) -> tuple[Iterate, PyTree]:
             query = _exact_query(task, old)
             proposal = newton.newton_target(task.problem, query, newton.MAX_INNER_STEPS)
             line, decrease = _along(task, query, proposal), _decrease(task, query, proposal)
@@ -100,7 +100,7 @@ def _decrease(task: Task, query: Query, proposal: Proposal) -> jax.Array:
 
 
 def _take(
-    task: Task, old: Iterate, proposal: Proposal, alpha: Any, decrease: Any, line: Line
+    task: Task, old: Iterate, proposal: Proposal, alpha: jax.Array, decrease: jax.Array, line: Line
 ) -> Step:
     """Its promise is the paper's bound, wherever that held."""
     taken = old.step(task, Trial.of(proposal.target.x, alpha, decrease, line))

@@ -1,10 +1,11 @@
 """When a method that solves a subproblem in each step gives up."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Flag, Scalar
 from jaxscl.solvers.residual import Sizes
 from jaxscl.solvers.runs import Task
 
@@ -29,11 +30,11 @@ class Progress(NamedTuple):
         self,
         task: Task,
         patience: int,
-        num_steps: Any,
-        gain: Any,
+        num_steps: jax.Array,
+        gain: Scalar,
         sizes: Sizes,
-        is_done: Any,
-        gives_up: Any,
+        is_done: Flag,
+        gives_up: Flag,
     ) -> "Progress":
         """After steps that lowered F by `gain`. It is stuck after `patience` steps in vain."""
         task.show(num_steps, sizes)

@@ -1,11 +1,11 @@
 """Proximal quasi-Newton: the metric H is a BFGS model of the Hessian."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import PyTree
 from jaxscl.backend.batching import select
 from jaxscl.oracles.oracle import Line
 from jaxscl.prox.flat import FlatPenalty
@@ -33,11 +33,11 @@ class QuasiNewton(Method):
     def describe(self) -> str:
         return self.model.description
 
-    def init(self, x: jax.Array) -> Any:
+    def init(self, x: jax.Array) -> PyTree:
         return self.model.init(x)
 
-    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
-        def turn(old: Iterate, memory: Any) -> tuple[Iterate, Any]:
+    def advance(self, task: Task, memory: PyTree) -> tuple[Run, PyTree]:
+        def turn(old: Iterate, memory: PyTree) -> tuple[Iterate, PyTree]:
             query = old.query(task)
             memory = self.model.refreshed(memory, query)
             proposal = model_target(self.model, memory, task.problem.penalty, query)
@@ -55,7 +55,7 @@ class QuasiNewton(Method):
         return old.long_step(task, query, proposal)
 
 
-def model_target(model: Model, memory: Any, penalty: FlatPenalty, query: Query) -> Proposal:
+def model_target(model: Model, memory: PyTree, penalty: FlatPenalty, query: Query) -> Proposal:
     # A rough model is not worth an exact solve, until the solve has proved to be a hard one.
     budget = jnp.minimum(15 + query.num_steps // 2, 200)
     product, diagonal = model.metric(memory, query.diagonal)

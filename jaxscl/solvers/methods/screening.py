@@ -1,14 +1,16 @@
 """Ranks the features of a linear model for a working set, and poses the problem on one."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Count, Flag, PyTree
 from jaxscl.backend.sums import survey
 from jaxscl.data.design import Design
+from jaxscl.oracles.predictor import Predictor
 from jaxscl.oracles.restricted import Chosen, restricted
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.groups import is_by_row, on_rows
@@ -36,7 +38,7 @@ class Ranking(NamedTuple):
     @classmethod
     def of(cls, task: Task) -> "Ranking":
         (loss, penalty), (x, _, grad, _) = task.problem, task.point
-        predictor: Any = loss.predictor
+        predictor = cast(Predictor, loss.predictor)
 
         def by_feature(values: jax.Array) -> jax.Array:
             coef = predictor.split(penalty.tie(jnp.abs(values)))[0]
@@ -53,7 +55,7 @@ class Ranking(NamedTuple):
         unit = 1 / jnp.where(longest > 0, longest, 1)
         return cls(in_support, unit * pull, support, candidates)
 
-    def fits(self, size: int) -> Any:
+    def fits(self, size: int) -> Flag:
         """Whether the support leaves room for others in a list of this size."""
         return size == len(self.pull) or 4 * self.support <= 3 * size
 
@@ -65,11 +67,16 @@ class Ranking(NamedTuple):
 
 
 def run_on(
-    features: jax.Array, count: Any, design: Design, method: Method, task: Task, memory: Any = ()
-) -> tuple[Run, Any]:
+    features: jax.Array,
+    count: Count,
+    design: Design,
+    method: Method,
+    task: Task,
+    memory: PyTree = (),
+) -> tuple[Run, PyTree]:
     """A run on the first `count` of `features`, whose columns are `design`."""
     (loss, penalty), point = task.problem, task.point
-    width = math.prod(loss.predictor.outputs)  # type: ignore[union-attr]
+    width = math.prod(cast(Predictor, loss.predictor).outputs)
     coordinates = (features[:, None] * width + np.arange(width, dtype=np.uint32)[None]).ravel()
     index = jnp.append(coordinates, np.arange(penalty.sizes[0], point.x.size, dtype=np.uint32))
     slots = jax.lax.iota(jnp.uint32, len(index))

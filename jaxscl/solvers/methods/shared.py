@@ -8,11 +8,12 @@ not suit it costs it a few steps.
 import dataclasses
 import enum
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Count, PyTree, Scalar
 from jaxscl.backend.batching import any_member, select, when
 from jaxscl.backend.devices import by_device
 from jaxscl.backend.sums import totals
@@ -52,8 +53,8 @@ class _Last(NamedTuple):
 
 
 class _Retry(NamedTuple):
-    step_size: Any  # the longest to try
-    count: Any  # of failures in a row
+    step_size: Scalar  # the longest to try
+    num_failures: Count  # in a row
 
 
 class _Memory(NamedTuple):
@@ -73,7 +74,7 @@ class SharedNewton(ColumnNewton):
     def init(self, x: jax.Array) -> jax.Array:
         return jnp.int32(_Stage.ADMM)
 
-    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
+    def advance(self, task: Task, memory: jax.Array) -> tuple[Run, PyTree]:
         metric = Metric.none(jax.eval_shape(task.problem.loss.hessian, task.point))
         zero = jnp.zeros_like(task.point.value)
         last = _Last(task.point.x, task.target.subgradient, zero, zero + 1)
@@ -117,7 +118,9 @@ class SharedNewton(ColumnNewton):
             kept.stage + moves_on.astype(jnp.int32),
         )
         unchanged = kept._replace(metric=metric, retry=retry, factors=factors)
-        return select(retry.count == 0, (new, learnt), (old._replace(point=new.point), unchanged))
+        return select(
+            retry.num_failures == 0, (new, learnt), (old._replace(point=new.point), unchanged)
+        )
 
 
 def _measured(task: Task, query: Query, softness: jax.Array, counts: jax.Array) -> Metric:
@@ -196,8 +199,8 @@ def _tried(
     moves, zero = query.is_wanted & (decrease > 0), jnp.zeros_like(decrease)
     stay = Step(start, zero, step.Verdict(moves & False, zero, zero, False))
     taken = select(moves & verdict.is_kept, Step(end, trial.step_size, verdict), stay)
-    is_due = moves & ~verdict.is_kept & (retry.count < step.MAX_TRIALS)
-    retry = select(is_due, _Retry(shorter.step_size, retry.count + 1), _Retry(1, 0))
+    is_due = moves & ~verdict.is_kept & (retry.num_failures < step.MAX_TRIALS)
+    retry = select(is_due, _Retry(shorter.step_size, retry.num_failures + 1), _Retry(1, 0))
     return taken, line.curvature, retry
 
 

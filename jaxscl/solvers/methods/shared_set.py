@@ -1,12 +1,14 @@
 """For wide or sparse data: a sweep shares one working set, gathered into a dense block."""
 
 import dataclasses
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import PyTree
 from jaxscl.backend.batching import batch_max
+from jaxscl.oracles.predictor import Predictor
 from jaxscl.solvers.methods.columns import ColumnNewton
 from jaxscl.solvers.methods.screening import Ranking, run_on
 from jaxscl.solvers.methods.shared import SharedNewton
@@ -22,9 +24,9 @@ class SharedSet(SharedNewton):
     def describe(self) -> str:
         return "Newton, with one metric and one working set for a whole sweep"
 
-    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
+    def advance(self, task: Task, memory: jax.Array) -> tuple[Run, PyTree]:
         loss, method = task.problem.loss, SharedNewton()
-        predictor: Any = loss.predictor
+        predictor = cast(Predictor, loss.predictor)
         design, num_features = predictor.design, predictor.design.shape[1]
         if self.size == num_features:
             block = design.take(jnp.arange(self.size, dtype=jnp.uint32), self.size)
@@ -33,7 +35,7 @@ class SharedSet(SharedNewton):
         scores = Ranking.of(task).scores(num_features)
         scores = batch_max(jnp.where((task.first_step < task.last_step) & (scores > 0), scores, 0))
 
-        def on_set() -> tuple[Run, Any]:
+        def on_set() -> tuple[Run, PyTree]:
             features = jax.lax.top_k(scores, self.size)[1].astype(jnp.uint32)
             block = design.take(features, self.size)
             return run_on(features, self.size, block, method, task, memory)

@@ -1,9 +1,8 @@
 """The subproblem min ⟨∇f, z − x⟩ + ½‖z − x‖²_H + g(z), from products with H."""
 
-from typing import Any
-
 import jax
 
+from jaxscl._types import Count
 from jaxscl.linalg.cg import Product
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.separable import as_separable
@@ -14,7 +13,7 @@ from jaxscl.solvers.subproblem.spectral import solve_spectrally
 
 
 def solve_subproblem(
-    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
+    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Count
 ) -> Inner:
     """Cuts the residual by `query.accuracy`. H is `product`, and its diagonal about `diagonal`."""
 

@@ -4,11 +4,12 @@ Between its kinks such a penalty is smooth, so the subproblem is a quadratic on 
 the face stays the same this is plain preconditioned CG. It takes one product a step throughout.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Count
 from jaxscl.backend.loops import BURST, repeat_while
 from jaxscl.backend.sums import survey, totals
 from jaxscl.linalg.cg import Product
@@ -33,7 +34,7 @@ class _State(NamedTuple):
 
 
 def solve_on_faces(
-    penalty: Separable, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
+    penalty: Separable, query: Query, product: Product, diagonal: jax.Array, max_steps: Count
 ) -> Inner:
     x, grad, eps = query.point.x, query.point.grad, jnp.finfo(query.point.x.dtype).eps
     ridge = penalty.curvature()

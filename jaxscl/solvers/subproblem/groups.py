@@ -4,11 +4,12 @@ There the penalty is smooth. It is linear along a group's own direction, and acr
 by strength / norm. A group that a step would carry through the origin is sent to zero instead.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Count
 from jaxscl.backend.loops import BURST, repeat_while
 from jaxscl.backend.sums import survey, totals
 from jaxscl.linalg.cg import Product
@@ -81,7 +82,7 @@ class _State(NamedTuple):
 
 
 def solve_on_groups(
-    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
+    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Count
 ) -> Inner:
     x, grad, diagonal = query.point.x, query.point.grad, penalty.tie(diagonal)
     unit = jax.lax.rsqrt(diagonal)

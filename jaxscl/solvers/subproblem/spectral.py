@@ -1,10 +1,11 @@
 """The subproblem for any prox."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxscl._types import Count
 from jaxscl.backend.batching import select
 from jaxscl.backend.loops import while_loop
 from jaxscl.backend.sums import either
@@ -32,7 +33,7 @@ class _State(NamedTuple):
 
 
 def solve_spectrally(
-    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Any
+    penalty: FlatPenalty, query: Query, product: Product, diagonal: jax.Array, max_steps: Count
 ) -> Inner:
     """Spectral proximal gradient steps. The model may rise for a while, below a falling ceiling."""
     x, grad = query.point.x, query.point.grad

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxscl._types import Count
 from jaxscl.backend.batching import any_member
 from jaxscl.backend.cpu.native import natively
 from jaxscl.backend.loops import for_range, read, write
@@ -17,10 +18,10 @@ from jaxscl.backend.meshes import varying
 from jaxscl.linalg.trees import static
 
 
-def chosen_first(mask: jax.Array) -> tuple[jax.Array, Any]:
+def chosen_first(mask: jax.Array) -> tuple[jax.Array, jax.Array]:
     """All places, with those where `mask` holds first, and their number. A sort is far slower."""
 
-    def place(index: Any, state: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+    def place(index: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         (places, count), holds = state, read(mask, index)
         slot = lax.select(holds, count, np.uint32(len(mask) - 1) - (index - count))
         return write(places, slot, index), count + holds.astype("u4")
@@ -40,15 +41,15 @@ class Columns:
     gap: int = static()
     num_rows: int = static()
 
-    def _range(self, j: Any) -> tuple[Any, Any]:
+    def _range(self, j: Count) -> tuple[jax.Array, jax.Array]:
         start, stop = (read(self.bounds, i).astype(jnp.uint32) for i in (j, j + self.gap))
         return lax.select(j < len(self.bounds) - self.gap, start, stop), stop
 
-    def total(self, j: Any, term: Callable[[Any, jax.Array], jax.Array]) -> jax.Array:
+    def total(self, j: Count, term: Callable[[jax.Array, jax.Array], jax.Array]) -> jax.Array:
         """The sum of term(row, value) over column j."""
         term = jax.jit(term)
 
-        def add(chunk: Any, total: jax.Array) -> jax.Array:
+        def add(chunk: jax.Array, total: jax.Array) -> jax.Array:
             terms = list(map(term, read(self.rows, chunk), read(self.values, chunk)))
             while len(terms) > 1:  # in pairs, so that the additions need not wait for each other
                 terms = list(map(lax.add, terms[::2], terms[1::2]))
@@ -58,11 +59,13 @@ class Columns:
         zero: Any = np.zeros(like.shape, like.dtype)
         return for_range(*self._range(j), add, zero)
 
-    def added_to(self, vector: jax.Array, j: Any, factor: jax.Array, weights: Any = None) -> Any:
+    def added_to(
+        self, vector: jax.Array, j: Count, factor: jax.Array, weights: jax.Array | None = None
+    ) -> jax.Array:
         """vector + factor · weights · column j."""
         rows, values, width = self.rows.ravel(), self.values.ravel(), self.rows.shape[1]
 
-        def add(entry: Any, vector: jax.Array) -> jax.Array:
+        def add(entry: jax.Array, vector: jax.Array) -> jax.Array:
             row, change = read(rows, entry), factor * read(values, entry)
             change = change if weights is None else change * read(weights, row)
             return write(vector, row, read(vector, row) + change)

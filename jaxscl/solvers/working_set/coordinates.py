@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxscl._types import Count
+from jaxscl._types import Count, Scalar
 from jaxscl.backend.cpu.native import natively, unhoisted
 from jaxscl.backend.loops import for_range, read, repeat_while, write
 from jaxscl.backend.sums import maxima, totals
@@ -48,7 +48,7 @@ class _Terms(NamedTuple):
     added: jax.Array  # the curvature that the rows do not give
     rough: jax.Array  # D
     shift: jax.Array
-    scale: Any
+    scale: Scalar
     moments: jax.Array  # the weighted sum of S's column, and as the imaginary part of its squares
     penalty: Separable
 
@@ -71,9 +71,9 @@ class _Point(NamedTuple):
 
 
 class _Visit(NamedTuple):
-    place: Any  # in the list, of the next coordinate
+    place: Count  # in the list, of the next coordinate
     point: _Point
-    last: Any  # the coordinate that was just moved
+    last: Count  # the coordinate that was just moved
     value: jax.Array  # and where to, which z does not yet hold
     error: jax.Array
 
@@ -97,7 +97,7 @@ def suits_coordinates(penalty: FlatPenalty, hessian: ColumnHessian) -> bool:
 
 def by_coordinates(whole: FlatPenalty, query: Query, max_passes: jax.Array) -> Proposal:
     penalty = cast(Separable, as_separable(whole))
-    hessian: Any = query.hessian
+    hessian = query.hessian
     x, grad, predictor = query.point.x, query.point.grad, hessian.predictor
     columns, num_features = columns_of(predictor.design), predictor.design.shape[1]
     weights, least = hessian.curvature.weights, jnp.finfo(x.dtype).tiny ** 0.5
@@ -119,7 +119,7 @@ def by_coordinates(whole: FlatPenalty, query: Query, max_passes: jax.Array) -> P
     count = jnp.add(num_listed, np.uint32(len(is_intercept)))
     num_spare, last_place = np.uint32(len(x)) - count, 2 * count - 2
 
-    def visit(is_plain: jax.Array, stride: Count, index: jax.Array, old: _Visit) -> _Visit:
+    def visit(is_plain: Any, stride: Count, index: jax.Array, old: _Visit) -> _Visit:
         place, (z, weighted, level, mass) = old.place, old.point
         z = write(z, old.last, old.value)
         j = lax.select(place < num_listed, place, place + num_spare)
@@ -171,14 +171,14 @@ def by_coordinates(whole: FlatPenalty, query: Query, max_passes: jax.Array) -> P
     return Proposal(target, Line(image=image), count, count)
 
 
-def _moments(columns: Columns, count: Any, weights: jax.Array, size: int) -> jax.Array:
+def _moments(columns: Columns, count: Count, weights: jax.Array, size: int) -> jax.Array:
     """A complex number holds two sums, which then share a kernel."""
 
-    def term(row: Any, entry: jax.Array) -> jax.Array:
+    def term(row: Count, entry: jax.Array) -> jax.Array:
         weighted = read(weights, row) * entry
         return lax.complex(weighted, weighted * entry)
 
-    def visit(j: Any, moments: jax.Array) -> jax.Array:
+    def visit(j: Count, moments: jax.Array) -> jax.Array:
         return write(moments, j, columns.total(j, term))
 
     zeros = jnp.zeros(size, np.result_type(weights.dtype, np.complex64))

@@ -6,12 +6,15 @@ BFGS. The step rule asks no more of a metric than that.
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxscl._types import Flag, PyTree
 from jaxscl.backend.sums import totals
+from jaxscl.data.design import Design
 from jaxscl.linalg.diagonal import diagonal_entries
 from jaxscl.oracles.hessian import ColumnHessian, add_present
 from jaxscl.oracles.oracle import Point
@@ -57,8 +60,10 @@ class GramNewton(ColumnNewton):
         is_cheap = design.is_dense and design.has_cheap_gram(design.shape[1])
         return is_cheap and has_weights and not hessian.predictor.outputs
 
-    def advance(self, task: Task, memory: Any) -> tuple[Run, Any]:
-        def turn(old: Iterate, kept: tuple[Any, ...]) -> tuple[Iterate, tuple[Any, ...]]:
+    def advance(self, task: Task, memory: PyTree) -> tuple[Run, PyTree]:
+        def turn(
+            old: Iterate, kept: tuple[jax.Array, Gram, jax.Array]
+        ) -> tuple[Iterate, tuple[jax.Array, Gram, jax.Array]]:
             (damping, gram, is_stale), exact = kept, old.query(task)
             query = safeguarded(exact, damping)
             gram = _refreshed(gram, query, is_stale if _may_be_kept(task, exact) else True)
@@ -81,11 +86,11 @@ def _may_be_kept(task: Task, query: Query) -> bool:
     return is_of_rows and not smooths(hessian) and hessian.predictor.design.shape[1] > _CHEAP
 
 
-def _is_cheap(design: Any) -> Any:
+def _is_cheap(design: Design) -> Flag | np.bool_:
     return num_used(design) <= _CHEAP * design.shape[0] // design.sketch_length()
 
 
-def _refreshed(old: Gram, query: Query, is_stale: Any) -> Gram:
+def _refreshed(old: Gram, query: Query, is_stale: Flag) -> Gram:
     weights, point = query.hessian.curvature.weights, query.point._replace(image=None)
     weight = weights.sum(axis=-1)
 

@@ -7,7 +7,6 @@ which cost nothing.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,15 +30,15 @@ _CACHED = 2**16  # entries: with fewer, loops cost more than spare columns
 _ADDED_AT_ONCE, _GRAM_BLOCK = 4, 16
 
 
-def _cut(array: jax.Array, start: Any, size: int) -> jax.Array:
+def _cut(array: jax.Array, start: Count, size: int) -> jax.Array:
     return lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
 
 
-def _combined(row: Callable[[Any], jax.Array], coef: jax.Array, count: Any) -> jax.Array:
+def _combined(row: Callable[[Count], jax.Array], coef: jax.Array, count: Count) -> jax.Array:
     """The sum of coef[..., slot] · row(slot) over the first `count` slots."""
     coef, like = padded(coef, BLOCK).T, jax.eval_shape(row, np.uint32(0))
 
-    def add(first: Any, total: jax.Array) -> jax.Array:
+    def add(first: Count, total: jax.Array) -> jax.Array:
         for slot in (first + np.uint32(i) for i in range(_ADDED_AT_ONCE)):
             total += jnp.tensordot(read(coef, slot), row(slot), 0)
         return total
@@ -68,7 +67,7 @@ class ListedDense(Design):
     def shape(self) -> tuple[int, int]:
         return self.columns.shape[1], len(self.features)
 
-    def column(self, slot: Any) -> jax.Array:
+    def column(self, slot: Count) -> jax.Array:
         return read(self.columns, read(self.features, slot)) + read(self.shift, slot)
 
     def _times(self, coef: jax.Array) -> jax.Array:
@@ -79,12 +78,12 @@ class ListedDense(Design):
         """The sum over each column of entries(column, shift) · rows."""
         features, shift = padded(self.features, BLOCK), padded(self.shift, BLOCK)
 
-        def visit(first: Any, sums: jax.Array) -> jax.Array:
+        def visit(first: Count, sums: jax.Array) -> jax.Array:
             block = self.columns.at[_cut(features, first, BLOCK)].get(mode="promise_in_bounds")
             found = entries(block, _cut(shift, first, BLOCK)[:, None]) @ rows
             return lax.dynamic_update_slice_in_dim(sums, found, first, 0)
 
-        def visit_one(slot: Any, sums: jax.Array) -> jax.Array:
+        def visit_one(slot: Count, sums: jax.Array) -> jax.Array:
             column = read(self.columns, read(features, slot))
             return write(sums, slot, rows @ entries(column, read(shift, slot)))
 
@@ -105,7 +104,7 @@ class ListedDense(Design):
         (num_rows, size), length, block = self.shape, self.sketch_length(), _GRAM_BLOCK
         num_blocks = size // block + 1
 
-        def add_column(slot: Any, sketch: jax.Array) -> jax.Array:
+        def add_column(slot: Count, sketch: jax.Array) -> jax.Array:
             column = read(self.columns, read(self.features, slot))
             folded = fold(lambda a, b: column[a:b] * by_row[a:b], num_rows, length)
             folded = jnp.where(slot < self.count, read(by_column, slot) * folded, 0)
@@ -117,11 +116,11 @@ class ListedDense(Design):
         used = self.count // block + 1
         sketch = for_range(0, used * block - 1, add_column, sketch)
 
-        def add_block(first: Any, gram: jax.Array) -> jax.Array:
+        def add_block(first: Count, gram: jax.Array) -> jax.Array:
             rows = _cut(sketch, first, block)
 
             # Products with one vector run as fast as a library's, and wake no other thread.
-            def add_row(row: Any, gram: jax.Array) -> jax.Array:
+            def add_row(row: Count, gram: jax.Array) -> jax.Array:
                 products = rows @ lax.optimization_barrier(read(sketch, row))
                 return lax.dynamic_update_slice(gram, products[None], (row, first))
 
@@ -145,7 +144,7 @@ class ListedSparse(Design):
 
     def _times(self, coef: jax.Array) -> jax.Array:
         def product(coef: jax.Array) -> jax.Array:
-            def add(slot: Any, z: jax.Array) -> jax.Array:
+            def add(slot: Count, z: jax.Array) -> jax.Array:
                 return self.columns.added_to(z, slot, read(coef, slot))
 
             zeros = varying(jnp.zeros(self.shape[0], self.dtype), (self, coef))
@@ -157,8 +156,8 @@ class ListedSparse(Design):
         """The sum over each column of entry(value, shift) · rows."""
 
         def product(rows: jax.Array) -> jax.Array:
-            def visit(slot: Any, sums: jax.Array) -> jax.Array:
-                def term(row: Any, value: jax.Array) -> jax.Array:
+            def visit(slot: Count, sums: jax.Array) -> jax.Array:
+                def term(row: Count, value: jax.Array) -> jax.Array:
                     return entry(value, read(self.shift, slot)) * read(rows, row)
 
                 return write(sums, slot, self.columns.total(slot, term))

@@ -3,12 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxscl._types import Count
 from jaxscl.backend.cpu.native import natively
@@ -108,11 +109,14 @@ def _skipping_zeros(add: Callable[..., jax.Array], design: Design, coef: jax.Arr
 
 
 def _where_wanted(
-    total: Callable[[Any], jax.Array], wanted: jax.Array, dtype: Any, shape: tuple[int, ...] = ()
+    total: Callable[[Count], jax.Array],
+    wanted: jax.Array,
+    dtype: DTypeLike,
+    shape: tuple[int, ...] = (),
 ) -> jax.Array:
     """total(j) for each column that is `wanted`, and zero for the others."""
 
-    def visit(j: Any, totals: jax.Array) -> jax.Array:
+    def visit(j: Count, totals: jax.Array) -> jax.Array:
         return lax.cond(read(wanted, j), lambda: write(totals, j, total(j)), lambda: totals)
 
     zeros = varying(jnp.zeros((len(wanted), *shape), dtype), wanted)

@@ -7,12 +7,12 @@ chooses the next list. A list's length is known only at run time, and so is that
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 
-from jaxscl._types import Flag, PyTree
+from jaxscl._types import Flag, PyTree, Scalar
 from jaxscl.backend.sums import totals
 from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.flat import FlatPenalty
@@ -169,7 +169,7 @@ def _above_a_bar(ranking: Ranking, size: int, most: jax.Array) -> tuple[jax.Arra
     """As `_best`, for so many features that a sort would take longer than the solve."""
     scores, most = ranking.scores(size), jnp.minimum(most, size)
     counts = totals(*((scores > bar).astype(jnp.uint32) for bar in _BARS[1:]))
-    bar: Any = _BARS[0]
+    bar: Scalar = _BARS[0]
     for lower, count in zip(_BARS[1:], counts, strict=True):
         bar = jnp.where(count <= most, lower, bar)
     features, count = chosen_first(scores > bar)

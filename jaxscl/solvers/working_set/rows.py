@@ -5,12 +5,13 @@ stay in a CPU's cache. Conjugate gradients would pass over every coefficient in 
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxscl._types import Count, Scalar
 from jaxscl.backend.cpu.native import natively
 from jaxscl.backend.loops import for_range, read, repeat_while, write
 from jaxscl.backend.sums import totals
@@ -51,7 +52,7 @@ def suits_rows(penalty: FlatPenalty, hessian: ColumnHessian) -> bool:
 
 
 def by_rows(penalty: FlatPenalty, query: Query, max_passes: jax.Array) -> Proposal:
-    hessian: Any = query.hessian
+    hessian = query.hessian
     predictor, weights, groups = hessian.predictor, hessian.curvature.weights, penalty.parts[0]
     design, x, width = predictor.design, query.point.x, len(weights)
     diagonal, damping = query.regularised(hessian.exact_diagonal(), query.diagonal)
@@ -61,7 +62,13 @@ def by_rows(penalty: FlatPenalty, query: Query, max_passes: jax.Array) -> Propos
     steps, strengths = 1 / bends.max(axis=1), groups._spread(groups.strengths)[::width]
 
     # XLA makes native code only of a loop with few kernels, so the sweep's error is summed later.
-    def visit(coef: jax.Array, j: Any, column: jax.Array, strength: Any, old: Any) -> Any:
+    def visit(
+        coef: jax.Array,
+        j: Count,
+        column: jax.Array,
+        strength: Scalar,
+        old: tuple[jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array]:
         (found, weighted), now, step = old, read(coef, j), read(steps, j)
         slope = read(grad, j) + weighted @ column + read(added, j) * (now - read(origin, j))
         pull = now / step - slope
@@ -72,7 +79,7 @@ def by_rows(penalty: FlatPenalty, query: Query, max_passes: jax.Array) -> Propos
         return write(found, j, jnp.append(value, subgradient)), weighted
 
     def advance(old: _Pass) -> _Pass:
-        def of_feature(j: Any, state: Any) -> Any:
+        def of_feature(j: Count, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             return visit(old.start.coef, j, design.column(j), read(strengths, j), state)
 
         state = old.found, old.start.weighted

@@ -17,6 +17,7 @@ from jaxscl.solvers.interior.conditions import Faults, Noise
 from jaxscl.solvers.interior.explicit import BandMatrix, DenseMatrix
 from jaxscl.solvers.interior.mehrotra import Model
 from jaxscl.solvers.interior.pieces import as_polyhedral, pieces_of
+from jaxscl.solvers.interior.polyhedral import Multipliers
 from jaxscl.solvers.interior.refinement import refine
 
 RNG = np.random.default_rng(0)
@@ -183,9 +184,7 @@ def test_each_row_is_excused_its_own_rounding_alone():
         prox.box(-INF, np.array([1, 1e15])).compose(np.array([[1, 1, 0], [0, 1, 1]])), X[:3]
     )
     x, u = jnp.array([0.5, 0.5 + 1e-8, 1e15]), jnp.zeros(4)
-    noise = Noise.of(
-        g.rows, g.kinks, x, 0 * x, g._first_multipliers(float)._replace(sides=np.arange(4))
-    )
+    noise = Noise.of(g.rows, g.kinks, x, 0 * x, Multipliers.none(g, x)._replace(sides=np.arange(4)))
     faults = Faults.of(g.kinks, 0 * x, g.misses(x), u, noise, 4)
     np.testing.assert_allclose(faults.violations, [1e-8, 0, 0, 0], rtol=1e-2)
 

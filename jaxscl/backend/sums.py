@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxscl._types import Flag, PyTree
+from jaxscl.backend.cpu.sums import in_one_kernel
 from jaxscl.backend.jaxprs import Arrays
 from jaxscl.backend.meshes import has_explicit_axes, mesh_of
 
@@ -29,18 +30,16 @@ def maxima(*terms: jax.Array) -> tuple[jax.Array, ...]:
 
 def survey(summed: Sequence[jax.Array], maximised: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
     """`totals` of some arrays and then `maxima` of others, all in one pass."""
-    if len(summed) + len(maximised) == 1 or has_explicit_axes() or mesh_of([*summed, *maximised]):
+    if has_explicit_axes() or mesh_of([*summed, *maximised]):
         return (
             *(a.sum(axis=0, dtype=a.dtype) for a in summed),
             *(a.max(axis=0) for a in maximised),
         )
-    return _survey(tuple(summed), tuple(maximised))
+    return in_one_kernel(_survey, summed, maximised)
 
 
 @jax.jit
-def _survey(
-    summed: tuple[jax.Array, ...], maximised: tuple[jax.Array, ...]
-) -> tuple[jax.Array, ...]:
+def _survey(summed: Sequence[jax.Array], maximised: Sequence[jax.Array]) -> tuple[jax.Array, ...]:
     terms = [*summed, *maximised]
     # Each entry of a folded sum is like the others, so there the errors of a long run add up.
     longest = (

@@ -49,7 +49,7 @@ class Separable(Addend, Penalty):
             v = soft_threshold(v, step, self.l1)
         if self.l2 is not None:
             finite, strength = split_infinite(self.l2)
-            v = jnp.where(finite, v / (1 + step * strength), 0)
+            v = jnp.where(finite, v / (1 + step * strength), jnp.zeros_like(v))
         if self.lower is not None:
             # Unlike `clip`, this gives a tie wholly to the bound.
             v = jnp.where(v <= self.lower, self.lower, jnp.where(v >= self.upper, self.upper, v))
@@ -233,7 +233,7 @@ def as_separable(penalty: FlatPenalty) -> Separable | None:
 def split_infinite(strength: Numbers) -> tuple[jax.Array, jax.Array]:
     """An infinite strength is the constraint x = 0. Keeping it out of products avoids 0 · inf."""
     finite = ~jnp.isinf(strength)
-    return finite, jnp.where(finite, strength, 0)
+    return finite, jnp.where(finite, strength, jnp.zeros_like(strength))
 
 
 @jax.custom_jvp

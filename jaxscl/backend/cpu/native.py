@@ -39,7 +39,10 @@ def natively(loop: Callable[[T], R], start: T) -> R:
 
 
 def unhoisted(advance: Callable[[jax.Array, T], T]) -> Callable[[jax.Array, T], T]:
-    """A loop's body. If XLA moves arithmetic out of one, it copies its arrays in each turn."""
+    """A loop's body. If XLA moves arithmetic out of one, it copies its arrays in each turn.
+
+    So `advance` must not subtract a constant or convert one, as `where(holds, a, 0)` does.
+    """
 
     def tied(index: jax.Array, state: T) -> T:
         run, consts = closure_converted(advance, index, state)

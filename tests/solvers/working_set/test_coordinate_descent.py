@@ -81,19 +81,22 @@ def test_nearly_dependent_columns(kind):
 
 @pytest.mark.slow
 @pytest.mark.skipif(not cpu.accelerates(), reason="this JAX gets the plain path")
-def test_loops_over_single_numbers_are_native_code():
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("penalty", [prox.l1(0.01), prox.elastic_net(0.01, 0.5) + prox.box(-1, 1)])
+def test_loops_over_single_numbers_are_native_code(penalty, dtype):
     """XLA's interpreter would run them fifty times slower. Each counts in 32 unsigned bits."""
-    loss = losses.logistic(scipy.sparse.csr_array(X), Y, intercept=True)
-    text = as_users_compile(jax.jit(jaxscl.minimize).lower(loss, prox.l1(0.01))).as_text()
+    loss = losses.logistic(scipy.sparse.csr_array(X.astype(dtype)), Y, intercept=True)
+    text = as_users_compile(jax.jit(jaxscl.minimize).lower(loss, penalty)).as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
     native = re.findall(r"to_apply=%([\w.-]+).*xla_cpu_small_call", text)
     for name in native:  # and all that they call
         native += {*re.findall(r"%([\w.-]+)", bodies[name])} & bodies.keys() - {*native}
     counted = [name for name, body in bodies.items() if re.search(r"= \(u32\[\].* while\(", body)]
-    assert len(counted) >= 10 and set(counted) <= set(native)
+    assert len(counted) >= 8 and set(counted) <= set(native)
     # A visit to a coordinate holds two loops over its column, and must not copy the rows' vector.
     visits = [b for b in bodies.values() if "dynamic-update-slice" in b and b.count(" call(") == 2]
-    assert not any(re.search(r"f64\[150\]\S* copy\(", body) for body in visits)
+    assert visits or jax.__version_info__ < (0, 12)
+    assert not any(re.search(r"\[150\]\S* copy\(", body) for body in visits)
 
 
 def test_native_code_may_leave_an_operand_unread():

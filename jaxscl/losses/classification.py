@@ -100,6 +100,7 @@ def logistic(
     >>> print(f"{loss.M_f} {loss(jnp.zeros(1)):.3f}")
     2.0 0.693
     """
+    # A filler must not make labels look like proportions.
     y = without_fillers(as_numbers("y", y), rows_with_weight(sample_weight), stand_in=1)
     has_shares = y.dtype.kind not in "biu"
     if has_shares and is_visible(y):

@@ -147,9 +147,7 @@ def _start(plan: Plan, problem: Problem, x0: jax.Array) -> tuple[_State, Flag]:
     rows = [jnp.full(plan.max_steps, jnp.nan, x.dtype)] * len(History._fields)
     history = History(*rows) if plan.keeps_history else None
     last, none, no = Previous.none(x, problem.loss.is_quadratic), jnp.int32(0), jnp.array(False)
-    ending, stats = (
-        _Ending(jnp.int32(RUNNING), none, last.error),
-        Stats(jnp.int32(1), none, none, no),
-    )
+    ending = _Ending(jnp.int32(RUNNING), none, last.error)
+    stats = Stats(jnp.int32(1), none, none, no)
     run = Run(x, none, jnp.array(True), no, (), history, warm)
     return _State(ending, stats, last, (none, none), run, plan.method.init(x)), has_no_point

@@ -116,10 +116,8 @@ class Iterated(Method):
 
     def certify(self, check: Check, memory: PyTree) -> Certificate:
         (loss, penalty), duals, x = check.problem, cast(Duals, check.run.warm), check.run.x
-        check, held = (
-            check._replace(is_last=check.is_last | duals.is_hopeless()),
-            duals.applied(penalty),
-        )
+        check = check._replace(is_last=check.is_last | duals.is_hopeless())
+        held = duals.applied(penalty)
         measured = measure_at(Problem(loss, held), x, check.last, check.is_first)
         held, sizes = _paced(held, measured.steps), measured.sizes
         error = duals.error(held, x, sizes.scale)

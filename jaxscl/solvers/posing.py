@@ -60,10 +60,8 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: PyTree, tol: Tolera
         return problem, problem.loss.coordinates
 
     def run(inputs: Inputs, start: jax.Array, tol: Tolerance) -> tuple[Solution, Anchor]:
-        (problem, coordinates), faults = (
-            as_solved(inputs),
-            functools.partial(_faults, *inputs, start, tol),
-        )
+        (problem, coordinates) = as_solved(inputs)
+        faults = functools.partial(_faults, *inputs, start, tol)
         if plan.has_constant_hessian:
             oracle = with_constant_hessian(problem.loss, start, plan.forms_gram, plan.trusts_gram)
             problem = problem._replace(loss=oracle)

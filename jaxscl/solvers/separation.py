@@ -65,11 +65,8 @@ def _ray(
     loss: Oracle, x: jax.Array, is_free: jax.Array, steps: jax.Array, is_wanted: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """A direction, by conjugate gradients from x, and whether it is such a ray."""
-    eps, image, predictor = (
-        float(jnp.finfo(x.dtype).eps),
-        loss.image(x),
-        cast(Predictor, loss.predictor),
-    )
+    eps, image = float(jnp.finfo(x.dtype).eps), loss.image(x)
+    predictor = cast(Predictor, loss.predictor)
     hessian: Any = loss.hessian(Point(x, x[0], x, image))
     if not hessian.curvature.has_rows:
         return x, is_wanted & False

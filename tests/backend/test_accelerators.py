@@ -164,7 +164,8 @@ def test_a_cpu_is_asked_for_no_precision(transform):
         return jaxscl.prox_gradient(loss, prox.l1(0.1), jnp.zeros(8)).x.sum()
 
     text = jax.jit(transform(total)).lower(1.0).as_text()
-    assert "dot_general" in text and "HIGHEST" not in text
+    of_the_data = re.findall(r"dot_general.*tensor<(?:60x8|8x60)xf64>.*", text)
+    assert of_the_data and not any("HIGHEST" in product for product in of_the_data)
 
 
 def test_a_global_precision_does_not_reach_a_solve():

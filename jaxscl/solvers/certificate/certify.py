@@ -69,6 +69,7 @@ def standing_at(
 
     # A solve that can go no further is held to the promise alone, with no margin.
     is_in_vain = (jnp.abs(fall) <= sizes.noise) & (_HEADWAY * sizes.error > check.last.error)
+    # After a move, even a fall within the noise is headway, if it is a few units in the last place.
     is_in_vain &= (check.num_moves == 0) | (fall <= 8 * sizes.eps * jnp.abs(sizes.objective))
     has_stalled = either(check.is_stuck & is_in_vain, sizes.error < sizes.least_error, is_spent)
     is_final = has_stalled | check.is_last
@@ -99,10 +100,8 @@ def refute(check: Check, standing: Standing, is_far: jax.Array | None) -> Certif
     evidence, moved, num_trials = Evidence(), measured.point.x, jnp.int32(0)
     if is_far is not None:
         aim = _aim(check, standing, is_blurred, is_far)
-        (evidence, moved), num_trials = (
-            probe(measured, aim, hidden.step),
-            either(*aim).astype(jnp.int32),
-        )
+        (evidence, moved) = probe(measured, aim, hidden.step)
+        num_trials = either(*aim).astype(jnp.int32)
     curves_down, values_disagree, exceeds_M_f = _along_path(measured, check.last)
     sizes, estimate = measured.sizes, measured.estimate
     # Any loss but a quadratic may still find its curvature on the way.
@@ -148,6 +147,7 @@ def still_falls(measured: Measurement, tol: Tolerance) -> jax.Array:
     """
     objective, path = measured.sizes.objective, measured.path
     size = jnp.abs(path.start.ceiling - objective) + jnp.abs(objective)
+    # A loose `tol` leaves a slope of its own.
     return jnp.abs(path.whole_slope) > (_LEVEL + 10 * tol.value) * size
 
 
@@ -156,7 +156,9 @@ def _underflows(measured: Measurement) -> jax.Array:
     sizes, grad, entries = measured.sizes, measured.point.grad, jnp.abs(measured.estimate.entries)
     least = residual.least_curvature(grad.dtype)
     pull = jnp.abs(grad) - measured.problem.penalty.far_slope(-grad, sizes.eps**-1)
+    # With a cap, so that a wild F does not make every slope look like a faint column's.
     root = jnp.sqrt(jnp.minimum(jnp.abs(sizes.objective) + sizes.span, 1e14))
+    # A Newton step would gain about a tenth of the promised gap.
     is_worth_it = pull > jnp.sqrt(entries) * (residual.promised_gap(grad.dtype) ** 0.5 / 3 * root)
     # A sum of squares has no steeper slope, so one that does is truly flat.
     return anywhere((entries < least) & is_worth_it & (pull < (10 * least) ** 0.5 * root))
@@ -167,9 +169,8 @@ def _along_path(measured: Measurement, last: Previous) -> tuple[Flag, Flag, Flag
     loss, step, chord = measured.problem.loss, measured.path.step, measured.path.chord
     if loss.is_proven or not loss.is_convex:
         return False, False, False
-    margin = measured.sizes.eps**-0.5 * (
-        measured.sizes.noise + last.noise
-    )  # far above any rounding error
+    # This is far above any rounding error.
+    margin = measured.sizes.eps**-0.5 * (measured.sizes.noise + last.noise)
     rate = None if loss.is_quadratic else loss.rate(step, loss.predictor(step))
     exceeds_M_f = rate is not None and chord.strays(rate * (1 / 12), margin)
     return chord.bend < -margin, chord.strays(0.5, margin), exceeds_M_f

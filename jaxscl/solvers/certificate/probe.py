@@ -60,12 +60,8 @@ def _is_smooth(loss: Oracle) -> bool:
 
 
 def _trial_point(measured: Measurement, aim: Aim, descent: jax.Array | None) -> Target:
-    penalty, (x, _, grad, _), sizes, path = (
-        measured.problem.penalty,
-        measured.point,
-        measured.sizes,
-        measured.path,
-    )
+    penalty, (x, _, grad, _), sizes = measured.problem.penalty, measured.point, measured.sizes
+    path = measured.path
     far = path.step * (path.far / path.stride)
     if path.is_flat is not False:
         far = jnp.where(path.is_flat, FAR * (x - path.start.x), far)
@@ -125,6 +121,7 @@ def _examine(
         recedes = jnp.where(measured.path.is_flat, aim.is_far & is_ray & is_out, recedes)
     if not penalty.is_exact:  # held multipliers do not enforce their constraints
         recedes &= penalty.contains(there.x)
+    # A device's `log` may be off by thousands of ulp, and f's terms may cancel.
     margin = sizes.eps**-0.4 * sizes.noise + sizes.eps**0.5 * jnp.abs(slope)
     curvature += loss.along(there, hessian, d).curvature
     # Tiny slopes may round to zero at both ends, which says nothing of the curvature.
@@ -153,11 +150,8 @@ def _falls(measured: Measurement, there: Point, image: jax.Array) -> jax.Array:
     """
     # In units of x, along d: the pull at x, its drop according to the Hessian, and what is left.
     d, turn = there.x - measured.point.x, there.grad - measured.point.grad
-    units, distance, pull = (
-        measured.steps * jnp.sign(d),
-        jnp.abs(d),
-        measured.steps * jnp.abs(measured.slope),
-    )
+    units, distance = measured.steps * jnp.sign(d), jnp.abs(d)
+    pull = measured.steps * jnp.abs(measured.slope)
     drop, left = units * image, pull - units * turn
     should_turn = drop > jnp.maximum(_TURN * pull, _OWN_SHARE * distance)
     return should_turn & (left * distance > pull * pull) & (left < pull + pull)

@@ -23,6 +23,9 @@ _SHORT_SEARCH, _LONG_SEARCH = 3, 120  # steps
 _LONG_SOLVE = 1_000  # steps, beside which a long search costs little
 
 
+_Carry = tuple[Search, jax.Array, jax.Array, jax.Array]  # with its gain, its step, and its budget
+
+
 class Hidden(NamedTuple):
     gain: Scalar
     error: jax.Array  # the residual's, with that gain
@@ -63,13 +66,11 @@ def hidden_gain(measured: Measurement, check: Check) -> Hidden:
 
 def without_search(measured: Measurement) -> Hidden:
     """Where large terms cancel in f, only a search could tell what is left, so all may be."""
-    loss, sizes, way = (
-        measured.problem.loss,
-        measured.sizes,
-        measured.point.x - measured.path.start.x,
-    )
+    loss, sizes = measured.problem.loss, measured.sizes
+    way = measured.point.x - measured.path.start.x
     curvature = loss.along(measured.point, measured.hessian, way).curvature
     (length,) = totals(measured.estimate.entries * way * way)
+    # Terms have cancelled to about half of the digits, and are far larger than F.
     cancels = sizes.eps**0.55 * length > jnp.maximum(curvature, 100 * sizes.scale)
     error = jnp.where(cancels, jnp.maximum(sizes.error, sizes.scale), sizes.error)
     return Hidden(0, error, error)
@@ -91,6 +92,7 @@ def search_budget(
     sizes, path = measured.sizes, measured.path
     # F changed far less along the path than D would have it.
     is_soft = jnp.abs(path.fall) + sizes.noise < _SOFT_SHARE * path.length
+    # Even a short search may cost a thirtieth of the solve.
     usual = jnp.where(is_soft | is_suspect, _LONG_SEARCH, _SHORT_SEARCH + (num_steps >> 5))
     return jnp.where(
         may_be_final | (num_steps > _LONG_SOLVE), _LONG_SEARCH, jnp.where(looks_converged, usual, 0)
@@ -125,9 +127,7 @@ def soft_gain(measured: Measurement, budget: jax.Array) -> tuple[jax.Array, jax.
     softest = _softest(measured)
     product, slope = _on_the_face(measured, softest / steps)
 
-    def advance(
-        carry: tuple[Search, jax.Array, jax.Array, jax.Array],
-    ) -> tuple[Search, jax.Array, jax.Array, jax.Array]:
+    def advance(carry: _Carry) -> _Carry:
         search, old_gain, d, num_left = carry
         search, step_size = search.advanced(product, lambda r: steps * r)
         is_gain = (num_left > 0) & (step_size > 0)
@@ -148,13 +148,11 @@ def _flat_gain(measured: Measurement) -> jax.Array | None:
 
     That matters only in float64, whose promised gap is below its `tol`.
     """
-    x, g, predictor = (
-        measured.point.x,
-        as_separable(measured.problem.penalty),
-        measured.problem.loss.predictor,
-    )
+    x, g = measured.point.x, as_separable(measured.problem.penalty)
+    predictor = measured.problem.loss.predictor
     is_wide = isinstance(predictor, Predictor) and np.less(*predictor.design.shape)
     if not is_wide or g is None or g.l1 is None or x.dtype != jnp.float64:
         return None
+    # What the slopes gain on the way to zero, less what their own rounding would.
     (gain,) = totals(jnp.where(g.l1 > 0, jnp.abs(measured.slope * x), 0))
     return gain / 2 - 10 * measured.sizes.eps * measured.sizes.length

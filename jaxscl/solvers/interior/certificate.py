@@ -80,11 +80,8 @@ def _measure_conditions(
     movable = jnp.abs(u) * jax.tree.map(jnp.abs, rows).times(lengths)
     (value,) = totals(jnp.minimum(kinks.values(penalty.misses(x)), movable))
     scale = residual.plain_scale(jnp.abs(sizes.objective), sizes.length, value)
-    least, share, slopes = (
-        jnp.maximum(scale, extreme(x.dtype, 0.5)),
-        gap_share(x.dtype),
-        faults.slopes,
-    )
+    least, share = jnp.maximum(scale, extreme(x.dtype, 0.5)), gap_share(x.dtype)
+    slopes = faults.slopes
     # With no curvature a slope gains in proportion to the way, which may be as long as x.
     way = known.length * jax.lax.rsqrt(known.balance)
     way = lengths + jnp.minimum(way, least * info.eps / noise.by_column)

@@ -44,18 +44,13 @@ def solve_on_face(
     is_on, sizes = kinks.is_present & (sides == 0), jax.tree.map(jnp.abs, hessian)
     # The kinks as d sees them. Those that it is not on are left out, so that it may cross them.
     low, high = (jnp.where(is_on & ~stays, slope, 0) for slope in (kinks.low, kinks.high))
-    held, solve = (
-        Kinks(-model.misses, low, high, kinks.softness),
-        system.face_solver(is_on, point.ridge),
-    )
+    held = Kinks(-model.misses, low, high, kinks.softness)
+    solve = system.face_solver(is_on, point.ridge)
 
     def advance(old: _State) -> _State:
         """Judges a point, and refines it if its faults may be the rounding of an earlier one."""
-        d, u, is_first = (
-            snapped(rows, held, old.d, True),
-            jnp.clip(old.u, kinks.low, kinks.high),
-            old.num_passes == 0,
-        )
+        d, u = snapped(rows, held, old.d, True), jnp.clip(old.u, kinks.low, kinks.high)
+        is_first = old.num_passes == 0
         lengths, pulls = jnp.abs(x) + jnp.abs(d), jnp.abs(grad) + sizes.times(jnp.abs(d))
         noise = Noise.of(rows, kinks, lengths, pulls, guess._replace(values=u))
         slopes, misses = model.slopes(d, u), model.misses_at(d)

@@ -185,10 +185,8 @@ def _solve(
     penalty: Polyhedral = task.problem.penalty.parts[0]
     x = task.point.x
     model = Model(hessian, penalty.rows, penalty.kinks, x, grad, penalty.misses(x))
-    inputs, solve = (
-        (model, _multipliers(task), is_wanted),
-        functools.partial(rounds.solve, may_fall),
-    )
+    inputs = (model, _multipliers(task), is_wanted)
+    solve = functools.partial(rounds.solve, may_fall)
     if len(x) * (len(x) + penalty.rows.num_rows) < _IN_CACHE:
         outcome = solve(*inputs)
     else:  # on a CPU a batch takes turns: each pays for its own steps, with its matrices in cache

@@ -93,11 +93,8 @@ def _turn(
     secant = Secant.terms(s - step_size * old.push, y - step_size * old.pull, shape, unit_steps)
     sums = totals(*secant, *step.chord_terms(loss, old.point, point))  # in one pass over x
     verdict, shorter = step.judge(loss, old.point, point, old.trial, task.sizes.noise, sums[3:])
-    seen, is_kept, is_full = (
-        Secant.of_sums(*sums[:3]),
-        verdict.is_kept & state.is_live,
-        step_size == 1,
-    )
+    seen, is_kept = Secant.of_sums(*sums[:3]), verdict.is_kept & state.is_live
+    is_full = step_size == 1
 
     # A damped step loses momentum, which a long solve needs more than it needs a low L.
     kept = jnp.where(task.first_step > _LONG_SOLVE, _SLOW_FALL, 1e-6)

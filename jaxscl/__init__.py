@@ -5,6 +5,7 @@ from types import ModuleType
 
 from jaxscl import diagnostics, losses, prox
 from jaxscl._exporting import register_results as _register_results
+from jaxscl.inference.covariance import covariance
 from jaxscl.linalg.trees import LinearParams
 from jaxscl.losses.base import Loss, self_concordant_like
 from jaxscl.prox.base import Penalty
@@ -25,6 +26,7 @@ __all__ = [
     "Penalty",
     "Solution",
     "Status",
+    "covariance",
     "cross_validate",
     "diagnostics",
     "lambda_max",

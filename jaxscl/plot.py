@@ -1,5 +1,6 @@
 """Pictures of solves, with matplotlib. Each draws on `ax`, or a new one, and returns it."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxscl._optional import import_optional
+from jaxscl.data.checks import require_shape
 from jaxscl.linalg.trees import LinearParams
 from jaxscl.solvers.solution import Solution
 from jaxscl.tuning.validation import CrossValidation
@@ -48,9 +50,16 @@ def convergence(solution: Solution, *, ax: "Axes | None" = None, **style: Any) -
 
 
 def path(
-    solution: Solution, strengths: ArrayLike, *, ax: "Axes | None" = None, **style: Any
+    solution: Solution,
+    strengths: ArrayLike,
+    *,
+    names: Iterable[object] | None = None,
+    ax: "Axes | None" = None,
+    **style: Any,
 ) -> "Axes":
     """Each coefficient that is ever nonzero, against the strength, for a path or a sweep.
+
+    `names`, such as a frame's columns, go into a legend as they are.
 
     >>> loss, strengths = jaxscl.losses.squared([[1.0], [1.0]], [1, 3]), [0.5, 3.0, 1.0]
     >>> ax = jaxscl.plot.path(jaxscl.path(loss, jaxscl.prox.l1, strengths), strengths)
@@ -65,7 +74,15 @@ def path(
     x = solution.x.coef if isinstance(solution.x, LinearParams) else solution.x
     coef = np.hstack([np.reshape(leaf, (len(order), -1)) for leaf in jax.tree.leaves(x)])
     coef = np.where(np.asarray(solution.converged)[:, None], coef, np.nan)  # a failure is a gap
-    ax.plot(strengths[order], coef[order][:, np.nan_to_num(coef).any(axis=0)], **style)
+    is_drawn = np.nan_to_num(coef).any(axis=0)
+    lines = ax.plot(strengths[order], coef[order][:, is_drawn], **style)
+    if names is not None:
+        labels = np.array(list(map(str, names)))
+        require_shape("names", labels, is_drawn.shape, "a name for each coefficient")
+        # Matplotlib would hide a label that begins with "_", and typeset one with "$" as maths.
+        texts = ax.legend(lines, [" "] * len(lines)).get_texts()
+        for text, label in zip(texts, labels[is_drawn], strict=True):
+            text.set(text=label, parse_math=False)
     return ax
 
 

@@ -69,7 +69,9 @@ def test_no_imports_form_a_circle():
 
 
 def test_imports_point_one_way_between_folders():
-    order = "backend capture linalg data structure oracles losses prox solvers tuning sklearn"
+    order = (
+        "backend capture linalg data structure oracles losses prox solvers tuning inference sklearn"
+    )
     ranks = {f"jaxscl.{folder}": rank for rank, folder in enumerate(order.split())}
 
     def rank(module):

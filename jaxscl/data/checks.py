@@ -75,15 +75,21 @@ def require_amounts(name: str, value: Data) -> None:
     if columns := column_types(value):
         for label, kind in columns:
             if kind in _REMEDIES:
-                _refuse(name, f"its column {label!r}", kind)
+                refuse(name, f"its column {label!r}", kind)
         return
     try:
         array = np.asarray(value)
     except (TypeError, ValueError):  # the caller's own reading names that fault
         return
+    if (kind := _kind_of_entries(array)) in _REMEDIES:
+        refuse(name, "it", kind)
+
+
+def _kind_of_entries(array: np.ndarray) -> str:
     for held in set(map(type, array.flat)) if array.dtype.kind == "O" else {array.dtype.type}:
-        if issubclass(held, (*_TIMES, str, bytes)):
-            _refuse(name, "it", "dates or durations" if issubclass(held, _TIMES) else "text")
+        if issubclass(held, (*_TIMES, str, bytes)) or held.__name__ == "Period":
+            return "text" if issubclass(held, str | bytes) else "dates or durations"
+    return "numbers"
 
 
 def column_types(value: Any) -> list[tuple[Hashable, str]]:
@@ -96,19 +102,26 @@ def column_types(value: Any) -> list[tuple[Hashable, str]]:
     if len(set(labels)) < len(labels) and hasattr(value, "set_axis"):  # narwhals refuses repeats
         value = value.set_axis(range(len(labels)), axis=1)
 
-    def kind(dtype: narwhals.dtypes.DType) -> str:
+    frame = narwhals.from_native(value, eager_only=True, pass_through=True)
+
+    def kind(name: str, dtype: narwhals.dtypes.DType) -> str:
         if dtype in (narwhals.Categorical, narwhals.Enum):
             return "categories"
+        if dtype in (narwhals.Object, narwhals.Unknown):
+            native = frame.get_column(name).to_native()
+            is_number = (
+                getattr(getattr(native, "dtype", None), "kind", "O") in "biuf"
+            )  # as a sparse column may be
+            return "numbers" if is_number else _kind_of_entries(np.asarray(native))
         is_text = dtype in (narwhals.String, narwhals.Binary)
         return "text" if is_text else "dates or durations" if dtype.is_temporal() else "numbers"
 
-    frame = narwhals.from_native(value, eager_only=True, pass_through=True)
-    return (
-        [] if frame is value else list(zip(labels, map(kind, frame.schema.values()), strict=True))
-    )
+    if frame is value:
+        return []
+    return [(label, kind(*item)) for label, item in zip(labels, frame.schema.items(), strict=True)]
 
 
-def _refuse(name: str, place: str, kind: str) -> None:
+def refuse(name: str, place: str, kind: str) -> None:
     raise TypeError(f"`{name}` must hold real numbers, but {place} holds {kind}. {_REMEDIES[kind]}")
 
 
@@ -159,3 +172,19 @@ def as_vector(name: str, values: Data, size: int, dtype: np.dtype, meaning: str)
         require_shape(name, array, (size,), f"an entry for each {meaning}")
     require_representable(name, array, dtype)
     return jnp.broadcast_to(jnp.array(array, dtype).ravel(), (size,))
+
+
+def as_ranks(name: str, labels: Data) -> Array:
+    """Labels of any type as their places among the distinct ones. Traced ones stay as they are."""
+    if is_traced(labels):
+        return jnp.asarray(labels)
+    require_unmasked(name, labels)
+    array = np.asarray(labels)
+    try:
+        distinct, ranks = np.unique(array, return_inverse=True)
+        is_whole = all(label is not None and label == label for label in distinct)
+    except TypeError:  # None or NaN among text
+        is_whole = False
+    if not is_whole:
+        raise ValueError(f"`{name}` must be labels of one type. Drop the rows that have none.")
+    return ranks.reshape(array.shape).astype(np.int32)

@@ -24,12 +24,17 @@ from jaxscl.structure.program import Program
 from jaxscl.structure.reading import read
 
 
+class _PairError(ValueError):
+    """The function's result and `has_aux` disagree."""
+
+
 class Loss:
     """A smooth convex function `fun(x, *args)` with |φ'''| ≤ M_f ‖u‖ φ'' along every line x + tu.
 
     `M_f` and `args` are pytree leaves, so new data of the same shape compiles nothing. Without
     `M_f`, the solvers estimate it on the way. With `convex=False` the function may curve
-    downwards, and a solve ends at a stationary point.
+    downwards, and a solve ends at a stationary point. With `has_aux=True` it returns a pair, whose
+    second item at the solution is `solution.aux`. Calling the loss gives the value alone.
 
     >>> loss = jaxscl.Loss(lambda x, c: jnp.sum(jnp.exp(x) - c * x), M_f=1.0, args=(2.0,))
     >>> print(loss(jnp.zeros(3)))
@@ -38,8 +43,8 @@ class Loss:
 
     # The attributes that hold arrays, and those that belong to the pytree's structure.
     _leaves: ClassVar[tuple[str, ...]] = ("M_f", "args")
-    _statics: ClassVar[tuple[str, ...]] = ("fun", "convex")
-    convex = True
+    _statics: ClassVar[tuple[str, ...]] = ("fun", "convex", "has_aux")
+    convex, has_aux = True, False
     fun: Callable[..., jax.Array]
     M_f: Scalar | None
     args: tuple[Any, ...]
@@ -51,6 +56,7 @@ class Loss:
         args: Sequence[object] = (),
         *,
         convex: bool = True,
+        has_aux: bool = False,
     ) -> None:
         if not callable(fun):
             raise TypeError(
@@ -64,8 +70,8 @@ class Loss:
             )
         if type(fun) is Loss:  # one from the decorator, which now gets its data
             M_f, convex = fun.M_f if M_f is None else M_f, convex and fun.convex
-            args, fun = (*fun.args, *args), fun.fun
-        self.fun, self.convex = fun, bool(convex)
+            has_aux, args, fun = has_aux or fun.has_aux, (*fun.args, *args), fun.fun
+        self.fun, self.convex, self.has_aux = fun, bool(convex), bool(has_aux)
         self.M_f = M_f if M_f is None else as_constant("M_f", M_f)
         self.args = tuple(args)
 
@@ -73,7 +79,21 @@ class Loss:
         _register(cls)
 
     def __call__(self, x: PyTree, *data: Any, **named: Any) -> jax.Array:
-        return self.fun(x, *self.args, *data, **named)
+        return self._value_of(self.fun(x, *self.args, *data, **named))
+
+    def _value_of(self, result: Any) -> jax.Array:
+        is_pair = isinstance(result, tuple | list) and len(result) == 2
+        if is_pair and not self.has_aux:
+            raise _PairError(
+                "`loss` must return one number, but it returned a pair. If the second item is an "
+                "extra result, pass `jaxscl.Loss(loss, has_aux=True)`, and read `solution.aux`."
+            )
+        if self.has_aux and not is_pair:
+            raise _PairError("With `has_aux=True`, `loss` must return a pair: `value, aux`.")
+        return result[0] if self.has_aux else result
+
+    def _aux(self, x: PyTree) -> PyTree:
+        return self.fun(x, *self.args)[1] if self.has_aux else None
 
     def __add__(self, other: "LossLike | Scalar") -> "Loss":
         """The sum with another loss or a number. It has the larger M_f."""
@@ -90,6 +110,12 @@ class Loss:
         factor = _as_number("factor", factor)
         require("factor", factor, lambda c: c >= 0, "zero or more", "A negated loss is not convex.")
         return Combined(_scaled, self.M_f, (self, factor))
+
+    def __truediv__(self, divisor: Scalar) -> "Loss":
+        """The quotient by a positive number. It keeps M_f."""
+        divisor = _as_number("divisor", divisor)
+        require("divisor", divisor, lambda c: c > 0, "above zero", "A negated loss is not convex.")
+        return self * (1 / divisor)
 
     __radd__, __rmul__ = __add__, __mul__
     __array_ufunc__ = None  # so that `numpy_number * loss` comes here too
@@ -133,7 +159,7 @@ class Loss:
         def fun(x: PyTree, data: list[Array]) -> jax.Array:
             given = iter(data)
             merged = (next(given) if flag else a for a, flag in zip(leaves, is_data, strict=True))
-            return self.fun(as_complex(x), *jax.tree.unflatten(structure, merged))
+            return self._value_of(self.fun(as_complex(x), *jax.tree.unflatten(structure, merged)))
 
         require_no_dates(data)
         try:
@@ -262,6 +288,14 @@ class Combined(Loss):
             return np.zeros(self.args[1].shape[1], self.args[1].dtype)
         return next((z for part in self._parts() if (z := part._zeros()) is not None), None)
 
+    def _aux(self, x: PyTree) -> PyTree:
+        """That of the part which has one, or the pair of both."""
+        if self.fun is _composed and has_aux(self):
+            with full_precision():
+                x = self.args[1].times(x) + self.args[2]
+        found = tuple(part._aux(x) for part in self._parts() if has_aux(part))
+        return found[0] if len(found) == 1 else found or None
+
     def _is_by_class(self) -> bool:
         return any(part._is_by_class() for part in self._parts())
 
@@ -272,6 +306,10 @@ class Combined(Loss):
     def _require_finite_data(self) -> None:
         for part in self._parts():
             part._require_finite_data()
+
+
+def has_aux(loss: Loss) -> bool:
+    return any(map(has_aux, loss._parts())) if isinstance(loss, Combined) else loss.has_aux
 
 
 def _summed(x: PyTree, first: Loss, second: Loss) -> jax.Array:
@@ -310,10 +348,11 @@ def as_constant(name: str, value: Scalar) -> Scalar:
     return float(value) if isinstance(value, int) else value
 
 
-def self_concordant_like(M_f: Scalar) -> Callable[[LossLike], Loss]:
+def self_concordant_like(M_f: Scalar, *, has_aux: bool = False) -> Callable[[LossLike], Loss]:
     """The decorator form of `Loss`: declares that |φ'''| ≤ M_f ‖u‖ φ'' along every line x + tu.
 
     A function that also takes data gets them from `Loss(loss, args=...)`, which keeps this M_f.
+    `has_aux` is as for `Loss`.
 
     >>> @jaxscl.self_concordant_like(M_f=1.0)
     ... def loss(x):
@@ -323,4 +362,4 @@ def self_concordant_like(M_f: Scalar) -> Callable[[LossLike], Loss]:
     """
     if callable(M_f):
         raise TypeError("`M_f` is missing. Write `@jaxscl.self_concordant_like(M_f=...)`.")
-    return functools.partial(Loss, M_f=as_constant("M_f", M_f))
+    return functools.partial(Loss, M_f=as_constant("M_f", M_f), has_aux=has_aux)

@@ -23,6 +23,7 @@ class Family:
     is_quadratic: ClassVar[bool] = False
     is_of_residual: ClassVar[bool] = False  # whether the loss depends on z − y alone
     takes_responses: ClassVar[bool] = False  # whether y may have a column for each of several
+    has_dispersion: ClassVar[bool] = False  # whether its variance has a factor to be estimated
 
     def __init_subclass__(cls) -> None:
         register_variant(dataclasses.dataclass(frozen=True)(cls))
@@ -78,6 +79,18 @@ class Family:
 
         z = jnp.sinh(jax.lax.fori_loop(jnp.int32(0), jnp.int32(60), halve, jnp.zeros_like(slopes)))
         return slopes * z - self.losses(z, y)
+
+    def expected_targets(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        """Those at which the curvature is its mean under the model."""
+        return y
+
+    def pearson(self, z: jax.Array, y: jax.Array, weights: jax.Array) -> jax.Array:
+        """The weighted sum of slope² over the expected curvature, which gives the dispersion."""
+        slopes = jax.grad(lambda z: self.losses(z, y).sum())(z)
+        bends = self.curvature(z, self.expected_targets(z, y))[0]
+        if self.is_of_residual:  # Huber's estimate
+            bends = weights @ bends / weights.sum()
+        return weights @ (slopes * slopes / jnp.where(weights > 0, bends, 1))
 
     def pin_intercept(self, intercept: jax.Array) -> jax.Array:
         """The one to report, if several intercepts give the same loss."""

@@ -24,6 +24,7 @@ from jaxscl.losses.classification import softplus
 from jaxscl.losses.family import Family
 from jaxscl.losses.linear import LinearModel, rows_with_weight
 from jaxscl.oracles.outer import off_zero
+from jaxscl.structure.reading import read
 
 
 def _with_parameter(family: Callable[[Scalar], Family], name: str, value: Data, *data: Any) -> Loss:
@@ -59,6 +60,9 @@ class Poisson(Family):
     def first_intercept(self, y: jax.Array, weights: jax.Array) -> jax.Array:
         return jnp.log(weights @ y)
 
+    def expected_targets(self, z: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.exp(z)
+
     def is_tame(self, z: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.abs(z) < math.log(jnp.finfo(z.dtype).max) / 2
 
@@ -83,6 +87,7 @@ def poisson(
 class Gamma(Poisson):
     targets = "above zero"
     remedy = "Drop the other rows, or use `poisson`, which allows zeros."
+    has_dispersion = True
 
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         root = jnp.exp(-z / 2)  # exp(−z) leaves the type's range before y·exp(−z) does
@@ -143,7 +148,7 @@ def negative_binomial(
 
 
 class Squared(Family):
-    is_quadratic = is_of_residual = takes_responses = True
+    is_quadratic = is_of_residual = takes_responses = has_dispersion = True
 
     def constant(self) -> Scalar | None:
         return 0.0
@@ -315,6 +320,11 @@ class UserFamily(Family):
     def losses(self, z: jax.Array, y: jax.Array) -> jax.Array:
         inputs = off_zero(z.astype(self.dtype)), y.astype(self.dtype)
         return jax.vmap(self.row_loss)(*inputs).astype(z.dtype)
+
+    @property
+    def has_dispersion(self) -> bool:  # type: ignore[override]
+        """Whether it is least squares, as a quadratic in z."""
+        return read(self.row_loss.program, len(self.row_loss.captured), 1).is_quadratic
 
     def is_invalid(self) -> Flag:
         return self.M is not None and self.M < 0

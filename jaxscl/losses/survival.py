@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxscl._types import Array, Data, Flag, PyTree, Scalar
 from jaxscl.backend.devices import is_traced
-from jaxscl.data.checks import as_numbers, require, require_shape, require_unmasked
+from jaxscl.data.checks import as_numbers, as_ranks, require, require_shape
 from jaxscl.data.convert import as_design
 from jaxscl.data.fillers import without_fillers
 from jaxscl.linalg.trees import static
@@ -197,17 +197,7 @@ def _risk_sets(time: Data, entry: Data, strata: Any, size: int) -> tuple[RiskSet
         if entry is not None:
             remedy = "A row is at risk on (entry, time]: drop those that never are."
             require("entry", times[1], lambda t: t < np.asarray(times[0]), "below `time`", remedy)
-        stacked, is_bad = _as_ranks(np.stack(times)), jnp.array(False)
-    if strata is None:
-        strata = np.zeros(size, np.int32)
-    elif not is_traced(strata):
-        require_unmasked("strata", strata)
-        strata = np.asarray(strata)
-        require("strata", strata, lambda s: s == s, "labels", "Drop the rows that have none.")
-        strata = _as_ranks(strata)
+        stacked, is_bad = as_ranks("time", np.stack(times)), jnp.array(False)
+    strata = np.zeros(size, np.int32) if strata is None else as_ranks("strata", strata)
     strata = _per_row("strata", strata, size)
     return risk_sets(stacked[0], None if entry is None else stacked[1], strata), is_bad
-
-
-def _as_ranks(values: np.ndarray) -> np.ndarray:
-    return np.unique(values, return_inverse=True)[1].reshape(values.shape).astype(np.int32)

@@ -44,6 +44,7 @@ class Tweedie(Poisson):
 
     targets = "zero or more, and above zero for a `power` of 2"
     remedy = "Drop the other rows, or lower `power` to allow zeros."
+    has_dispersion = True
 
     def constant(self) -> Scalar | None:
         return jnp.maximum(self.power - 1, 2 - self.power)

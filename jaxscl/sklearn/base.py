@@ -1,37 +1,31 @@
 """What the estimators of `jaxscl.sklearn` share: reading input, solving and predicting."""
 
 import contextlib
-import copy
+import re
 import warnings
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import scipy.sparse
-from sklearn import get_config
-from sklearn.base import BaseEstimator, is_regressor
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import check_cv
-from sklearn.utils import Tags, metadata_routing
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 import jaxscl
-from jaxscl._types import Data, Numbers, PyTree
-from jaxscl.data.checks import (
-    require,
-    require_amounts,
-    require_nonnegative,
-    require_shape,
-    require_unmasked,
-)
-from jaxscl.sklearn import grid
+from jaxscl._types import Data, PyTree
+from jaxscl.data.checks import column_types, require_amounts, require_unmasked
+from jaxscl.inference.covariance import require_kind
+from jaxscl.prox.separable import weigh
+from jaxscl.sklearn.frames import Frame, Levels, coded_names
 from jaxscl.sklearn.grid import Matrix
-from jaxscl.solvers.failures import collected_failures
-from jaxscl.solvers.residual import default_tol
-from jaxscl.solvers.solve import as_count
-from jaxscl.tuning.folds import Split, as_splits, require_weight
-from jaxscl.tuning.validation import CrossValidation
+from jaxscl.sklearn.sample import Posed, Sample, read_factors, read_offset
+from jaxscl.sklearn.summary import table, with_errors
+from jaxscl.solvers.failures import collected_failures, warn_of_failure
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @contextlib.contextmanager
@@ -43,189 +37,182 @@ def solving() -> Iterator[None]:
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
 
-def _round_up(size: int, least: int) -> int:
-    unit = 2 ** max(size.bit_length() - 4, 0)
-    return max(-(-size // unit) * unit, least)
-
-
 class SparseModel(BaseEstimator):
-    l1_ratio: float
+    l1_ratio: Any
     fit_intercept: bool
     tol: float | None
     max_steps: int | None
 
+    # Defaults of the class, since an older pickle does not hold these.
+    standardize: bool = False
+    penalty_factor: Data = None
+    _levels: Levels = {}  # noqa: RUF012
+    _had_offset = False
+
+    # An offset is never right to leave out, so it is routed without being asked for.
+    __metadata_request__fit = __metadata_request__predict = {"offset": True}  # noqa: RUF012
+    __metadata_request__score = __metadata_request__fit
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "coef_" in state and "coef_names_" not in state:
+            self.coef_names_ = np.array(self._feature_names(), object)
+            self._is_kept = np.ones(self.n_features_in_, bool)
+            self._is_penalised = bool(np.any(state.get("alpha_", state.get("alpha"))))
+            if "alpha_" in state:
+                self.l1_ratio_ = self.l1_ratio
+                self.l1_ratios_ = np.full(len(state["alphas_"]), self.l1_ratio)
+
     @property
     def penalty(self) -> str:
         """By this name `SelectFromModel` knows to keep every coefficient that is not zero."""
-        return "l1" if self.l1_ratio == 1 else "l2" if self.l1_ratio == 0 else "elasticnet"
+        ratios = set(np.ravel(getattr(self, "l1_ratio_", self.l1_ratio)))
+        return "l1" if ratios == {1} else "l2" if ratios == {0} else "elasticnet"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _read(
-        self, X: Matrix, y: Data, sample_weight: Data, **options: object
-    ) -> tuple[Matrix, np.ndarray, np.ndarray]:
-        for name, value in {"X": X, "y": y, "sample_weight": sample_weight}.items():
-            require_unmasked(name, value)
-        require_amounts("X", X)
-        require_amounts("sample_weight", sample_weight)
-        if is_regressor(self):
-            require_amounts("y", y)
-        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, **options)
-        assert isinstance(y, np.ndarray)
-        if sample_weight is None or np.isscalar(sample_weight):
-            sample_weight = np.full(len(y), 1.0 if sample_weight is None else sample_weight)
-        weights = check_array(
-            sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight"
-        )
-        if weights.shape != y.shape:
-            raise ValueError(f"`sample_weight` has shape {weights.shape}, but `y` has {y.shape}.")
-        require_nonnegative("sample_weight", weights)
-        require("sample_weight", weights, np.any, "above zero somewhere", "Give a row a weight.")
-        return X, y, weights
+    def _feature_names(self) -> list[str]:
+        numbered = (f"x{place}" for place in range(self.n_features_in_))
+        return list(getattr(self, "feature_names_in_", numbered))
 
-    def _loss(
-        self,
-        build: Callable[..., jaxscl.Loss],
-        X: Matrix,
-        y: np.ndarray,
-        weights: np.ndarray,
-        **options: object,
-    ) -> jaxscl.Loss:
-        """The loss, padded with empty rows and columns so that like sizes share a compilation."""
-        shape = _round_up(X.shape[0], 256), _round_up(X.shape[1], 16)
-        rows = 0, shape[0] - X.shape[0]
-        if scipy.sparse.issparse(X):
-            X = X.copy()
-            X.resize(shape)
-        else:
-            given, X = X, np.zeros(shape)
-            X[: len(given), : given.shape[1]], X[len(given) :, : given.shape[1]] = given, given[-1]
-        options.update(intercept=self.fit_intercept, sample_weight=np.pad(weights, rows))
-        return build(X, np.pad(y, rows, "edge"), **options)
-
-    def _penalty(self, strength: Numbers) -> jaxscl.Penalty:
-        if self.l1_ratio == 1:
-            return jaxscl.prox.l1(strength)
-        return jaxscl.prox.elastic_net(strength, self.l1_ratio)
-
-    def _minimize(
-        self, loss: jaxscl.Loss, alpha: Numbers, x0: PyTree, tol: float | None
-    ) -> jaxscl.Solution:
-        if np.ndim(alpha):
-            require_shape(
-                "alpha", alpha, (self.n_features_in_,), "one number, or one for each feature"
-            )
-            shape = jax.tree.leaves(loss._zeros())[0].shape  # with the padding, and any classes
-            alpha = np.pad(alpha, (0, shape[0] - np.size(alpha))).reshape(-1, *[1] * len(shape[1:]))
-        return jaxscl.minimize(loss, self._penalty(alpha), x0, tol=tol, max_steps=self.max_steps)
-
-    def _solve(
-        self, loss: jaxscl.Loss, alpha: float, x0: PyTree = None
+    def _read_targets(
+        self, y: Data, sample_weight: Data, reset: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        require_nonnegative("alpha", alpha)
-        solution = self._minimize(loss, alpha, x0, self.tol)
-        self.n_iter_ = int(solution.num_steps)
-        coef, intercept = solution.x if self.fit_intercept else (solution.x, 0 * solution.x[0])
-        return np.array(coef)[: self.n_features_in_].T, np.array(intercept)
+        """The targets as numbers, and the rows' weights."""
+        raise NotImplementedError
 
-    def _predictor(self, X: Data) -> np.ndarray:
-        check_is_fitted(self)
+    def _build(self, sample: Sample) -> jaxscl.Loss:
+        raise NotImplementedError
+
+    def _store(self, coef: np.ndarray, intercept: np.ndarray, sample: Sample) -> None:
+        raise NotImplementedError
+
+    def _outputs(self) -> tuple[int, ...]:
+        """The shape of one row's predictor."""
+        return ()
+
+    def _read_columns(self, X: Data, reset: bool) -> Frame | Matrix:
         require_unmasked("X", X)
+        if types := column_types(X):
+            validate_data(self, X, skip_check_array=True, reset=reset)
+            return Frame(X, types)
+        if self._levels and not reset:
+            raise TypeError("`X` had categories at `fit`, so it must be a frame of those columns.")
         require_amounts("X", X)
-        X = validate_data(self, X, accept_sparse=("csr", "csc"), reset=False)
-        return X @ self.coef_.T + self.intercept_
+        dtype = np.float64 if reset else "numeric"
+        return validate_data(self, X, accept_sparse=("csr", "csc"), dtype=dtype, reset=reset)
 
+    def _sample(
+        self, X: Frame | Matrix, y: np.ndarray, weights: np.ndarray, offset: Data
+    ) -> Sample:
+        check_consistent_length(X, y)
+        X = X.coded(self._levels, self._is_kept, weights > 0) if isinstance(X, Frame) else X
+        if offset is not None:
+            offset = read_offset(offset, (len(y), *self._outputs()), weights > 0)
+        return Sample(X, y, weights, offset)
 
-class CrossValidated(SparseModel):
-    alphas: Any
-    cv: Data
-
-    def _choose_alpha(
-        self,
-        score: Callable[[np.ndarray], CrossValidation],
-        loss: Any,
-        X: Matrix,
-        weights: np.ndarray,
-    ) -> None:
-        if np.ndim(self.alphas):
-            alphas = np.array(self.alphas, float)
-            require_shape("alphas", alphas, (max(alphas.size, 1),), "a vector that is not empty")
-            require_nonnegative("alphas", alphas)
-            result = score(alphas)
-        else:
-            size = as_count("alphas", self.alphas, least=1)
-            units, is_off_centre = grid.column_units(X if weights.all() else X[weights > 0])
-            largest = first = float(jaxscl.lambda_max(loss))
-            if is_off_centre and not self.fit_intercept:
-                # Such a column first stands in for the intercept, and only then can others act.
-                loss = copy.copy(loss)
-                loss.has_intercept = True
-                with collected_failures():
-                    first = np.fmin(float(jaxscl.lambda_max(loss)), largest)
-            tops = largest, first
-            result = grid.search(score, size, tops, self.l1_ratio, units, is_regressor(self))
-        self.alphas_, self.scores_ = np.array(result.strengths), np.array(result.scores)
-        self.alpha_ = float(result.best_strength)
-        if np.isnan(self.alpha_):
+    def _pose(
+        self, X: Data, y: Data, sample_weight: Data, offset: Data, alpha: Data = 1.0
+    ) -> Posed:
+        """Reads the data for a fit, and settles which columns the model has."""
+        if y is None:
             raise ValueError(
-                "No `alphas` could be fitted on every fold. Raise `alphas` or `max_steps`."
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-
-    def _fold_options(self) -> dict[str, Any]:
-        """Scores need fewer digits than `coef_`, so a tight `tol` is for the last fit alone."""
-        require_nonnegative("tol", self.tol)
-        is_loose = self.tol is not None and self.tol > default_tol(float)
-        return {"tol": self.tol if is_loose else None, "max_steps": self.max_steps}
-
-    def get_metadata_routing(self) -> metadata_routing.MetadataRouter:
-        """Routes what `fit` is given to the splitter that asks for it."""
-        mapping = metadata_routing.MethodMapping().add(caller="fit", callee="split")
-        router = metadata_routing.MetadataRouter(owner=self).add_self_request(self)
-        splitter = self.cv if hasattr(self.cv, "split") else None
-        return router.add(splitter=splitter, method_mapping=mapping)
+        X = self._read_columns(X, reset=True)
+        y, weights = self._read_targets(y, sample_weight, reset=True)
+        check_consistent_length(X, y)
+        columns = X.names if isinstance(X, Frame) else self._feature_names()
+        self._levels = X.levels(weights > 0) if isinstance(X, Frame) else {}
+        names, sources = coded_names(columns, self._levels)
+        factors = read_factors("alpha", alpha, columns, names, sources)
+        if self.penalty_factor is not None:
+            own = read_factors("penalty_factor", self.penalty_factor, columns, names, sources)
+            factors = np.asarray(weigh(factors, own))
+        # A free category has a reference level, but with no intercept the first one keeps all.
+        is_free = np.bincount(sources, np.broadcast_to(factors, names.shape) > 0) == 0
+        references = [place for place in self._levels if is_free[place]][not self.fit_intercept :]
+        self._is_kept = np.ones(len(names), bool)
+        self._is_kept[np.searchsorted(sources, references)] = False
+        self.coef_names_, self._had_offset = names[self._is_kept], offset is not None
+        sample = self._sample(X, y, weights, offset)
+        sample, units = sample.standardised() if self.standardize else (sample, 1.0)
+        return Posed(
+            sample, self._build(sample), factors[self._is_kept] if factors.ndim else factors, units
+        )
 
     def _minimize(
-        self, loss: jaxscl.Loss, alpha: Numbers, x0: PyTree, tol: float | None
+        self, loss: jaxscl.Loss, penalty: jaxscl.Penalty, x0: PyTree, tol: float | None
     ) -> jaxscl.Solution:
-        # Far down the grid the objective is flat, and the same `tol` gives fewer digits of `coef_`.
-        if tol and alpha < grid.SPAN * self.alphas_.max():
-            with collected_failures() as failures:
-                solution = super()._minimize(loss, alpha, x0, tol / 100)
-            if not failures:
-                return solution
-        return super()._minimize(loss, alpha, x0, tol)
+        return jaxscl.minimize(loss, penalty, x0, tol=tol, max_steps=self.max_steps)
 
-    def _split_params(self, params: dict[str, object], sample_weight: Data) -> dict[str, object]:
-        params = {name: value for name, value in params.items() if value is not None}
-        if params and not hasattr(self.cv, "split"):
-            raise TypeError(
-                f"`fit` got `{next(iter(params))}`, but `cv` is no splitter that could use it. "
-                "Leave it out, or pass one, such as `cv=GroupKFold()`."
+    def _solve(self, posed: Posed, alpha: float, l1_ratio: float, x0: PyTree = None) -> None:
+        with collected_failures() as failures:
+            solution = self._minimize(posed.loss, posed.penalty(alpha, l1_ratio), x0, self.tol)
+        for message in failures:  # with the columns by their names
+            named = re.sub(
+                r"x(?:\.coef)?\[(\d+)[^]]*]", lambda m: self.coef_names_[int(m[1])], message
             )
-        if not (get_config()["enable_metadata_routing"] and hasattr(self.cv, "split")):
-            return params
-        if sample_weight is not None:  # `fit` takes it anyway, so the splitter need not
-            asks = metadata_routing.get_routing_for_object(self.cv).consumes
-            params |= dict.fromkeys(asks("split", ["sample_weight"]), sample_weight)
-        return metadata_routing.process_routing(self, "fit", **params).splitter.split
+            warn_of_failure(named, stacklevel=2)
+        self.n_iter_, self._is_penalised = (
+            int(solution.num_steps),
+            bool(alpha and posed.factors.any()),
+        )
+        coef, intercept = solution.x if self.fit_intercept else (solution.x, 0 * solution.x[0])
+        coef = np.array(coef)[: len(self.coef_names_)].T / posed.units
+        self._store(coef, np.array(intercept), posed.sample)
 
-    def _given_splits(
-        self, X: Matrix, y: np.ndarray, weights: np.ndarray, params: dict[str, object]
-    ) -> list[Split] | None:
-        if self.cv is None or isinstance(self.cv, int | np.integer):
-            return None
-        splits = as_splits("cv", list(check_cv(self.cv).split(X, y, **params)), len(y))
-        require_weight("cv", splits, weights)
-        return splits
+    def _predictor(self, X: Data, offset: Data, is_used: np.ndarray | bool = True) -> np.ndarray:
+        check_is_fitted(self)
+        X = self._read_columns(X, reset=False)
+        X = X.coded(self._levels, self._is_kept, is_used) if isinstance(X, Frame) else X
+        z = X @ self.coef_.T + self.intercept_
+        if offset is None:
+            return z
+        return z + read_offset(offset, (len(z), *self._outputs()), is_used).reshape(z.shape)
 
-    def _num_folds(self, default: int, num_rows: int) -> int:
-        count = as_count("cv", default if self.cv is None else self.cv, least=2)
-        if count > num_rows:
-            raise ValueError(
-                f"`cv` asks for {count} folds, but only {num_rows} samples can be held out. "
-                "Use fewer."
+    def _predictor_to_score(self, X: Data, sample_weight: Data, offset: Data) -> np.ndarray:
+        if self._had_offset and offset is None:
+            warnings.warn(
+                "The model was fitted with an `offset`, and is scored without one. Pass it, or 0 "
+                "for none. In a search, turn on scikit-learn's `enable_metadata_routing`.",
+                stacklevel=3,
             )
-        return count
+        is_used = sample_weight is None or np.asarray(sample_weight).ravel() > 0
+        return self._predictor(X, offset, is_used)
+
+    def _fitted_point(self, sample: Sample) -> tuple[jaxscl.Loss, PyTree, np.ndarray | None]:
+        """The loss with no padding, the fit as its variable, and the class of each predictor."""
+        raise NotImplementedError
+
+    def summary(
+        self,
+        X: Data,
+        y: Data,
+        *,
+        sample_weight: Data = None,
+        offset: Data = None,
+        kind: str = "model",
+        clusters: Data = None,
+    ) -> "pandas.DataFrame":
+        """A table of the coefficients by name, with the intercept first, from the training data.
+
+        Its columns are `coef`, `std_err`, `z`, `p_value`, and `lower` and `upper` at 95%. `kind`
+        and `clusters` are those of `jaxscl.covariance`. After a penalised fit the others would not
+        be valid, so it has `coef` alone. Of several classes, it compares each with the first.
+        """
+        check_is_fitted(self)
+        require_kind(kind)
+        names = [*["intercept"] * self.fit_intercept, *self.coef_names_]
+        if self._is_penalised:
+            coef = np.column_stack([np.ravel(self.intercept_), np.atleast_2d(self.coef_)])
+            classes = self.classes_ if len(coef) > 1 else None
+            return table(coef[:, not self.fit_intercept :], None, names, classes)
+        with solving():
+            X = self._read_columns(X, reset=False)
+            sample = self._sample(X, *self._read_targets(y, sample_weight, reset=False), offset)
+            loss, x, classes = self._fitted_point(sample)
+            return table(*with_errors(loss, x, kind, clusters, names), names, classes)

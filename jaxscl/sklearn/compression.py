@@ -19,6 +19,7 @@ from jaxscl.capture.tracing import Hoisted
 from jaxscl.losses.base import Loss
 from jaxscl.losses.regression import squared
 from jaxscl.sklearn.grid import Matrix
+from jaxscl.sklearn.sample import Sample
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.solve import report
@@ -39,14 +40,9 @@ def pays(X: Matrix) -> bool:
 class Compressed:
     """The folds of `losses.squared`. A row holds X, y and a one, times the root of its weight."""
 
-    def __init__(
-        self,
-        X: np.ndarray,
-        y: np.ndarray,
-        weights: np.ndarray,
-        has_intercept: bool,
-        splits: list[Split],
-    ) -> None:
+    def __init__(self, sample: Sample, has_intercept: bool, splits: list[Split]) -> None:
+        X, y, weights, offset = sample
+        y = y if offset is None else y - offset
         self.origin = np.zeros(X.shape[1] + 2)
         self.table = np.column_stack([X, y, np.ones(len(y))])
         if has_intercept:  # or else the Gram matrix would lose the spread beside the mean
@@ -62,6 +58,7 @@ class Compressed:
         grams = [self._gram(*splits[fold], fold) for fold in self.folds]
         grams.append(self._gram(np.flatnonzero(weights)))
         size = X.shape[1] + -X.shape[1] % _PADDING + 1
+        self.size = size - 1
         roots = np.zeros((len(grams), size, size))
         self.means = [_shrink(*pair, has_intercept) for pair in zip(grams, roots, strict=True)]
         self.roots, self.whole = jnp.asarray(roots[:-1]), _loss(roots[-1])
@@ -86,6 +83,7 @@ class Compressed:
         self, penalty: Callable[..., PyTree], strengths: Data, **options: object
     ) -> CrossValidation:
         strengths = checked_strengths(strengths, float)
+        penalty = functools.partial(penalty, size=self.size)
         family = penalty_family(penalty, strengths, self.whole, self.whole._zeros())
         tol, method = split_options(minimize, options, False, self.whole)
         solutions = run_compiled(_paths, self.roots, family, strengths, tol, method=method)

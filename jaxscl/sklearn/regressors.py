@@ -4,18 +4,19 @@ import functools
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils import Tags
-from sklearn.utils.validation import column_or_1d
 
 import jaxscl
 from jaxscl._types import Data, PyTree
+from jaxscl.data.checks import require_amounts
 from jaxscl.sklearn import compression
-from jaxscl.sklearn.base import CrossValidated, SparseModel, solving
+from jaxscl.sklearn.base import SparseModel, solving
 from jaxscl.sklearn.deviance import explained
-from jaxscl.sklearn.grid import Matrix
+from jaxscl.sklearn.sample import Posed, Sample, read_targets, read_weights
+from jaxscl.sklearn.search import CrossValidated, Validator
 from jaxscl.solvers.failures import collected_failures
 from jaxscl.tuning.folds import Split, deal
 from jaxscl.tuning.validation import CrossValidation, among_folds
@@ -33,27 +34,42 @@ class Regressor(RegressorMixin, SparseModel):
         tags.target_tags.positive_only = self.family in LOG_LINK
         return tags
 
-    def _family_loss(self, X: Matrix, y: np.ndarray, weights: np.ndarray) -> jaxscl.Loss:
+    def _read_targets(
+        self, y: Data, sample_weight: Data, reset: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        require_amounts("y", y)
+        y = read_targets(y, dtype=float)
+        return y, read_weights(sample_weight, len(y))
+
+    def _builder(self) -> Callable[..., jaxscl.Loss]:
         if self.family not in _FAMILIES:
             raise ValueError(f"`family` must be one of {_FAMILIES}, but it is {self.family!r}.")
         build = getattr(jaxscl.losses, self.family)
-        return self._loss(build, X, y, weights, **self.family_params or {})
+        return functools.partial(build, intercept=self.fit_intercept, **self.family_params or {})
 
-    def _fit_at(self, loss: jaxscl.Loss, alpha: float, x0: PyTree = None) -> None:
-        self.coef_, intercept = self._solve(loss, alpha, x0)
-        self.intercept_ = intercept[()]
+    def _build(self, sample: Sample) -> jaxscl.Loss:
+        return sample.loss(self._builder())
 
-    def predict(self, X: Data) -> np.ndarray:
-        z = self._predictor(X)
+    def _store(self, coef: np.ndarray, intercept: np.ndarray, sample: Sample) -> None:
+        self.coef_, self.intercept_ = coef, intercept[()]
+
+    def _fitted_point(self, sample: Sample) -> tuple[jaxscl.Loss, PyTree, None]:
+        loss = self._builder()(*sample[:2], sample_weight=sample.weights, offset=sample.offset)
+        x = jaxscl.LinearParams(self.coef_, self.intercept_)
+        return loss, x if self.fit_intercept else x.coef, None
+
+    def predict(self, X: Data, offset: Data = None) -> np.ndarray:
+        """The mean. With a log link and no `offset`, it is that for one unit of exposure."""
+        z = self._predictor(X, offset)
         return np.exp(z) if self.family in LOG_LINK else z
 
-    def score(self, X: Data, y: Data, sample_weight: np.ndarray | None = None) -> float:
+    def score(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> float:
         """D², the share of the family's deviance that is explained. For "squared" it is R²."""
+        z = self._predictor_to_score(X, sample_weight, offset)
         if self.family == "squared":
-            return super().score(X, y, sample_weight)
-        z, targets = self._predictor(X), column_or_1d(y, dtype=float)
-        options = self.family_params or {}
-        return explained(self.family, z, targets, sample_weight, **options)
+            return r2_score(y, z, sample_weight=sample_weight)
+        targets, weights = self._read_targets(y, sample_weight, reset=False)
+        return explained(self.family, z, targets, weights, **self.family_params or {})
 
 
 class SparseGLM(Regressor):
@@ -75,18 +91,21 @@ class SparseGLM(Regressor):
         alpha: float = 0.01,
         l1_ratio: float = 1.0,
         fit_intercept: bool = True,
+        standardize: bool = False,
+        penalty_factor: Data = None,
         family_params: dict[str, float] | None = None,
         tol: float | None = 1e-9,
         max_steps: int | None = None,
     ) -> None:
         self.family, self.alpha, self.l1_ratio = family, alpha, l1_ratio
         self.fit_intercept, self.family_params = fit_intercept, family_params
+        self.standardize, self.penalty_factor = standardize, penalty_factor
         self.tol, self.max_steps = tol, max_steps
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
+    def fit(self, X: Data, y: Data, sample_weight: Data = None, offset: Data = None) -> Self:
+        """`offset` is added to each row's predictor. For an exposure, pass its logarithm."""
         with solving():
-            data = self._read(X, y, sample_weight, y_numeric=True)
-            self._fit_at(self._family_loss(*data), self.alpha)
+            self._solve(self._pose(X, y, sample_weight, offset, self.alpha), 1.0, self.l1_ratio)
         return self
 
 
@@ -109,39 +128,28 @@ class SparseGLMCV(Regressor, CrossValidated):
         *,
         alphas: Data = 30,
         cv: Data = None,
-        l1_ratio: float = 1.0,
+        l1_ratio: Data = 1.0,
         fit_intercept: bool = True,
+        standardize: bool = False,
+        penalty_factor: Data = None,
         family_params: dict[str, float] | None = None,
         tol: float | None = 1e-9,
         max_steps: int | None = None,
     ) -> None:
         self.family, self.alphas, self.cv, self.l1_ratio = family, alphas, cv, l1_ratio
         self.fit_intercept, self.family_params = fit_intercept, family_params
+        self.standardize, self.penalty_factor = standardize, penalty_factor
         self.tol, self.max_steps = tol, max_steps
 
-    def fit(self, X: Data, y: Data, sample_weight: Data = None, **params: object) -> Self:
-        """`params`, such as `groups`, go to the splitter, with or without metadata routing."""
-        params = self._split_params(params, sample_weight)
-        with solving(), jax.debug_nans(False):  # NaN is the score of a fit that is left out
-            X, y, weights = self._read(X, y, sample_weight, y_numeric=True, ensure_min_samples=2)
-            loss = self._family_loss(X, y, weights)
-            splits = self._given_splits(X, y, weights, params) or self._dealt(y, weights)
-            validate, small = self._validator(loss, y, weights, splits), None
-            if self.family == "squared" and compression.pays(X):
-                small = compression.Compressed(X, y, weights, self.fit_intercept, splits)
-                validate = functools.partial(small.cross_validate)
-            score = functools.partial(validate, self._penalty, **self._fold_options())
-            self._choose_alpha(score, loss, X, weights)
-            if small:
-                self._finish(small, loss)
-            else:
-                self._fit_at(loss, self.alpha_)
-        return self
-
     def _validator(
-        self, loss: jaxscl.Loss, y: np.ndarray, weights: np.ndarray, splits: list[Split]
-    ) -> Callable[..., CrossValidation]:
-        """With a log link, a fold that trains on zeros alone says nothing of `alpha`."""
+        self, posed: Posed, splits: list[Split]
+    ) -> tuple[Validator, Callable[..., None]]:
+        (X, y, weights, _), options = posed.sample, self._fold_options()
+        if self.family == "squared" and compression.pays(X):
+            small = compression.Compressed(posed.sample, self.fit_intercept, splits)
+            validate = functools.partial(small.cross_validate, **options)
+            return validate, functools.partial(self._finish, small)
+        # With a log link, a fold that trains on zeros alone says nothing of `alpha`.
         has_pole = self.family in LOG_LINK and self.fit_intercept
         kept = [
             i for i, (train, _) in enumerate(splits) if not has_pole or y[train] @ weights[train]
@@ -152,28 +160,33 @@ class SparseGLMCV(Regressor, CrossValidated):
                 "number of folds, which spreads them."
             )
 
-        def validate(*arguments: Any, **options: Any) -> CrossValidation:
+        def of_kept(*arguments: Any) -> CrossValidation:
             folds = [splits[fold] for fold in kept]
-            result = jaxscl.cross_validate(loss, *arguments, folds=folds, **options)
+            result = jaxscl.cross_validate(posed.loss, *arguments, folds=folds, **options)
             return among_folds(len(splits), [(kept, result)])
 
-        return validate
+        return of_kept, self._solve
 
-    def _finish(self, small: compression.Compressed, loss: jaxscl.Loss) -> None:
+    def _finish(
+        self, small: compression.Compressed, posed: Posed, alpha: float, l1_ratio: float
+    ) -> None:
         """The data themselves judge the small problem's solution, and mend its rounding errors."""
         tol = self.tol and self.tol / 100
         with collected_failures():
             coef, intercept, num_steps = small.fit(
-                self._penalty(self.alpha_), tol=tol, max_steps=self.max_steps
+                posed.penalty(alpha, l1_ratio, small.size), tol=tol, max_steps=self.max_steps
             )
-        start: Any = loss._zeros()
+        start: Any = posed.loss._zeros()
         (start.coef if self.fit_intercept else start)[: len(coef)] = coef
         if self.fit_intercept:
             start.intercept[()] = intercept
-        self._fit_at(loss, self.alpha_, start)
+        self._solve(posed, alpha, l1_ratio, start)
         self.n_iter_ += num_steps
 
-    def _dealt(self, y: np.ndarray, weights: np.ndarray) -> list[Split]:
+    def _splits(self, posed: Posed, params: dict[str, object]) -> list[Split]:
+        if splits := self._given_splits(posed.sample, params):
+            return splits
+        _, y, weights, _ = posed.sample
         rows = np.flatnonzero(weights)
         # With a log link, a fold that trains on zeros alone has no solution.
         is_kept = (y[rows] > 0) & (self.family in LOG_LINK and np.count_nonzero(y[rows]) == 1)

@@ -5,12 +5,13 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxscl._types import PyTree
+from jaxscl._types import Array, Data, PyTree
 from jaxscl.backend.devices import is_traced
 from jaxscl.linalg.complex import as_pairs
-from jaxscl.solvers.statuses import Status, describe_failure
+from jaxscl.solvers.statuses import Status, describe_failure, first_few
 
 
 class ConvergenceWarning(UserWarning):
@@ -41,6 +42,8 @@ class History(NamedTuple):
 class Solution:
     """The result of a solve: an immutable pytree, which gains a leading axis under `vmap`.
 
+    An index, a slice or a mask of such a sweep gives those members as a `Solution`.
+
     Attributes:
         x: The solution. It is a prox output, so it is feasible and its zeros are exact.
         value: F(x), or None where the penalty has no value.
@@ -50,6 +53,7 @@ class Solution:
         stats: `num_prox`, `num_grad`, `num_hvp` and `M_f_exceeded`.
         history: None, or `value`, `residual`, `step_size`, `guaranteed_decrease` and `num_prox`
             for each step, padded with NaN to the length `max_steps`.
+        aux: The extra result at `x` of a loss with `has_aux=True`, and otherwise None.
     """
 
     x: Any
@@ -61,6 +65,29 @@ class Solution:
     history: History | None
     _cause: Any = None  # a `Cause`, from which a failure's message takes its remedy
     _runs_off: Any = None  # for each coordinate, whether it is on a ray that separates some rows
+    aux: PyTree = None
+
+    def __getitem__(self, index: Data) -> "Solution":
+        shape = (len(self), *np.shape(self.status)[1:])
+        # NumPy refuses an index that is out of range, or that goes on into the axes of x.
+        places = (jnp if is_traced(index) else np).arange(math.prod(shape)).reshape(shape)[index]
+
+        def members(leaf: Array) -> Array:
+            leaf = jnp.asarray(leaf) if is_traced(places) else leaf
+            return leaf.reshape(math.prod(shape), *leaf.shape[len(shape) :])[places]
+
+        return jax.tree.map(members, self)
+
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError(
+                "This `Solution` is of one solve, so it has no members. Read its fields, such as "
+                "`.x`."
+            )
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        return True  # or else Python would ask for the length
 
     @property
     def converged(self) -> jax.Array:
@@ -68,7 +95,7 @@ class Solution:
         return self.status == Status.CONVERGED.value
 
     def raise_if_failed(self) -> "Solution":
-        """Raises `RuntimeError`, with the cause and a remedy, unless every member converged."""
+        """Raises `RuntimeError`, with the members that failed, their causes and the remedies."""
         if is_traced(self.status):
             raise TypeError(
                 "`raise_if_failed` cannot see a traced status. Return the solution from the "
@@ -83,7 +110,8 @@ class Solution:
         message = describe_failure(self.status, self._cause, shapes)
         if self._runs_off is None or not (flags := np.asarray(self._runs_off)).any():
             return message
-        names = _names(self.x, np.ndim(self.status), flags.reshape(-1, flags.shape[-1]).any(axis=0))
+        flags = flags.reshape(-1, flags.shape[-1]).any(axis=0)
+        names = name_coordinates(self.x, flags, np.ndim(self.status))
         return f"{message} These run off: {names}."
 
     def __repr__(self) -> str:
@@ -98,7 +126,7 @@ class Solution:
         return f"Solution({', '.join(f'{name}={text}' for name, text in texts.items())})"
 
 
-def _names(x: PyTree, num_batch_axes: int, is_named: np.ndarray, most: int = 10) -> str:
+def name_coordinates(x: PyTree, is_named: np.ndarray, num_batch_axes: int = 0) -> str:
     """Such as `x.coef[3]`, for a mask over the flat variable."""
     names: list[str] = []
     for path, leaf in jax.tree.leaves_with_path(as_pairs(x)):
@@ -106,7 +134,7 @@ def _names(x: PyTree, num_batch_axes: int, is_named: np.ndarray, most: int = 10)
         own, is_named = np.split(is_named, [math.prod(shape)])
         places = np.argwhere(own.reshape(shape)).tolist()
         names += [f"x{jax.tree_util.keystr(path)}{place or ''}" for place in places]
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+    return first_few(names)
 
 
 def _summary(tree: PyTree) -> str:

@@ -17,7 +17,7 @@ from jaxscl.backend.programs import run_compiled
 from jaxscl.data.checks import require_finite, require_nonnegative, require_shape
 from jaxscl.linalg.complex import as_complex, as_pairs, is_complex
 from jaxscl.linalg.trees import flat_dtype, size_of
-from jaxscl.losses.base import Fitted, Loss, as_loss
+from jaxscl.losses.base import Fitted, Loss, as_loss, has_aux
 from jaxscl.losses.structured import with_structure
 from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.inexact import NO_POINT
@@ -125,12 +125,17 @@ def solve(
         if isinstance(fitted, Fitted) and _was_misread(solution):
             solution = run(fitted)
     report(solution, loss, stacklevel=4)
-    return like_start(solution, x0)
+    return in_users_terms(solution, loss, x0)
 
 
-def like_start(solution: Solution, x0: PyTree) -> Solution:
-    """Complex again, if the caller's start was."""
-    return dataclasses.replace(solution, x=as_complex(solution.x)) if is_complex(x0) else solution
+def in_users_terms(solution: Solution, loss: Loss, x0: PyTree) -> Solution:
+    """Complex again, if the caller's start was, and with the loss's extra result."""
+    if is_complex(x0):
+        solution = dataclasses.replace(solution, x=as_complex(solution.x))
+    if has_aux(loss):
+        aux = jax.vmap(loss._aux) if solution.status.ndim else loss._aux
+        solution = dataclasses.replace(solution, aux=aux(solution.x))
+    return solution
 
 
 def _was_misread(solution: Solution) -> bool:

@@ -112,9 +112,21 @@ def describe_failure(status: Array, cause: Array | None, shapes: list[tuple[int,
     is_square = any(len(shape) == 2 and shape[0] == shape[1] > 1 for shape in matrices)
     messages = []
     for code in map(Status, np.unique(codes[codes != Status.CONVERGED])):
-        who = f"{np.sum(codes == code)} of {codes.size} solves" if codes.ndim else "The solve"
-        commonest = Cause(int(np.bincount(causes[codes == code]).argmax()))
-        advice = _ADVICE.get((code, commonest), _ADVICE[code, Cause.NONE])
-        advice = _OF_MATRICES if code == Status.NOT_CONVEX and is_square else advice
-        messages.append(f"{who} ended with {code.name}: {advice}")
+        own = [cause for cause in Cause if cause and (code, cause) in _ADVICE]
+        advised = np.where(np.isin(causes, own), causes, Cause.NONE)
+        for reason in np.unique(advised[codes == code]):
+            advice = _ADVICE[code, Cause(reason)]
+            advice = _OF_MATRICES if code == Status.NOT_CONVEX and is_square else advice
+            if not codes.ndim:
+                return f"The solve ended with {code.name}: {advice}"
+            places = np.argwhere((codes == code) & (advised == reason)).tolist()
+            members = [str(tuple(place) if place[1:] else place[0]) for place in places]
+            messages.append(
+                f"{len(members)} of {codes.size} solves ended with {code.name}: {advice} "
+                f"Members: {first_few(members)}."
+            )
     return "\n".join(messages)
+
+
+def first_few(names: list[str], most: int = 10) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")

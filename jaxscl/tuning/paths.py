@@ -25,7 +25,7 @@ from jaxscl.prox.flat import FlatPenalty
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers.api import minimize
 from jaxscl.solvers.solution import Solution
-from jaxscl.solvers.solve import as_count, checked_start, like_start, padding_allowed, report
+from jaxscl.solvers.solve import as_count, checked_start, in_users_terms, padding_allowed, report
 from jaxscl.solvers.statuses import Status
 
 _ACCELERATOR_BATCH = 32
@@ -77,7 +77,7 @@ def path(
     with padding_allowed(options.get("history", False)):
         solution = run_compiled(_path, fitted, family, strengths, x0, tol, method=method)
     report(solution, loss, stacklevel=3)
-    return like_start(solution, given)
+    return in_users_terms(solution, loss, given)
 
 
 class Method(NamedTuple):

@@ -183,9 +183,9 @@ def test_fits_in_threads_keep_their_warnings_apart():
     both_inside = threading.Barrier(2, timeout=60)
 
     class Waiting(SparseLogisticRegression):
-        def _solve(self, loss, alpha):
+        def _solve(self, *arguments):
             both_inside.wait()
-            result = super()._solve(loss, alpha)
+            result = super()._solve(*arguments)
             assert warnings.filters is filters
             both_inside.wait()
             return result
@@ -212,12 +212,6 @@ def test_select_from_model_keeps_every_coefficient_that_is_not_zero():
 def test_a_bad_search_is_named(name, value):
     with pytest.raises((ValueError, TypeError), match=f"`{name}`"):
         SparseGLMCV("squared", **{name: value}).fit(X, y)
-
-
-def test_a_category_is_refused():
-    frame = pd.DataFrame({"zip": pd.Categorical(np.arange(60) % 3)})
-    with pytest.raises(TypeError, match="get_dummies"):
-        SparseLogisticRegression().fit(frame, y)
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,7 @@ _GAP_SHARE = 10  # the default `tol` is for a scale of up to this many times |F|
 _LEAST_GOAL, _LOWEST_AIM = 30, 1e-5  # times eps, and `tol`: any lower asks for digits that F lacks
 _ORIGIN_ROUNDING = 100  # times eps: how near to a solution at the origin `tol` asks x to be
 _STALL_ROUNDING = 4  # units in the last place of x, to which a solve that has stalled may be off
+_EXACT_FIT = 0.1  # of the rounding: the nearest floats cost less, even if D is some times too large
 _NOISE_ROUNDING = 10  # and those by which rounding errors inside f may seem to move it
 _LAST_GAIN = 2  # times the rounding: the most that a search may find after a stall
 _LEAST_POWER = 0.75  # of the smallest float: the least D, so that a slope over it stays finite
@@ -169,7 +170,8 @@ def measure(
     # Where F has fallen to the rounding of x, it has no more digits to give.
     rounding = eps**2 * length
     if penalty.is_exact:  # or else one huge coordinate would excuse the error of the prox
-        scale = jnp.where(size <= rounding, jnp.maximum(scale, rounding * tol**-2), scale)
+        is_exact_fit = size <= _EXACT_FIT * rounding
+        scale = jnp.where(is_exact_fit, jnp.maximum(scale, rounding * tol**-2), scale)
     # Each z is off by the rounding of x, which moves f by about √(|f| · rounding).
     summed = jnp.abs(point.value) + span + scale
     noise = _NOISE_ROUNDING * eps * (summed + jnp.sqrt(summed) * jnp.sqrt(length))

@@ -18,7 +18,7 @@ from jaxscl.solvers.certificate.measurement import (
 )
 from jaxscl.solvers.certificate.probe import Aim, probe
 from jaxscl.solvers.certificate.soft_gain import Hidden, hidden_gain
-from jaxscl.solvers.residual import Tolerance
+from jaxscl.solvers.residual import Sizes, Tolerance
 from jaxscl.solvers.runs import Work
 
 _MAX_MOVES = 12  # in a row, as x leaves a singularity
@@ -41,7 +41,8 @@ class Certificate(NamedTuple):
 class Standing(NamedTuple):
     """What the residual says, before any trial point is seen."""
 
-    measured: Measurement  # its error now includes the hidden gain
+    measured: Measurement
+    sizes: Sizes  # as judged: with the hidden gain, and perhaps the scale of a last certificate
     hidden: Hidden
     goal: jax.Array
     is_small: jax.Array
@@ -79,23 +80,21 @@ def standing_at(
     )
     is_small = sizes.meets(jnp.where(is_final, check.tol.value, goal))
     next_goal = _AIM * goal * jnp.sqrt(share)
-    return Standing(
-        measured._replace(sizes=sizes), hidden, next_goal, is_small, is_in_vain, has_stalled
-    )
+    return Standing(measured, sizes, hidden, next_goal, is_small, is_in_vain, has_stalled)
 
 
 def suggests_a_ray(standing: Standing) -> jax.Array:
-    return _has_fallen(standing.measured) & ~standing.is_small
+    return _has_fallen(standing) & ~standing.is_small
 
 
-def _has_fallen(measured: Measurement) -> jax.Array:
-    sizes = measured.sizes
-    return _FAR_FALL * measured.path.fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
+def _has_fallen(standing: Standing) -> jax.Array:
+    sizes, fall = standing.sizes, standing.measured.path.fall
+    return _FAR_FALL * fall > jnp.minimum(sizes.scale, jnp.abs(sizes.objective))
 
 
 def refute(check: Check, standing: Standing, is_far: jax.Array | None) -> Certificate:
     """By one trial point, which `is_far` along the path or else nearby. With None, by none."""
-    measured, hidden, goal, is_small, is_in_vain, has_stalled = standing
+    measured, sizes, hidden, goal, is_small, is_in_vain, has_stalled = standing
     is_blurred = ~check.run.is_prox_output | measured.has_stray_zero & (check.num_moves == 0)
     evidence, moved, num_trials = Evidence(), measured.point.x, jnp.int32(0)
     if is_far is not None:
@@ -103,7 +102,7 @@ def refute(check: Check, standing: Standing, is_far: jax.Array | None) -> Certif
         (evidence, moved) = probe(measured, aim, hidden.step)
         num_trials = either(*aim).astype(jnp.int32)
     curves_down, values_disagree, exceeds_M_f = _along_path(measured, check.last)
-    sizes, estimate = measured.sizes, measured.estimate
+    estimate = measured.estimate
     # Any loss but a quadratic may still find its curvature on the way.
     is_settled = is_small | has_stalled | check.is_last | check.problem.loss.is_quadratic
     evidence = evidence._replace(
@@ -123,11 +122,12 @@ def refute(check: Check, standing: Standing, is_far: jax.Array | None) -> Certif
     if estimate.num_products is not None:
         num_products += jnp.where(check.is_wanted, estimate.num_products, jnp.int32(0))
     work = num_points, num_points, num_products
+    measured = measured._replace(sizes=sizes)
     return Certificate(measured, evidence, exceeds_M_f, goal, moved, alarms, work)
 
 
 def _aim(check: Check, standing: Standing, is_blurred: jax.Array, is_far: jax.Array) -> Aim:
-    (measured, hidden, _, is_small, *_), is_wanted = standing, check.is_wanted
+    (measured, _, hidden, _, is_small, *_), is_wanted = standing, check.is_wanted
     polishes = is_wanted & is_small & is_blurred
     if measured.path.is_flat is not False:
         is_far |= is_wanted & measured.path.is_flat & ~polishes
@@ -135,7 +135,7 @@ def _aim(check: Check, standing: Standing, is_blurred: jax.Array, is_far: jax.Ar
     may_descend = (check.num_moves < _MAX_MOVES) & ~(is_small | check.is_last | is_far)
     descends = hidden.step is not None and hidden.is_telling & may_descend
     is_near = jnp.where(
-        is_small, ~is_blurred, (check.is_stuck | check.is_last) & ~_has_fallen(measured)
+        is_small, ~is_blurred, (check.is_stuck | check.is_last) & ~_has_fallen(standing)
     )
     return Aim(polishes, is_wanted & is_near & ~either(is_far, descends), is_far, descends)
 

@@ -56,6 +56,7 @@ nav:
       - derivatives.md
       - diagnostics.md
       - devices.md
+      - estimators.md
       - integrations.md
   - Reference:
       - api.md

@@ -17,7 +17,7 @@ from jaxscl.tuning.largest import lambda_max
 from jaxscl.tuning.paths import path
 from jaxscl.tuning.validation import cross_validate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -132,14 +132,16 @@ def test_the_quick_run_finishes_and_resumes(tmp_path):
     assert Ledger(out / "multinomial.csv").rows == tables["multinomial"]
 
 
-def test_the_chart_reads_every_speed_up_of_a_block_but_its_means():
-    text = "| job | speed-up | ms | speed-up |\n| - | - | - | - |\n| a | 1,052× | 3 | 0.5× |\n"
-    text += "| b | – | 4 | 2.0× |\n| **mean** | 9× | | 9× |\n"
-    assert report.speed_ups(text) == [[1052], [0.5, 2]]
-    page = report.PAGE.read_text("utf-8")
-    assert all(ratios for _, ratios in report.series(page))
-    assert all(
-        "chart:" in page[: b.start()].splitlines()[-1]
-        for b in report.BLOCK.finditer(page)
-        if "speed-up" in b["text"]
-    )
+def test_the_summary_reads_every_speed_up_of_a_race_but_its_means():
+    text = "A note.\n\n| job | speed-up | ms | speed-up |\n| --- | --- | --- | --- |\n"
+    text += "| a | 1,052× | 3 | 0.5× |\n| b | – | 4 | 8.0× |\n| **mean** | 9× | | 9× |\n"
+    figures = list(report.figures_in("device", text))
+    assert [race.speed_ups for race in report.races(figures)] == [[1052], [0.5, 8]]
+    assert report.summary(figures).endswith("| 2.0× | 0.50× | **1/2** |")
+
+
+def test_the_page_sums_up_the_rows_of_every_benchmark():
+    figures = report.stored()
+    assert {f.benchmark for f in figures} == {*report.RACES, *report.UNSHOWN, *report.shown()}
+    assert {f.benchmark for f in figures if f.column == "speed-up"} == set(report.RACES)
+    assert report.summary(figures) in report.PAGE.read_text("utf-8")

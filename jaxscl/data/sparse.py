@@ -49,9 +49,8 @@ class Sparse(Design):
 
         def in_blocks(total: jax.Array) -> jax.Array:
             arrays = self.rows, self.values, self.owners
-            return jax.lax.scan(visit, total, [a.reshape(-1, block, *a.shape[1:]) for a in arrays])[
-                0
-            ]
+            blocks = [a.reshape(-1, block, *a.shape[1:]) for a in arrays]
+            return jax.lax.scan(visit, total, blocks)[0]
 
         def at_once(total: jax.Array) -> jax.Array:
             return add(total, self.rows, self.values, self.owners)

@@ -87,10 +87,8 @@ def of_function(loss: Fitted, x: PyTree) -> Likelihood:
     counts = ((slopes != 0) | (bends != 0)).astype(point.dtype)  # the loss may mask some rows
     if structure_of(loss).is_quadratic:  # then slope² / bend is a squared residual on any line
         squares = jnp.where(bends > 0, slopes * slopes / jnp.where(bends > 0, bends, 1), 0)
-        dispersion, has_scale = (
-            squares.sum() / jnp.maximum(counts.sum() - len(point), 1),
-            jnp.array(True),
-        )
+        dispersion = squares.sum() / jnp.maximum(counts.sum() - len(point), 1)
+        has_scale = jnp.array(True)
     else:  # a mean has a dispersion of 1 / N
         factors = jnp.abs(jnp.stack(jax.grad(written, 2)(point, ones, zeros)))
         curved = [i for i, op in enumerate(rows.sums) if op.outputs[0].degree > 1]

@@ -140,9 +140,8 @@ class SparseModel(BaseEstimator):
         self.coef_names_, self._had_offset = names[self._is_kept], offset is not None
         sample = self._sample(X, y, weights, offset)
         sample, units = sample.standardised() if self.standardize else (sample, 1.0)
-        return Posed(
-            sample, self._build(sample), factors[self._is_kept] if factors.ndim else factors, units
-        )
+        factors = factors[self._is_kept] if factors.ndim else factors
+        return Posed(sample, self._build(sample), factors, units)
 
     def _minimize(
         self, loss: jaxscl.Loss, penalty: jaxscl.Penalty, x0: PyTree, tol: float | None
@@ -150,17 +149,18 @@ class SparseModel(BaseEstimator):
         return jaxscl.minimize(loss, penalty, x0, tol=tol, max_steps=self.max_steps)
 
     def _solve(self, posed: Posed, alpha: float, l1_ratio: float, x0: PyTree = None) -> None:
+        penalty = posed.penalty(alpha, l1_ratio)
+        self._is_penalised = bool(alpha and posed.factors.any())
+        if not self._is_penalised:
+            penalty = posed.penalty(0.0, 0.0)
         with collected_failures() as failures:
-            solution = self._minimize(posed.loss, posed.penalty(alpha, l1_ratio), x0, self.tol)
+            solution = self._minimize(posed.loss, penalty, x0, self.tol)
         for message in failures:  # with the columns by their names
             named = re.sub(
                 r"x(?:\.coef)?\[(\d+)[^]]*]", lambda m: self.coef_names_[int(m[1])], message
             )
             warn_of_failure(named, stacklevel=2)
-        self.n_iter_, self._is_penalised = (
-            int(solution.num_steps),
-            bool(alpha and posed.factors.any()),
-        )
+        self.n_iter_ = int(solution.num_steps)
         coef, intercept = solution.x if self.fit_intercept else (solution.x, 0 * solution.x[0])
         coef = np.array(coef)[: len(self.coef_names_)].T / posed.units
         self._store(coef, np.array(intercept), posed.sample)

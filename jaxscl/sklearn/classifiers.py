@@ -35,10 +35,8 @@ class Classifier(ClassifierMixin, SparseModel):
         """Each label is replaced by its place in `classes_`."""
         y = read_targets(y)
         check_classification_targets(y)
-        (classes, labels), weights = (
-            np.unique(y, return_inverse=True),
-            read_weights(sample_weight, len(y)),
-        )
+        classes, labels = np.unique(y, return_inverse=True)
+        weights = read_weights(sample_weight, len(y))
         if reset:
             self.classes_ = classes
         elif not np.array_equal(classes, self.classes_):

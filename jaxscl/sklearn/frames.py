@@ -43,9 +43,8 @@ class Frame:
         if self.frame.implementation.is_pandas_like():  # its labels may be of any type
             codes, distinct = column.to_native().factorize(sort=True)
             is_text = [isinstance(label, str | bytes) for label in distinct]
-            if column.dtype not in (narwhals.Categorical, narwhals.Enum) and any(is_text) > all(
-                is_text
-            ):
+            is_category = column.dtype in (narwhals.Categorical, narwhals.Enum)
+            if any(is_text) and not all(is_text) and not is_category:
                 raise TypeError(
                     f"The column {self.names[place]!r} of `X` mixes text and numbers. Cast it to "
                     "floats if it holds amounts, and else to text."

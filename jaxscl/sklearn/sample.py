@@ -43,10 +43,8 @@ class Sample(NamedTuple):
             given, X = X, np.zeros(shape)
             X[: len(given), : given.shape[1]], X[len(given) :, : given.shape[1]] = given, given[-1]
         rows = np.minimum(np.arange(shape[0]), len(y) - 1)
-        weights, offset = (
-            np.pad(weights, (0, shape[0] - len(y))),
-            None if offset is None else offset[rows],
-        )
+        weights = np.pad(weights, (0, shape[0] - len(y)))
+        offset = None if offset is None else offset[rows]
         return build(X, y[rows], sample_weight=weights, offset=offset, **options)
 
     def standardised(self) -> tuple["Sample", np.ndarray]:
@@ -83,6 +81,8 @@ class Posed(NamedTuple):
             factors = np.pad(factors, (0, shape[0] - len(factors)), constant_values=1)
             factors = factors.reshape(-1, *[1] * len(shape[1:]))  # the same for all classes
         strength = weigh(strength, factors) if np.any(factors != 1) else strength
+        if not is_traced(l1_ratio) and np.array_equal(l1_ratio, 0):
+            return jaxscl.prox.ridge(strength)  # which spends no steps on growing a working set
         if not is_traced(l1_ratio) and np.array_equal(l1_ratio, 1):
             return jaxscl.prox.l1(strength)
         return jaxscl.prox.elastic_net(strength, l1_ratio)

@@ -66,13 +66,8 @@ class CrossValidated(SparseModel):
             if len(ratios) == 1:
                 return [validate(functools.partial(posed.penalty, l1_ratio=ratios[0]), alphas[0])]
             # A path runs from its largest strength down, so each pair's rank stands in for one.
-            order = np.argsort(-alphas, axis=1, kind="stable")
-            ranks = (
-                alphas.size
-                - 1
-                - np.argsort(order)
-                - np.arange(0, alphas.size, order.shape[1])[:, None]
-            )
+            places = np.argsort(np.argsort(-alphas, axis=1, kind="stable"))
+            ranks = alphas.size - 1 - places - places.shape[1] * np.arange(len(ratios))[:, None]
             pairs = np.empty((alphas.size, 2))
             pairs[ranks] = np.stack(np.broadcast_arrays(alphas, ratios[:, None]), axis=-1)
 

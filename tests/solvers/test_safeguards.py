@@ -123,6 +123,8 @@ def test_the_rounding_in_a_users_own_spelling_is_no_misreading():
         pytest.param(("minimize", "squared", "float64", 5063, "none"), id="a search that grows"),
         pytest.param(("prox_gradient", "root", "float64", 92), id="a pole within rounding of x"),
         pytest.param(("prox_gradient", "root", "float32", 47), id="one coordinate next to zero"),
+        pytest.param(("minimize", "squared", "float32", 400166, "none"), id="no exact fit"),
+        pytest.param(("minimize", "log-loss", "float32", 400070, "none"), id="a last scale"),
     ],
 )
 @pytest.mark.slow

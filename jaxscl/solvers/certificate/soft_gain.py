@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxscl._types import Count, Flag, Scalar
 from jaxscl.backend.loops import repeat_while
-from jaxscl.backend.sums import either, totals
+from jaxscl.backend.sums import anywhere, either, totals
 from jaxscl.linalg.cg import Product, Search
 from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.separable import as_separable
@@ -45,11 +45,7 @@ def hidden_gain(measured: Measurement, check: Check) -> Hidden:
             error, share * jnp.minimum(tol.value / default_tol(flat.dtype), 1) * flat
         )
     may_be_final = check.is_stuck & (jnp.abs(measured.path.fall) <= sizes.noise) | check.is_last
-    # Only a penalty keeps the coefficients of nearly equal columns from growing apart.
-    is_free = jnp.abs(sizes.objective - measured.point.value) < sizes.scale / 2
-    is_suspect = either(
-        isinstance(loss.predictor, Predictor) and is_free, sizes.length > _CANCELS * sizes.scale
-    )
+    is_suspect = either(_is_free(measured), sizes.length > _CANCELS * sizes.scale)
     budget = search_budget(
         measured, check.run.num_steps, sizes.meets(tol.value), may_be_final, is_suspect
     )
@@ -62,6 +58,19 @@ def hidden_gain(measured: Measurement, check: Check) -> Hidden:
     is_telling = gain > _TELLING * sizes.error
     descent = step if check.may_descend else None
     return Hidden(most, jnp.maximum(error, _SOFT_SHARE * gain), least, budget, descent, is_telling)
+
+
+def _is_free(measured: Measurement) -> Flag:
+    """Whether no penalty keeps the coefficients of nearly equal columns from growing apart."""
+    (loss, penalty), sizes = measured.problem, measured.sizes
+    if not isinstance(loss.predictor, Predictor):
+        return False
+    is_free = jnp.abs(sizes.objective - measured.point.value) < sizes.scale / 2
+    if (g := as_separable(penalty)) is None or g.l2 is None:
+        return is_free
+    # Even a small ridge bounds the conditioning to what `tol` allows for.
+    is_soft = g.curvature() * measured.steps < least_share(measured.steps.dtype)
+    return is_free & anywhere(loss.predictor.split(is_soft)[0])
 
 
 def without_search(measured: Measurement) -> Hidden:

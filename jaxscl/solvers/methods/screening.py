@@ -29,9 +29,7 @@ def can_shrink(penalty: FlatPenalty, num_coef: int) -> bool:
 
 class Ranking(NamedTuple):
     in_support: jax.Array
-    pull: (
-        jax.Array
-    )  # the length of a proximal gradient step with that margin, as a share of the longest
+    pull: jax.Array  # a proximal gradient step with that margin, as a share of the longest
     support: jax.Array  # the number of features in it
     num_candidates: jax.Array  # and of others with some pull
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import chex
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
@@ -175,6 +176,14 @@ def test_everything_of_a_later_version(version):
         assert_allclose(
             jax.jit(lambda g, v: g.prox(v))(penalty, v), expected, 0, 1e-6, err_msg=name
         )
+
+
+def test_an_estimator_keeps_the_levels_of_its_frame():
+    model = load("frame", 4)
+    frame = pd.DataFrame({"size": X[:, 0], "side": np.where(X[:, 1] > 0, "left", "right")})
+    coded = np.c_[np.ones(24), X[:, 0], X[:, 1] <= 0]
+    assert model.coef_names_.tolist() == ["size", "side[right]"]
+    assert_allclose(model.predict(frame), coded @ np.linalg.lstsq(coded, y - X[:, 1])[0])
 
 
 def test_a_new_pickle_names_no_file():

@@ -109,9 +109,8 @@ def column_types(value: Any) -> list[tuple[Hashable, str]]:
             return "categories"
         if dtype in (narwhals.Object, narwhals.Unknown):
             native = frame.get_column(name).to_native()
-            is_number = (
-                getattr(getattr(native, "dtype", None), "kind", "O") in "biuf"
-            )  # as a sparse column may be
+            # A sparse column of numbers has no type in narwhals.
+            is_number = getattr(getattr(native, "dtype", None), "kind", "O") in "biuf"
             return "numbers" if is_number else _kind_of_entries(np.asarray(native))
         is_text = dtype in (narwhals.String, narwhals.Binary)
         return "text" if is_text else "dates or durations" if dtype.is_temporal() else "numbers"

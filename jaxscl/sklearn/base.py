@@ -18,7 +18,7 @@ from jaxscl._types import Data, PyTree
 from jaxscl.data.checks import column_types, require_amounts, require_unmasked
 from jaxscl.inference.covariance import require_kind
 from jaxscl.prox.separable import weigh
-from jaxscl.sklearn.frames import Frame, Levels, coded_names
+from jaxscl.sklearn.frames import Frame, Levels, coded_names, in_order
 from jaxscl.sklearn.grid import Matrix
 from jaxscl.sklearn.sample import Posed, Sample, read_factors, read_offset
 from jaxscl.sklearn.summary import table, with_errors
@@ -96,6 +96,8 @@ class SparseModel(BaseEstimator):
 
     def _read_columns(self, X: Data, reset: bool) -> Frame | Matrix:
         require_unmasked("X", X)
+        if not reset and hasattr(self, "feature_names_in_"):
+            X = in_order(X, self._feature_names())
         if types := column_types(X):
             validate_data(self, X, skip_check_array=True, reset=reset)
             return Frame(X, types)

@@ -1,6 +1,7 @@
 """From a data frame to a matrix, with a column for each level of its text and its categories."""
 
 import itertools
+from collections import Counter
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 
@@ -9,7 +10,8 @@ import numpy as np
 import scipy.sparse
 from sklearn.utils.validation import check_array
 
-from jaxscl.data.checks import refuse
+from jaxscl._types import Data
+from jaxscl.data.checks import column_types, refuse
 from jaxscl.sklearn.grid import Matrix
 from jaxscl.solvers.statuses import first_few
 
@@ -109,6 +111,14 @@ class Frame:
         starts = np.arange(len(codes) + 1, dtype=np.int32)
         rows = (columns >= 0).astype(float), np.maximum(columns, 0), starts
         return scipy.sparse.csr_array(rows, shape=(len(codes), len(levels))).tocsc()
+
+
+def in_order(X: Data, names: list[str]) -> Data:
+    """A frame of just these columns, in this order. Anything else is left as it is."""
+    labels = [label for label, _ in column_types(X)]
+    if labels == names or Counter(labels) != Counter(set(names)):
+        return X
+    return narwhals.from_native(X).select(names).to_native()
 
 
 def _as_label(level: object) -> str:

@@ -117,6 +117,8 @@ def test_every_kind_of_frame_gives_one_fit(fitted):
         assert_allclose(pickle.loads(pickle.dumps(model)).predict(FRAME), wanted, rtol=1e-7)
     assert list(unpenalised().fit(POLARS, CLAIMS, offset=OFFSET).coef_names_) == NAMES
     assert_allclose(fitted.predict(FRAME.astype({"band": float})[:1]), wanted[:1])
+    for frame in (FRAME, POLARS):
+        assert_array_equal(fitted.predict(frame[list(frame.columns)[::-1]]), fitted.predict(frame))
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ class Frame:
         return scipy.sparse.csr_array(rows, shape=(len(codes), len(levels))).tocsc()
 
 
-def in_order(X: Data, names: list[str]) -> Data:
+def in_order(X: Any, names: list[str]) -> Data:
     """A frame of just these columns, in this order. Anything else is left as it is."""
     labels = [label for label, _ in column_types(X)]
     if labels == names or Counter(labels) != Counter(set(names)):

@@ -125,6 +125,7 @@ def test_the_rounding_in_a_users_own_spelling_is_no_misreading():
         pytest.param(("prox_gradient", "root", "float32", 47), id="one coordinate next to zero"),
         pytest.param(("minimize", "squared", "float32", 400166, "none"), id="no exact fit"),
         pytest.param(("minimize", "log-loss", "float32", 400070, "none"), id="a last scale"),
+        pytest.param(("minimize", "linear", "float32", 500136), id="a row with one entry"),
     ],
 )
 @pytest.mark.slow

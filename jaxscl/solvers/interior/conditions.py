@@ -42,6 +42,8 @@ class Noise(NamedTuple):
         norms = row_norms(rows, balance)
         weights = jnp.where(is_on, 1 / norms, 0)
         shares = squares.transposed_times(weights)
+        # A multiplier's error reaches a column only by that column's share of the row.
+        shares = jnp.stack([shares, jnp.maximum(shares, balance / _GROWTH)])
         inverse = jnp.where(shares > 0, 1 / shares, 0)
         own = jnp.stack([lengths * root, (pulls + sizes.transposed_times(jnp.abs(u))) / root])
         largest = jnp.maximum(jnp.stack(maxima(*own))[:, None], extreme(u.dtype, 1))
@@ -50,7 +52,7 @@ class Noise(NamedTuple):
             """Redundant rows disagree by their rounding, which so reaches all that they join."""
             old, num_left = state
             by_row = jax.vmap(squares.times)(old / balance[None]) * (weights / norms)[None]
-            new = jnp.maximum(old, jax.vmap(squares.transposed_times)(by_row) * inverse[None])
+            new = jnp.maximum(old, jax.vmap(squares.transposed_times)(by_row) * inverse)
             (has_grown,) = maxima((new > _GROWTH * old).ravel())
             return new, jnp.where(has_grown, num_left - 1, 0)
 

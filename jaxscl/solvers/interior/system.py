@@ -29,6 +29,8 @@ def balanced(rows: Rows, kinks: Kinks, curvature: jax.Array, grad: jax.Array) ->
     """A weight for each column, by Sinkhorn's iteration on D, the Hessian's diagonal and ∇f."""
     squares = jax.tree.map(jnp.square, rows.matrix)
     is_used = rows.gather(kinks.is_present.astype(grad.dtype))[1] > 0
+    # A row with one entry is a bound, and would hold its column at any weight.
+    is_used &= jax.tree.map(jnp.sign, squares).times(jnp.ones_like(grad)) > 1
 
     def rebalanced(_: object, weights: jax.Array) -> jax.Array:
         norms = squares.times(1 / weights)

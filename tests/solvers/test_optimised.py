@@ -41,6 +41,15 @@ def solved(solver, loss, penalty):
     return solution
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_a_method_traces_without_64_bit_types(name):
+    """As JAX is by default, while the other tests have them."""
+    solver, loss, penalty, _ = CASES[name]
+    with jax.enable_x64(False):
+        loss = jax.device_put(jax.device_get(loss))
+        assert jax.eval_shape(solver, loss, penalty).value.dtype == np.float32
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_method_closes_the_duality_gap(name):

@@ -46,7 +46,8 @@ def unhoisted(advance: Callable[[jax.Array, T], T]) -> Callable[[jax.Array, T], 
 
     def tied(index: jax.Array, state: T) -> T:
         run, consts = closure_converted(advance, index, state)
-        always = index < np.iinfo(index.dtype).max  # so each number seems to depend on the turn
+        # So each number seems to depend on the turn.
+        always = index < np.array(np.iinfo(index.dtype).max, index.dtype)
         return run(
             [a if a.ndim else jnp.where(always, a, jnp.zeros_like(a)) for a in consts], index, state
         )

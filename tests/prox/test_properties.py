@@ -45,6 +45,7 @@ def test_each_prox_is_firmly_nonexpansive(name, u, v, step):
 @given(seed=seeds, strength=strengths, size=st.floats(0, 5))
 @example(seed=0, strength=1.0, size=1e-93)
 @example(seed=0, strength=1.0, size=1.0)
+@example(seed=350, strength=10**-0.78125, size=4.0)
 @pytest.mark.slow
 def test_each_step_keeps_its_guarantee(solver, step, seed, strength, size):
     X, y = random_classes(seed=seed)
@@ -58,6 +59,7 @@ def test_each_step_keeps_its_guarantee(solver, step, seed, strength, size):
 @three_solvers
 @quick
 @given(seed=seeds, strength=strengths, exponent=st.floats(-12, 12))
+@example(seed=0, strength=10**-0.625, exponent=0.0)
 @pytest.mark.slow
 def test_scaling_and_permuting_change_nothing(solver, seed, strength, exponent):
     (X, y), rng, factor = random_classes(seed=seed), np.random.default_rng(seed), 10.0**exponent

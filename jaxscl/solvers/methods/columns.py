@@ -52,8 +52,11 @@ def safeguarded(query: Query, damping: jax.Array) -> Query:
         curvature = hessian.curvature.smoothed(damping)
         return query._replace(hessian=dataclasses.replace(hessian, curvature=curvature))
     # Where F falls to zero the residual does not, and its damping would never fade.
-    residual = jnp.where(query.num_steps < ROUGH_STEPS, query.residual, 0)
-    return query.damped(damping)._replace(residual=residual)
+    is_early = query.num_steps < ROUGH_STEPS
+    residual = jnp.where(is_early, query.residual, 0)
+    # Near the goal a loose inner solve is asked for, which on a hard problem may never get there.
+    accuracy = jnp.minimum(query.accuracy, jnp.where(is_early, 1, jnp.sqrt(query.residual)))
+    return query.damped(damping)._replace(residual=residual, accuracy=accuracy)
 
 
 def by_products(

@@ -38,7 +38,9 @@ class PaperGradient(gradient.Gradient):
             s, y = newton.secant_pair(old.point, taken.point)
             seen = y @ (y / shape) / (s @ y)
             level = jnp.where((seen > 0) & (seen < jnp.inf), seen, level / 2)
-            return old.after(task, gradient.PATIENCE, proposal, taken, 1 / (level * shape)), level
+            # A lower L alone can lower the residual, so a rejection does not end the run.
+            own = task._replace(goal=jnp.where(taken.size > 0, task.goal, 0))
+            return old.after(own, gradient.PATIENCE, proposal, taken, 1 / (level * shape)), level
 
         first, point, penalty = Iterate.at_start(task), task.point, task.problem.penalty
         warm, is_live = task.target.warm, first.progress.is_live

@@ -225,7 +225,9 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         alone, rows = rows[sizes[labels[rows]] == 1], rows[sizes[labels[rows]] > 1]
         if not rows.size:
             raise ValueError("Each class in `y` has one sample, so none can be held out.")
-        count = self._num_folds(int(sizes[sizes > 1].min(initial=5)), len(rows))
+        count = self._num_folds(
+            int(sizes[sizes > 1].min(initial=5)), len(rows), len(posed.sample.y)
+        )
         return [(np.append(train, alone), test) for train, test in deal(rows, labels[rows], count)]
 
     def _validator(

@@ -191,5 +191,5 @@ class SparseGLMCV(Regressor, CrossValidated):
         # With a log link, a fold that trains on zeros alone has no solution.
         is_kept = (y[rows] > 0) & (self.family in LOG_LINK and np.count_nonzero(y[rows]) == 1)
         kept, rows = rows[is_kept], rows[~is_kept]
-        count = self._num_folds(min(max(len(rows), 2), 5), len(rows))
+        count = self._num_folds(min(max(len(rows), 2), 5), len(rows), len(posed.sample.y))
         return [(np.append(train, kept), test) for train, test in deal(rows, y[rows], count)]

@@ -161,12 +161,12 @@ class CrossValidated(SparseModel):
         require_weight("cv", splits, weights)
         return splits
 
-    def _num_folds(self, default: int, num_rows: int) -> int:
+    def _num_folds(self, default: int, num_rows: int, num_samples: int) -> int:
         count = as_count("cv", default if self.cv is None else self.cv, least=2)
         if count > num_rows:
             raise ValueError(
-                f"`cv` asks for {count} folds, but only {num_rows} samples can be held out. "
-                "Use fewer."
+                f"`cv` asks for {count} folds, but only {num_rows} samples can be held out of "
+                f"n_samples={num_samples}. Use fewer."
             )
         return count
 

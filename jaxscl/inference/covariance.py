@@ -208,7 +208,7 @@ def _whitened(
     first: tuple[jax.Array, ...] = jnp.eye(len(like), dtype=like.dtype), zeros, zeros, jnp.int32(0)
     basis, units, levels, _ = jax.lax.while_loop(goes_on, refined, first)
     is_flat = (levels < eps**0.4)[:, None]
-    shares = inflation(
-        jnp.where(is_flat | (inflation(basis, units).max() > limit), basis, 0), units
-    )
-    return basis, jnp.where((units == 0).any(), units == 0, shares > 1e-6 * shares.max())
+    is_flat |= inflation(basis, units).max() > limit
+    shares = inflation(jnp.where(is_flat, basis, 0), units)
+    is_involved = shares > max(1e-6, eps**0.6) * shares.max()  # beyond the rounding of the axes
+    return basis, jnp.where((units == 0).any(), units == 0, is_involved)

@@ -134,6 +134,13 @@ def test_a_disguise_that_needs_one_test_of_the_certificate(case):
 
 
 @pytest.mark.slow
+@pytest.mark.has_nan
+def test_the_noise_of_a_stalled_solve_does_not_end_its_search():
+    outcomes = promise.sweep_outcomes("minimize", "squared", "float32", 600003, "cpu")
+    assert promise.FALSE not in [outcome for outcome, _ in outcomes]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [300003, 300215])
 def test_a_column_in_far_units_that_no_row_joins_to_the_others(seed):
     assert promise.outcome("minimize", "composition", "float64", seed)[0] == promise.SOLVED

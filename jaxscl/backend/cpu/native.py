@@ -16,8 +16,9 @@ R = TypeVar("R")
 
 
 def natively(loop: Callable[[T], R], start: T) -> R:
-    """`loop(start)`, which XLA would think too large for native code. It must hold no `sum`.
+    """`loop(start)`, which XLA would think too large for native code.
 
+    It must hold no `sum`, nor a product of two vectors: XLA hands long ones to a library.
     XLA may decline. With `TF_CPP_MIN_LOG_LEVEL=0 TF_CPP_VMODULE=thunk_emitter=5` it says why.
     """
     if not cpu.accelerates():

@@ -14,7 +14,7 @@ from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.separable import as_separable
 from jaxscl.prox.user import is_users
 from jaxscl.solvers.certificate.measurement import Check, Measurement
-from jaxscl.solvers.residual import default_tol, least_share
+from jaxscl.solvers.residual import default_tol, least_share, promised_gap
 
 _SOFT_SHARE = 1e-3  # `tol` allows for conditioning, so a gain that was measured counts for less
 _CANCELS = 1e6  # xᵀDx over the scale, beyond which large terms must be cancelling in f
@@ -133,7 +133,9 @@ def _on_the_face(measured: Measurement, added: jax.Array) -> tuple[Product, jax.
 def soft_gain(measured: Measurement, budget: jax.Array) -> tuple[jax.Array, jax.Array]:
     """What `budget` steps of conjugate gradients gain on the free coordinates, and their sum."""
     steps, telling = measured.steps, _TELLING * measured.sizes.error
-    softest = _softest(measured)
+    softest, sizes = _softest(measured), measured.sizes
+    # After a stall the error is mostly rounding, so a gain that is not telling may still count.
+    slight = jnp.minimum(telling, sizes.rounding + promised_gap(steps.dtype) * sizes.scale)
     product, slope = _on_the_face(measured, softest / steps)
 
     def advance(carry: _Carry) -> _Carry:
@@ -144,7 +146,7 @@ def soft_gain(measured: Measurement, budget: jax.Array) -> tuple[jax.Array, jax.
         has_found = (old_gain <= telling) & (gain > telling)
         num_left = jnp.where(has_found, _LONG_SEARCH, num_left - 1)
         # No more than the residual over the least curvature is left to gain.
-        num_left = jnp.where(is_gain & (search.error > softest * telling), num_left, 0)
+        num_left = jnp.where(is_gain & (search.error > softest * slight), num_left, 0)
         return search, gain, d - jnp.where(is_gain, step_size * search.direction, 0), num_left
 
     first = Search.of(slope), jnp.zeros((), steps.dtype), jnp.zeros_like(slope), budget

@@ -123,7 +123,7 @@ def _turn(
     mark = jnp.where(has_halved, 0.5 * sizes.error, state.mark)
     deadline = jnp.where(has_halved, num_steps + patience, state.deadline)
     # A full step gives exact zeros, but within rounding of the solution none may be kept.
-    is_done = is_full & sizes.meets(task.goal) | (sizes.error < sizes.least_error)
+    is_done = sizes.meets(task.goal) & (is_full | (sizes.error < sizes.least_error))
     rests = either(verdict.is_odd, is_done, new.warm.is_hopeless())
     has_time = num_steps < jnp.minimum(deadline, task.last_step)
     is_live = state.is_live & ~(is_kept & rests) & has_time

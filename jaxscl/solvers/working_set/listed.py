@@ -17,6 +17,7 @@ from jaxscl._types import Count
 from jaxscl.backend.cpu.native import natively
 from jaxscl.backend.loops import for_range, read, write
 from jaxscl.backend.meshes import varying
+from jaxscl.backend.sums import totals
 from jaxscl.data.dense import Dense
 from jaxscl.data.design import Design, each, fold, padded, square_beyond_shift
 from jaxscl.data.sparse import Sparse
@@ -32,6 +33,13 @@ _ADDED_AT_ONCE, _GRAM_BLOCK = 4, 16
 
 def _cut(array: jax.Array, start: Count, size: int) -> jax.Array:
     return lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
+
+
+def dots(rows: jax.Array, vector: jax.Array) -> jax.Array:
+    """rows @ vector, for a loop that runs `natively`."""
+    if rows.size > len(vector):
+        return rows @ vector
+    return totals(rows.ravel() * vector)[0].reshape(rows.shape[:-1])
 
 
 def _combined(row: Callable[[Count], jax.Array], coef: jax.Array, count: Count) -> jax.Array:
@@ -85,7 +93,7 @@ class ListedDense(Design):
 
         def visit_one(slot: Count, sums: jax.Array) -> jax.Array:
             column = read(self.columns, read(features, slot))
-            return write(sums, slot, rows @ entries(column, read(shift, slot)))
+            return write(sums, slot, dots(rows, entries(column, read(shift, slot))))
 
         sums = varying(jnp.zeros((len(features), *rows.shape[:-1]), self.dtype), (self, rows))
         if rows.ndim == 1:

@@ -20,7 +20,7 @@ from jaxscl.data.design import Design, square_beyond_shift
 from jaxscl.data.sparse import Sparse
 from jaxscl.oracles.predictor import Predictor
 from jaxscl.solvers.certificate.measurement import Check, Measurement, measure_from
-from jaxscl.solvers.working_set.listed import columns_of
+from jaxscl.solvers.working_set.listed import columns_of, dots
 
 
 def measure_sparsely(check: Check, is_rough: jax.Array) -> Measurement:
@@ -88,7 +88,7 @@ def _with_column(design: Dense, z: jax.Array, j: Count, factor: jax.Array) -> ja
 def _some_squares(design: Design, weights: jax.Array, wanted: jax.Array) -> jax.Array:
     if isinstance(dense := design, Dense):
         return _where_wanted(
-            lambda j: weights @ dense.column(j) ** 2, wanted, design.dtype, weights.shape[:-1]
+            lambda j: dots(weights, dense.column(j) ** 2), wanted, design.dtype, weights.shape[:-1]
         ).T
     if not isinstance(design, Sparse) or weights.ndim > 1:
         return design.weighted_squares(weights)
@@ -116,8 +116,8 @@ def _where_wanted(
 ) -> jax.Array:
     """total(j) for each column that is `wanted`, and zero for the others."""
 
-    def visit(j: Count, totals: jax.Array) -> jax.Array:
-        return lax.cond(read(wanted, j), lambda: write(totals, j, total(j)), lambda: totals)
+    def visit(j: Count, sums: jax.Array) -> jax.Array:
+        return lax.cond(read(wanted, j), lambda: write(sums, j, total(j)), lambda: sums)
 
     zeros = varying(jnp.zeros((len(wanted), *shape), dtype), wanted)
     return natively(functools.partial(for_range, 0, len(wanted), visit), zeros)

@@ -50,6 +50,7 @@ def test_a_list_is_its_columns_and_then_zeros(kind):
         found += [columns.weighted_squares(rows), screened.weighted_squares(rows)[7]]
         found.append(columns.weighted_squares(jnp.stack([rows, 2 * rows])))
         found.append(columns.transposed_times(jnp.stack([rows, 2 * rows])))
+        found += [columns.weighted_squares(rows[None]), screened.weighted_squares(rows[None])[0, 7]]
         if isinstance(columns, ListedDense):
             found.append(times_listed(columns.gram(rows, rows.sum()), jnp.append(coef, 1), columns))
         return found
@@ -58,6 +59,7 @@ def test_a_list_is_its_columns_and_then_zeros(kind):
     found, squares = products(design, np.uint32(40)), rows @ chosen**2
     wanted = [chosen @ coef, chosen @ coef, rows @ chosen, squares, squares[0]]
     wanted += [np.outer([1, 2], sums) for sums in (squares, rows @ chosen)]
+    wanted += [squares[None], squares[0]]
     for actual, expected in zip(found, wanted, strict=False):
         np.testing.assert_allclose(actual, expected, rtol=1e-10, atol=1e-10)
     if kind == "dense":  # its Gram matrix is formed in float32

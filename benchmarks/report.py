@@ -57,7 +57,14 @@ RACES = {  # for each command, its peers, and a name for each column of speed-up
     "constraints": ["qpax, Clarabel, HiGHS", "Constraints and kinks"],
     "beyond_l1": ["CVXPY, cvxpylayers, skglm, glum", "Beyond L1"],
 }
-UNSHOWN = "own_loss --data DATA", "scaling", "programs --data PROGRAMS", "OLDEST first_call"
+UNSHOWN = (
+    "own_loss --data DATA",
+    "scaling",
+    "programs --data PROGRAMS",
+    "OLDEST first_call",
+    "promise --first-seed 700000 --seeds 40 --solvers prox_gradient "
+    "--kinds squared log-loss poisson log-cosh entropy root",
+)
 
 
 class Figure(NamedTuple):

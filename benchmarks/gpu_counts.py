@@ -15,11 +15,11 @@ from benchmarks.sweep_jobs import ACCURACY, FOR_ANY_DEVICE, JOBS, SOLVERS, TOLER
 
 
 def cost(job: Job, solver: str) -> tuple[gpu_model.Cost, float]:
-    """At the loosest accurate tolerance. Then the workspace beyond one X, in members × rows."""
+    """At the loosest accurate tolerance. Then the workspace, in members × rows."""
     inputs = job.inputs()
     sweep = Counted(job.sweep(solver), *inputs, np.float32(1))
     compiled = gpu_model.compiled(sweep.named, *inputs, np.float32(1))
-    workspace = compiled.memory_analysis().temp_size_in_bytes / 4 - job.X.size
+    workspace = compiled.memory_analysis().temp_size_in_bytes / 4
     arrays = workspace / (len(job.strengths) * len(job.X))
     for tol in TOLERANCES:
         (x, _), counts = sweep(*inputs, np.float32(tol))

@@ -151,7 +151,7 @@ class SparseModel(BaseEstimator):
         return jaxscl.minimize(loss, penalty, x0, tol=tol, max_steps=self.max_steps)
 
     def _solve(self, posed: Posed, alpha: float, l1_ratio: float, x0: PyTree = None) -> None:
-        penalty = posed.penalty(alpha, l1_ratio)
+        penalty = posed.penalty(alpha, l1_ratio)  # which checks `l1_ratio`, even if it is idle
         self._is_penalised = bool(alpha and posed.factors.any())
         if not self._is_penalised:
             penalty = posed.penalty(0.0, 0.0)

@@ -23,14 +23,15 @@ BOUNDS = {
     "dense": 2475,
     "sparse": 3700,
 }
-OLDER_JAX = 1.13 if jax.__version_info__ < (0, 12) else 1  # it lowers a loss's derivatives to more
+if jax.__version_info__ < (0, 12):  # it lowers a loss's derivatives to more operations
+    BOUNDS |= {"prox_gradient": 2150, "gradient": 2250, "minimize": 2500, "shared": 3200}
 
 
 @pytest.mark.parametrize("row", BOUNDS)
 def test_a_program_stays_small(row):
     fun, arguments = first_call(row, (1797, 64))
     count = jax.jit(fun).lower(*arguments).as_text().count("stablehlo.")
-    assert 0 < count <= OLDER_JAX * BOUNDS[row]
+    assert 0 < count <= BOUNDS[row]
 
 
 def test_a_history_costs_nothing_unless_it_is_asked_for():

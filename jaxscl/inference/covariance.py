@@ -90,7 +90,7 @@ def estimate(
             '`kind="model"` needs the sum or the mean of the rows\' negative log-likelihoods, but '
             '`loss` scales its sum by another factor. Remove that, or pass `kind="robust"`.'
         )
-    if not np.isfinite(found.covariance).all():
+    if not np.isfinite(np.asarray(found.covariance)).all():
         raise ValueError("The loss's derivatives are not finite at `x`. Check both for NaN.")
     return found
 

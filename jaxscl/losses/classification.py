@@ -40,7 +40,7 @@ softplus.defjvps(lambda dz, _, z: _sigmoid(z) * dz)
 _sigmoid.defjvps(lambda dz, value, z: value * _complement(z) * dz)
 
 
-def _has_signs(y: Array) -> Array:
+def _has_signs(y: Array) -> jax.Array | np.bool_:
     return anywhere(y == -1) if is_traced(y) else (y == -1).any()
 
 

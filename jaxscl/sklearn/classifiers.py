@@ -222,7 +222,8 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         sizes = np.bincount(labels[weights > 0], minlength=len(self.classes_))
         # The only row of a class is never held out.
         rows = np.flatnonzero(weights)
-        alone, rows = rows[sizes[labels[rows]] == 1], rows[sizes[labels[rows]] > 1]
+        is_alone = (sizes == 1)[labels]
+        alone, rows = rows[is_alone[rows]], rows[~is_alone[rows]]
         if not rows.size:
             raise ValueError("Each class in `y` has one sample, so none can be held out.")
         count = self._num_folds(
@@ -241,9 +242,11 @@ class SparseLogisticRegressionCV(Classifier, CrossValidated):
         present = tuple(np.unique(labels[weights > 0]))
         folds_of: dict[tuple[int, ...], list[int]] = {}
         for fold, (train, test) in enumerate(splits):
-            known = np.unique(labels[train[weights[train] > 0]])
+            has_weight = weights[train] > 0
+            known = np.unique(labels[train][has_weight])
             known = known if self.fit_intercept or not known.size else np.array(present)
-            if len(known) > 1 and weights[test[np.isin(labels[test], known)]].any():
+            is_known = np.isin(labels[test], known)
+            if len(known) > 1 and weights[test][is_known].any():
                 folds_of.setdefault(tuple(known), []).append(fold)
         if not folds_of:
             raise ValueError(

@@ -123,7 +123,7 @@ def in_order(X: Any, names: list[str]) -> Data:
 
 def _as_label(level: object) -> str:
     """As text, so that 7, 7.0 and "7" are one level in any kind of frame."""
-    is_whole = isinstance(level, float | np.floating) and level.is_integer()
+    is_whole = isinstance(level, float | np.floating) and float(level).is_integer()
     return f"{level:.0f}" if is_whole else str(level)
 
 

@@ -89,7 +89,8 @@ def _order(hessian: Spans, matrix: Spans) -> _Order:
         *(np.indices(s.columns.shape)[1] + n for s, n in ((hessian, 0), (matrix, size)))
     )
     entries = np.flatnonzero((columns < size) & (columns < rows))
-    ends = np.sort([places[rows[entries]], places[columns[entries]]], axis=0)
+    pairs = np.stack([rows, columns])[:, entries]
+    ends = np.sort(places[pairs], axis=0)
     below = np.full((len(places), np.max(ends[1] - ends[0])), columns.size)
     below[ends[0], ends[1] - ends[0] - 1] = entries
     return _Order(unknowns, places, below)

@@ -39,7 +39,8 @@ from jaxscl.solvers.working_set.rows import by_rows, suits_rows
 _FEW_FEATURES = 64  # all of which cost less than listing some
 _GROWTH = 2  # joiners for each feature of the support, or times the root of all features if more
 _BARS = (0.6, 0.45, 0.3, 0.2, 0.12, 0.06, 0.03, 0.0)  # of the strongest pull, for joining
-_TURNS, _FAR_OFF = 16, 0.02  # the steps and the residual down to which a support may take turns
+# A support may take turns for these steps, and down to this residual, which a warm start exceeds.
+_TURNS, _FAR_OFF = 16, 0.005
 _ROUGH = 0.3  # of the residual: the goal on a list that leaves candidates out
 
 

@@ -78,6 +78,7 @@ def main() -> None:
     if not (paths := sorted((folder := parser.parse_args().data).glob("*.mat"))):
         raise DataError(f"{folder} holds no .mat files.")
     warnings.simplefilter("ignore")
+    print(harness.describe_machine())
     harness.print_header("program", "size", "status", "gap", "violation", "ms", "outcome")
     counts: collections.Counter[str] = collections.Counter()
     for path in paths:

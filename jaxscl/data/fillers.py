@@ -41,7 +41,8 @@ def without_fillers(values: Any, used: Array | None, stand_in: float = 0) -> Any
         return values if np.all(values[~used] == values[sources[~used]]) else values[sources]
     if isinstance(values, jax.Array):
         return values[sources]
-    return values.tocsr()[sources] if abs(values).T.dot(~used).any() else values
+    values = values.tocsc()
+    return values if used[values.indices].all() else values.tocsr()[sources]
 
 
 def may_hold_fillers(entries: Array) -> bool:

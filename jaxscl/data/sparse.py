@@ -147,10 +147,14 @@ def _padded_length(num_chunks: int) -> int:
 
 
 def from_scipy(matrix: Any, dtype: np.dtype) -> Sparse:
-    matrix = matrix.tocsc(copy=True)
+    """The caller's arrays are only read."""
+    matrix = matrix.tocsc()
+    matrix = type(matrix)(matrix)  # which forgets what SciPy had noted of the entries' order
     if not is_narrowed(matrix.dtype, dtype):
         matrix = matrix.astype(dtype, copy=False)
-    matrix.sum_duplicates()
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
     (num_rows, size), counts = matrix.shape, np.diff(matrix.indptr).astype(np.int64)
     # A column with no gaps can lose a large mean, as in a dense matrix, and add no entry.
     shift, data = np.zeros(size, dtype), matrix.data.astype(dtype, copy=False)
@@ -161,6 +165,7 @@ def from_scipy(matrix: Any, dtype: np.dtype) -> Sparse:
         mean = entries[:, 0] + np.mean(entries - entries[:, :1], axis=1)
         least = np.where(entries == 0, np.inf, np.abs(entries)).min(axis=1)
         shift[full] = np.where(is_worth_shifting(mean, entries.var(axis=1), least), mean, 0)
+        data = data.copy()
         data[places] = entries - shift[full, None]
         if origin is not None:
             shift[full] += origin.astype(dtype)

@@ -86,18 +86,18 @@ class Frame:
         if not levels:
             return numbers
         numbers, own = scipy.sparse.csc_array(numbers), itertools.count()
+        sources = coded_names(self.names, levels)[1]
         blocks = [
-            self._indicators(place, levels[place], is_used)
+            self._indicators(place, levels[place], is_kept[sources == place], is_used)
             if place in levels
             else numbers[:, [next(own)]]
             for place in range(len(self.names))
         ]
-        matrix = scipy.sparse.hstack(blocks, format="csc")
-        matrix = matrix if is_kept.all() else matrix[:, is_kept]
+        matrix = scipy.sparse.hstack(blocks, format="csc", dtype=float)
         return matrix.toarray() if matrix.shape[1] <= _MOST_DENSE * len(blocks) else matrix
 
     def _indicators(
-        self, place: int, levels: list[str], is_used: np.ndarray | bool
+        self, place: int, levels: list[str], is_kept: np.ndarray, is_used: np.ndarray | bool
     ) -> scipy.sparse.csc_array:
         labels, codes = self.factors.get(place) or self._factorised(place)
         index = {level: i for i, level in enumerate(levels)}
@@ -109,8 +109,9 @@ class Frame:
                 "rare levels before the fit."
             )
         starts = np.arange(len(codes) + 1, dtype=np.int32)
-        rows = (columns >= 0).astype(float), np.maximum(columns, 0), starts
-        return scipy.sparse.csr_array(rows, shape=(len(codes), len(levels))).tocsc()
+        rows = columns >= 0, np.maximum(columns, 0), starts  # as bytes, until they are all joined
+        block = scipy.sparse.csr_array(rows, shape=(len(codes), len(levels))).tocsc()
+        return block if is_kept.all() else block[:, is_kept]
 
 
 def in_order(X: Any, names: list[str]) -> Data:

@@ -37,8 +37,9 @@ class Sample(NamedTuple):
         X, y, weights, offset = self
         shape = _round_up(len(y), 256), _round_up(X.shape[1], 16)
         if scipy.sparse.issparse(X):
-            X = X.copy()
-            X.resize(shape)
+            X = scipy.sparse.csc_array(X)
+            starts = np.pad(X.indptr, (0, shape[1] - X.shape[1]), "edge")
+            X = scipy.sparse.csc_array((X.data, X.indices, starts), shape)
         else:
             given, X = X, np.zeros(shape)
             X[: len(given), : given.shape[1]], X[len(given) :, : given.shape[1]] = given, given[-1]

@@ -103,7 +103,8 @@ def test_data_as_users_hold_it(held):
 
 
 def test_the_callers_data_is_neither_changed_nor_shared():
-    for matrix in (untidy_sparse(), untidy_sparse().tocsc()):
+    far = sp.csc_array(X + 1e4)  # tidy, so it is read in place, and full, so centred
+    for matrix in (untidy_sparse(), untidy_sparse().tocsc(), far):
         before = matrix.copy()
         losses.logistic(matrix, LABELS)
         for name in ("data", "indices", "indptr"):

@@ -150,7 +150,9 @@ def _on_a_list(task: Task) -> tuple[Run, _Screening]:
         return on_list()
     # A support that is too large for the list takes turns in it, and mostly soon shrinks. A ridge,
     # a group or repeated columns can keep it large.
-    is_early = (task.first_step < _TURNS) & (task.sizes.residual > _FAR_OFF)
+    # One that nearly fits gets more turns, as many as a run on all features would cost.
+    turns = _TURNS + jnp.where(ranking.support < 2 * size, num_features // size, 0)
+    is_early = (task.first_step < turns) & (task.sizes.residual > _FAR_OFF)
     takes_turns = _is_bounded(task.problem.penalty) and is_early
     return jax.lax.cond(
         ranking.fits(size) | takes_turns,

@@ -51,6 +51,8 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def _jax_checks(request):
+    if request.node.get_closest_marker("cpu_only") and jax.default_backend() != "cpu":
+        pytest.skip("written for a CPU")
     if next(_tests_run) % 400 == 0:  # each kept program maps memory, and Linux limits the maps
         jax.clear_caches()
         gc.unfreeze()

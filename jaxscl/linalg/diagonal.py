@@ -56,7 +56,8 @@ def checked_diagonal(entries: jax.Array, *sources: jax.Array) -> Diagonal:
     margin = jnp.finfo(entries.dtype).eps ** INDEFINITE_POWER
     extremes = [maxima(-source.ravel(), source.ravel()) for source in sources]
     has_cause = anywhere([lowest > margin * largest for lowest, largest in extremes])
-    return Diagonal(entries, has_cause & anywhere(entries < 0))
+    # Beside a singularity, as that of x log x, a negative term may overflow before it cancels.
+    return Diagonal(entries, has_cause & anywhere((entries < 0) & (entries > -jnp.inf)))
 
 
 class _Estimate(NamedTuple):

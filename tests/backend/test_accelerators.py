@@ -175,6 +175,7 @@ def test_a_global_precision_does_not_reach_a_solve():
 
 
 @pytest.mark.parametrize("solver", [jaxscl.prox_gradient, jaxscl.minimize])
+@pytest.mark.cpu_only
 def test_a_loss_that_rounds_itself_is_told_so(solver):
     def loss(w):
         return logistic(w.astype(jnp.bfloat16).astype(w.dtype), X.astype("f4"), y.astype("f4"))

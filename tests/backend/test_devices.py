@@ -28,6 +28,7 @@ either_mesh = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit]
 @either_mesh
 @either_loss
 @pytest.mark.crossed("kind")
+@pytest.mark.cpu_only
 def test_sharded_rows_are_reduced_in_place(kind, build):
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(kind,))
     data = jax.device_put((X, y), NamedSharding(mesh, P("rows")))
@@ -45,6 +46,7 @@ def test_sharded_rows_are_reduced_in_place(kind, build):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_a_built_in_loss_needs_neither_jit_nor_a_mesh_context():
     data = jax.device_put((X, y), NamedSharding(jax.make_mesh((4,), ("rows",)), P("rows")))
     loss = losses.logistic(*data)
@@ -55,6 +57,7 @@ def test_a_built_in_loss_needs_neither_jit_nor_a_mesh_context():
 @either_mesh
 @either_loss
 @pytest.mark.crossed("kind")
+@pytest.mark.cpu_only
 def test_a_sweep_sharded_over_devices(kind, build):
     mesh, loss = jax.make_mesh((4,), ("sweep",), axis_types=(kind,)), build(X, y)
     with jax.set_mesh(mesh):
@@ -72,6 +75,7 @@ def test_a_sweep_sharded_over_devices(kind, build):
     ("solver", "build"), list(zip(SOLVERS, [*BUILDERS.values()] * 2, strict=True))
 )
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_a_sweep_and_its_derivative_inside_shard_map(solver, build):
     def total(X, strengths):
         def value(strength):
@@ -89,6 +93,7 @@ def test_a_sweep_and_its_derivative_inside_shard_map(solver, build):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_a_loss_that_sums_over_the_devices_of_a_shard_map():
     def solve(X, y):
         return jaxscl.minimize(
@@ -103,6 +108,7 @@ def test_a_loss_that_sums_over_the_devices_of_a_shard_map():
 @either_mesh
 @pytest.mark.crossed("kind")
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_sparse_rows_are_sharded_and_never_gathered(kind):
     data = X * (np.abs(X) > 0.7)
     padded = sparse.BCOO.fromdense(data / 2, n_batch=1)
@@ -131,6 +137,7 @@ PUBLIC = {
 @pytest.mark.parametrize("name", PUBLIC)
 @pytest.mark.crossed("name")
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_every_function_takes_sharded_rows(name):
     data = jax.device_put((X, y), NamedSharding(jax.make_mesh((4,), ("rows",)), P("rows")))
     found, expected = (PUBLIC[name](losses.logistic(*rows)) for rows in (data, (X, y)))

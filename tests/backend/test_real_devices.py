@@ -87,6 +87,7 @@ def test_float64_works_with_constants_in_the_range_of_float32(monkeypatch):
 
 @pytest.mark.parametrize("tune", [jaxscl.path, jaxscl.cross_validate])
 @pytest.mark.crossed("tune")
+@pytest.mark.cpu_only
 def test_strengths_may_be_sharded(tune):
     mesh, loss = jax.make_mesh((4,), ("sweep",)), losses.logistic(X, y)
     strengths = jax.device_put(STRENGTHS[:4], NamedSharding(mesh, PartitionSpec("sweep")))
@@ -99,6 +100,7 @@ def test_strengths_may_be_sharded(tune):
         assert not np.any([statuses(strengths), jax.jit(statuses)(strengths)])
 
 
+@pytest.mark.cpu_only
 def test_sparse_data_keep_their_device():
     matrix = jax.device_put(sparse.BCOO.fromdense(X * (abs(X) > 1)), device := jax.devices()[1])
     for loss in (losses.logistic(matrix, y), jaxscl.Loss(lambda w: logistic(w, matrix, y))):
@@ -108,7 +110,7 @@ def test_sparse_data_keep_their_device():
 def test_a_call_on_data_that_are_in_place_uploads_nothing_unasked():
     *data, start = jax.device_put((X, y, ZEROS))
     own, built_in = jaxscl.Loss(logistic, 3.0, data), losses.logistic(*data)
-    with jax.transfer_guard("disallow"):
+    with jax.transfer_guard("disallow"), jax.debug_nans(False):  # which reads every result back
         solutions = [
             jaxscl.prox_gradient(own, prox.l1(0.05), start, tol=1e-4),
             jaxscl.prox_gradient(built_in, prox.l1(0.05)),

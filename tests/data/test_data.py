@@ -237,6 +237,7 @@ def test_an_empty_sweep_and_its_gradient():
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_sharded_integers_far_from_zero():
     rows = NamedSharding(jax.make_mesh((4,), ("rows",)), PartitionSpec("rows"))
     with jax.enable_x64(False):

@@ -28,6 +28,7 @@ if jax.__version_info__ < (0, 12):  # it lowers a loss's derivatives to more ope
 
 
 @pytest.mark.parametrize("row", BOUNDS)
+@pytest.mark.cpu_only
 def test_a_program_stays_small(row):
     fun, arguments = first_call(row, (1797, 64))
     count = jax.jit(fun).lower(*arguments).as_text().count("stablehlo.")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxscl import prox
-from jaxscl.linalg.diagonal import estimate_diagonal
+from jaxscl.linalg.diagonal import checked_diagonal, estimate_diagonal
 from jaxscl.oracles.oracle import Point
 from jaxscl.prox.layout import lay_out
 from jaxscl.solvers import residual
@@ -89,3 +89,9 @@ def test_the_last_scale_allows_for_rounding_only_if_no_more_can_be_gained():
     assert residual.last_scale(sizes(), 0.0) == 1
     assert residual.last_scale(far, 1.5 * far.rounding) * 1e-14 >= far.rounding
     assert residual.last_scale(far, 3 * far.rounding) == 1
+
+
+@pytest.mark.parametrize(("entry", "curves_down"), [(-3.0, True), (-np.inf, False)])
+def test_an_overflow_is_no_negative_curvature(entry, curves_down):
+    entries = jnp.array([1.0, entry])
+    assert checked_diagonal(entries, entries).is_indefinite == curves_down

@@ -47,6 +47,7 @@ def violation(x, grad, strengths):
     )
 
 
+@pytest.mark.cpu_only
 def test_the_choice_of_method_sees_every_enclosing_batch():
     def chosen(matrix, own):
         return by_batch(lambda: 0 * own, lambda: own / own, [matrix], least=6)

@@ -107,6 +107,7 @@ def test_solver_options(solver):
 
 @every_solver
 @pytest.mark.main_job
+@pytest.mark.cpu_only
 def test_members_of_a_sweep_equal_their_own_solves(solver):
     loss, x0 = user_logistic(*random_classes()), jnp.zeros(8)
     strengths = jnp.array([1.0, 0.1, 0.001])

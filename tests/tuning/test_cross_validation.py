@@ -105,6 +105,7 @@ def test_float32_scores_do_not_depend_on_the_origin(layout):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_rows_may_be_sharded_over_an_explicit_axis():
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
     rows, labels, weights = jax.device_put((X, y, WEIGHTS), jax.NamedSharding(mesh, jax.P("rows")))

@@ -23,6 +23,7 @@ LOSS = losses.logistic(X + 2, y, intercept=True, sample_weight=WEIGHTS)
 NULL_GRADIENT = X.T @ (WEIGHTS * (np.average(y > 0, weights=WEIGHTS) - (y > 0))) / WEIGHTS.sum()
 
 
+@pytest.mark.cpu_only
 def test_every_point_matches_scikit_learn():
     X, y = cancer(scaled=True)
     X = X[:, 8:20]  # on these columns, saga is quick

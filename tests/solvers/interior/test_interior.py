@@ -189,6 +189,7 @@ def test_each_row_is_excused_its_own_rounding_alone():
     np.testing.assert_allclose(faults.violations, [1e-8, 0, 0, 0], rtol=1e-2)
 
 
+@pytest.mark.cpu_only
 def test_a_call_that_needs_no_factor_compiles_none():
     def text(penalty):
         loss = losses.logistic(ROWS.T, X[:12] > 0)

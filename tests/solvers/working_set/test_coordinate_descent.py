@@ -113,6 +113,7 @@ def test_a_list_of_places():
     assert places[:count].tolist() == [1, 2, 4] and sorted(places[count:].tolist()) == [0, 3]
 
 
+@pytest.mark.cpu_only
 def test_a_path_starts_ahead_of_its_last_solution():
     """Between its kinks a lasso path is a line, so the extrapolated start needs no step."""
     loss = losses.squared(X[:, :1] / 100, Y + 2)

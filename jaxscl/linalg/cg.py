@@ -8,11 +8,36 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
 
+from jaxscl._types import Flag
+from jaxscl.backend.batching import when
 from jaxscl.backend.loops import while_loop
 from jaxscl.backend.sums import totals
 
 Product = Callable[[jax.Array], jax.Array]
+
+
+def with_inverse(
+    plain: Product, rough: jax.Array | None, is_free: Flag, is_wanted: Flag
+) -> Product:
+    """The inverse of `rough` on the free coordinates, as a preconditioner that betters `plain`.
+
+    It keeps a share of that, so a matrix that is stale or has no inverse hides no direction.
+    """
+    if rough is None:
+        return plain
+    is_used = is_free & (jnp.diagonal(rough) > 0)
+    matrix = jnp.where(jnp.outer(is_used, is_used), rough, jnp.eye(len(rough), dtype=rough.dtype))
+    factor = when(
+        jnp.any(is_used & is_wanted), lambda: jnp.linalg.cholesky(matrix), jnp.nan * rough
+    )
+
+    def precondition(r: jax.Array) -> jax.Array:
+        solved, simple = cho_solve((factor, True), r), plain(r)
+        return jnp.where(jnp.isnan(factor[-1, -1]), simple, is_used * solved + simple / 10)
+
+    return precondition
 
 
 class Search(NamedTuple):

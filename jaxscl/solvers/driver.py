@@ -27,6 +27,7 @@ from jaxscl.solvers.plan import Plan
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.residual import Tolerance
 from jaxscl.solvers.runs import Run, Task, Work
+from jaxscl.solvers.separation import with_separation
 from jaxscl.solvers.solution import History, Solution, Stats
 from jaxscl.solvers.statuses import Cause
 
@@ -92,7 +93,10 @@ def _alternate(
         cause,
         jnp.zeros_like(run.x, bool),
     )
-    return solution, Anchor(1 / problem.penalty.tie(end.last.diagonal), run.warm)
+    steps = 1 / problem.penalty.tie(end.last.diagonal)
+    if plan.may_separate:
+        solution = with_separation(problem, solution, steps, plan.method.rough_hessian(end.memory))
+    return solution, Anchor(steps, run.warm)
 
 
 def _phase(
@@ -100,9 +104,8 @@ def _phase(
 ) -> _State:
     run, is_running = old.run, old.ending.status == RUNNING
     is_spent = run.num_steps >= plan.max_steps
-    check = Check(
-        problem, tol, run, old.last, *old.streaks, is_spent, is_running, not plan.follows_paper
-    )
+    aids = not plan.follows_paper, plan.method.rough_hessian(old.memory)
+    check = Check(problem, tol, run, old.last, *old.streaks, is_spent, is_running, *aids)
     found = plan.method.certify(check, old.memory)
     measured, evidence = found.measured, found.evidence._replace(is_out_of_steps=is_spent)
     evidence = evidence._replace(**{k: either(v, getattr(evidence, k)) for k, v in faults.items()})

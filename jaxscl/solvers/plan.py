@@ -33,6 +33,7 @@ from jaxscl.solvers.methods.quasi_newton import QuasiNewton
 from jaxscl.solvers.methods.shared import SharedNewton
 from jaxscl.solvers.methods.shared_set import SharedSet
 from jaxscl.solvers.working_set.method import OnAllFeatures, WorkingSet, shrinks
+from jaxscl.solvers.working_set.pairs import suits_pairs
 from jaxscl.structure.matrix import Direct, Matrix
 
 DEFAULT_MEMORY = 10
@@ -132,13 +133,14 @@ def published(loss: Loss, penalty: FlatPenalty) -> Method:
 def newton(loss: Loss, penalty: FlatPenalty) -> Method:
     if method := interior(loss, penalty):
         return method
-    if design_in(loss) is None or not penalty.is_exact:
+    if (design := design_in(loss)) is None or not penalty.is_exact:
         return Newton()
     # On a mesh, listing columns or taking turns would move data between devices.
     sweep = for_sweeps(loss, penalty)
     if mesh_of((loss, penalty)) is not None:
         return sweep.method
-    return (WorkingSet if _shrinks(loss, penalty) else OnAllFeatures)(sweep=sweep)
+    kind = WorkingSet if _shrinks(loss, penalty) else OnAllFeatures
+    return kind(suits_pairs(design, penalty.convex()), sweep=sweep)
 
 
 def for_sweeps(loss: Loss, penalty: FlatPenalty) -> Sweep:

@@ -31,7 +31,6 @@ from jaxscl.solvers.metric import rough_inverse
 from jaxscl.solvers.plan import Plan, in_matrix_order
 from jaxscl.solvers.problem import Problem
 from jaxscl.solvers.residual import Tolerance
-from jaxscl.solvers.separation import with_separation
 from jaxscl.solvers.solution import Solution
 
 
@@ -66,8 +65,6 @@ def _solve(plan: Plan, loss: Loss, penalty: FlatPenalty, x0: PyTree, tol: Tolera
             oracle = with_constant_hessian(problem.loss, start, plan.forms_gram, plan.trusts_gram)
             problem = problem._replace(loss=oracle)
         solution, anchor = drive(plan, problem, coordinates.from_user(start), tol, faults)
-        if plan.may_separate:
-            solution = with_separation(problem, solution, anchor.steps)
         solution = dataclasses.replace(solution, x=coordinates.to_user(solution.x))
         return solution, anchor._replace(steps=coordinates.unordered(anchor.steps))
 

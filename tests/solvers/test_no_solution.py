@@ -52,6 +52,15 @@ def test_only_the_member_with_no_penalty_on_that_level_runs_off(dtype):
         sweep.raise_if_failed()
 
 
+@pytest.mark.parametrize(("mean", "spread"), [(0.5, 1), (20, 1), (1e4, 1), (1e3, 1e4)])
+def test_a_rare_level_with_no_counts_runs_off_whatever_the_other_counts(mean, spread):
+    rng, levels = np.random.default_rng(0), np.repeat(np.arange(4), [3, 200, 200, 597])
+    counts = rng.poisson(np.array([0, mean / spread, mean, mean])[levels])
+    loss = losses.poisson(np.eye(4)[levels, :3], counts, intercept=True)
+    with pytest.warns(ConvergenceWarning, match=r"UNBOUNDED.*run off: x\.coef\[0\]\.$"):
+        jaxscl.minimize(loss)
+
+
 @pytest.mark.slow
 def test_a_class_that_never_occurs_at_a_level_runs_off():
     labels = np.where(RARE, np.arange(60) % 2, np.arange(60) % 3)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxscl._types import Count, Flag, Scalar
 from jaxscl.backend.loops import repeat_while
 from jaxscl.backend.sums import anywhere, either, totals
-from jaxscl.linalg.cg import Product, Search
+from jaxscl.linalg.cg import Product, Search, with_inverse
 from jaxscl.oracles.predictor import Predictor
 from jaxscl.prox.separable import as_separable
 from jaxscl.prox.user import is_users
@@ -50,7 +50,7 @@ def hidden_gain(measured: Measurement, check: Check) -> Hidden:
         measured, check.run.num_steps, sizes.meets(tol.value), may_be_final, is_suspect
     )
     budget = jnp.where(check.is_wanted & (loss.may_be_collinear | is_suspect), budget, 0)
-    gain, step = soft_gain(measured, budget)
+    gain, step = soft_gain(measured, budget, check.rough_hessian)
     # A last certificate has no margin, so it takes the search's added curvature out again.
     (added,) = totals(_softest(measured) * step * step / measured.steps)
     most, gain = gain / jnp.fmax(1 - added / gain, 0.01), gain - sizes.rounding
@@ -108,8 +108,10 @@ def search_budget(
     )
 
 
-def _on_the_face(measured: Measurement, added: jax.Array) -> tuple[Product, jax.Array]:
-    """The Hessian of F plus the diagonal `added`, and its slope, where the penalty is smooth."""
+def _on_the_face(
+    measured: Measurement, added: jax.Array, rough: jax.Array | None, is_long: jax.Array
+) -> tuple[Product, Product, jax.Array]:
+    """Where the penalty is smooth: F's Hessian plus `added`, a preconditioner, and F's slope."""
     penalty, steps = measured.problem.penalty, measured.steps
     if (separable := as_separable(penalty)) is None:
         # The prox's Jacobian is 1 along the face, less where that curves, and 0 across it.
@@ -122,25 +124,30 @@ def _on_the_face(measured: Measurement, added: jax.Array) -> tuple[Product, jax.
 
         # The gradient mapping is the same slope, but rounding loses it in a large x.
         slope = measured.point.grad + jax.grad(penalty.value)(measured.target.x)
-        return product, jacobian(steps * slope) / steps
+        return product, lambda r: steps * r, jacobian(steps * slope) / steps
     x = measured.target.x
     slope = jnp.where(x == 0, 0.0, measured.slope)  # a kink that is one step away ends the gain
     is_free = separable.is_free(x, slope)
     ridge = added if separable.l2 is None else added + separable.curvature()
-    return lambda d: jnp.where(is_free, measured.hessian(d) + ridge * d, 0.0), slope
+    rough = None if rough is None else rough + jnp.diag(ridge)
+    inverse = with_inverse(lambda r: steps * r, rough, is_free, is_long)
+    return lambda d: jnp.where(is_free, measured.hessian(d) + ridge * d, 0.0), inverse, slope
 
 
-def soft_gain(measured: Measurement, budget: jax.Array) -> tuple[jax.Array, jax.Array]:
+def soft_gain(
+    measured: Measurement, budget: jax.Array, rough_hessian: jax.Array | None
+) -> tuple[jax.Array, jax.Array]:
     """What `budget` steps of conjugate gradients gain on the free coordinates, and their sum."""
     steps, telling = measured.steps, _TELLING * measured.sizes.error
     softest, sizes = _softest(measured), measured.sizes
     # After a stall the error is mostly rounding, so a gain that is not telling may still count.
     slight = jnp.minimum(telling, sizes.rounding + promised_gap(steps.dtype) * sizes.scale)
-    product, slope = _on_the_face(measured, softest / steps)
+    is_long = budget == _LONG_SEARCH
+    product, inverse, slope = _on_the_face(measured, softest / steps, rough_hessian, is_long)
 
     def advance(carry: _Carry) -> _Carry:
         search, old_gain, d, num_left = carry
-        search, step_size = search.advanced(product, lambda r: steps * r)
+        search, step_size = search.advanced(product, inverse)
         is_gain = (num_left > 0) & (step_size > 0)
         gain = jnp.where(is_gain, old_gain + step_size * search.error, old_gain)
         has_found = (old_gain <= telling) & (gain > telling)

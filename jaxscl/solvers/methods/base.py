@@ -48,6 +48,10 @@ class Method:
         """The point to start from, its warm start, and whether no point is feasible."""
         return x, EXACT, False
 
+    def rough_hessian(self, memory: Any) -> jax.Array | None:
+        """A matrix that preconditions the searches of the certificate, if it has one at hand."""
+        return None
+
     def certify(self, check: Check, memory: Any) -> Certificate:
         return certify(check)
 

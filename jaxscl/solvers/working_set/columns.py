@@ -45,6 +45,11 @@ class Columns:
         start, stop = (read(self.bounds, i).astype(jnp.uint32) for i in (j, j + self.gap))
         return lax.select(j < len(self.bounds) - self.gap, start, stop), stop
 
+    def entries(self, j: Count) -> tuple[jax.Array, jax.Array]:
+        """The range of column j in the flattened arrays."""
+        start, stop = self._range(j)
+        return self.rows.shape[1] * start, self.rows.shape[1] * stop
+
     def total(self, j: Count, term: Callable[[jax.Array, jax.Array], jax.Array]) -> jax.Array:
         """The sum of term(row, value) over column j."""
         term = jax.jit(term)
@@ -63,12 +68,12 @@ class Columns:
         self, vector: jax.Array, j: Count, factor: jax.Array, weights: jax.Array | None = None
     ) -> jax.Array:
         """vector + factor · weights · column j."""
-        rows, values, width = self.rows.ravel(), self.values.ravel(), self.rows.shape[1]
+        rows, values = self.rows.ravel(), self.values.ravel()
 
         def add(entry: jax.Array, vector: jax.Array) -> jax.Array:
             row, change = read(rows, entry), factor * read(values, entry)
             change = change if weights is None else change * read(weights, row)
             return write(vector, row, read(vector, row) + change)
 
-        start, stop = (width * end for end in self._range(j))
+        start, stop = self.entries(j)
         return for_range(lax.select(any_member(factor != 0), start, stop), stop, add, vector)

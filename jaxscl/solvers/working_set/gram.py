@@ -1,4 +1,4 @@
-"""Newton for a tall dense matrix on a CPU, with a Gram matrix that is kept while it serves.
+"""Newton for a tall matrix on a CPU, with a Gram matrix that is kept while it serves.
 
 Forming it costs several steps, so after a full step that gained enough it is only corrected, by
 BFGS. The step rule asks no more of a metric than that.
@@ -6,7 +6,7 @@ BFGS. The step rule asks no more of a metric than that.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jaxscl._types import Flag, PyTree
 from jaxscl.backend.sums import totals
 from jaxscl.data.design import Design
+from jaxscl.data.sparse import Sparse
 from jaxscl.linalg.diagonal import diagonal_entries
 from jaxscl.oracles.hessian import ColumnHessian, add_present
 from jaxscl.oracles.oracle import Point
@@ -29,7 +30,7 @@ from jaxscl.solvers.methods.iterate import Iterate, Proposal, repeat
 from jaxscl.solvers.methods.newton import PATIENCE, inner_budget, secant_pair
 from jaxscl.solvers.runs import Run, Task
 from jaxscl.solvers.subproblem.query import Query
-from jaxscl.solvers.working_set.listed import num_used, times_listed
+from jaxscl.solvers.working_set.listed import ListedSparse, columns_of, num_used, times_listed
 from jaxscl.structure.matrix import Direct
 
 _ENOUGH = 0.25  # of the error: the most that a step may leave, if the matrix is to be kept
@@ -55,12 +56,14 @@ class Gram(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class GramNewton(ColumnNewton):
     @staticmethod
-    def suits(hessian: ColumnHessian) -> bool:
+    def suits(hessian: ColumnHessian, by_pairs: bool) -> bool:
         design, has_weights = hessian.predictor.design, hessian.curvature.weights is not None
         is_cheap = design.is_dense and design.has_cheap_gram(design.shape[1])
-        return is_cheap and has_weights and not hessian.predictor.outputs
+        return (is_cheap or by_pairs) and has_weights and not hessian.predictor.outputs
 
     def advance(self, task: Task, memory: PyTree) -> tuple[Run, PyTree]:
+        """If `memory` is a matrix, the run's last one takes its place."""
+
         def turn(
             old: Iterate, kept: tuple[jax.Array, Gram, jax.Array]
         ) -> tuple[Iterate, tuple[jax.Array, Gram, jax.Array]]:
@@ -75,8 +78,10 @@ class GramNewton(ColumnNewton):
             return new, (self.next_damping(damping, exact, taken), gram, is_stale)
 
         point, zero = task.point._replace(image=None), jnp.zeros_like(task.point.value)
-        none = Gram(jnp.zeros((point.x.size,) * 2, zero.dtype), zero, point)
-        return repeat(task, turn, Iterate.at_start(task), (zero, none, jnp.array(True)))[0], memory
+        is_kept, blank = isinstance(memory, jax.Array), jnp.zeros((point.x.size,) * 2, zero.dtype)
+        old = Gram(cast(jax.Array, memory) if is_kept else blank, zero, point)
+        run, (_, new, _) = repeat(task, turn, Iterate.at_start(task), (zero, old, jnp.array(True)))
+        return run, new.matrix if is_kept else memory
 
 
 def _may_be_kept(task: Task, query: Query) -> bool:
@@ -95,7 +100,12 @@ def _refreshed(old: Gram, query: Query, is_stale: Flag) -> Gram:
     weight = weights.sum(axis=-1)
 
     def formed() -> jax.Array:
-        return query.hessian.predictor.gram(weights, weight)
+        predictor = query.hessian.predictor
+        if isinstance(whole := predictor.design, Sparse):  # its own matrix is a dense sketch
+            statistics = whole.shift, whole.sums, whole.squares
+            design = ListedSparse(*statistics, columns_of(whole), jnp.uint32(num_used(whole)))
+            predictor = dataclasses.replace(predictor, design=design)
+        return predictor.gram(weights, weight)
 
     if is_stale is True:
         return Gram(formed(), weight, point)

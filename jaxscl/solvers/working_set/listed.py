@@ -23,6 +23,7 @@ from jaxscl.data.design import Design, each, fold, padded, square_beyond_shift
 from jaxscl.data.sparse import Sparse
 from jaxscl.data.stacked import Stacked
 from jaxscl.linalg.trees import register_variant
+from jaxscl.solvers.working_set import pairs
 from jaxscl.solvers.working_set.columns import Columns
 
 BLOCK = 8  # dense columns for each turn of a loop. A count is a multiple of it, or all the slots.
@@ -180,6 +181,14 @@ class ListedSparse(Design):
 
     def weighted_squares(self, weights: jax.Array) -> jax.Array:
         return self.with_shifted_zeros(self._by_column(square_beyond_shift, weights), weights)
+
+    def sketch_length(self) -> int:
+        return self.shape[0]
+
+    def _sketched_gram(self, by_row: jax.Array, by_column: jax.Array) -> jax.Array:
+        by_ones = by_column * self._transposed_times(by_row**2)
+        stored = pairs.gram(self.columns, self.count, by_row, by_column)
+        return jnp.block([[stored, by_ones[:, None]], [by_ones[None], by_row @ by_row]])
 
 
 def listed(design: Design, features: jax.Array, count: jax.Array) -> Design:

@@ -52,15 +52,30 @@ class _Screening(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class OnAllFeatures(ColumnNewton):
-    """For few features, or a penalty that holds none at zero."""
+class _OnACpu(ColumnNewton):
+    by_pairs: bool = False  # whether sparse columns get a Gram matrix
 
-    def advance(self, task: Task, memory: PyTree) -> tuple[Run, PyTree]:
-        return _newton(task).advance(task, memory)
+    def describe(self) -> str:
+        return super().describe() + " and their Gram matrix" * self.by_pairs
 
 
 @dataclasses.dataclass(frozen=True)
-class WorkingSet(ColumnNewton):
+class OnAllFeatures(_OnACpu):
+    """For few features, or a penalty that holds none at zero."""
+
+    def init(self, x: jax.Array) -> PyTree:
+        """The Gram matrix is kept, or the certificate would cost more than the solve."""
+        return jnp.zeros((x.size, x.size), x.dtype) if self.by_pairs else None
+
+    def rough_hessian(self, memory: jax.Array | None) -> jax.Array | None:
+        return memory
+
+    def advance(self, task: Task, memory: PyTree) -> tuple[Run, PyTree]:
+        return _newton(task, self.by_pairs).advance(task, memory)
+
+
+@dataclasses.dataclass(frozen=True)
+class WorkingSet(_OnACpu):
     def describe(self) -> str:
         return f"{super().describe()}, with a working set of features"
 
@@ -72,7 +87,9 @@ class WorkingSet(ColumnNewton):
         still = Run(task.point.x, task.first_step, no, no, (none,) * 3, task.history)
         is_wanted = (task.first_step < task.last_step) & (task.goal < jnp.inf)
         return jax.lax.cond(
-            is_wanted, lambda: _on_a_list(task), lambda: (still, _Screening(no, no))
+            is_wanted,
+            lambda: _on_a_list(task, _newton(task, self.by_pairs)),
+            lambda: (still, _Screening(no, no)),
         )
 
     def certify(self, check: Check, memory: _Screening) -> Certificate:
@@ -103,13 +120,13 @@ def shrinks(penalty: FlatPenalty, num_features: int, width: int) -> bool:
     return num_features > _FEW_FEATURES and can_shrink(penalty, num_features * width)
 
 
-def _newton(task: Task) -> ColumnNewton:
+def _newton(task: Task, by_pairs: bool) -> ColumnNewton:
     penalty, hessian = task.problem.penalty, jax.eval_shape(task.problem.loss.hessian, task.point)
+    if GramNewton.suits(hessian, by_pairs):
+        return GramNewton()
     if suits_coordinates(penalty, hessian):
         return ColumnNewton(solve=by_coordinates)
-    if suits_rows(penalty, hessian):
-        return ColumnNewton(solve=by_rows)
-    return GramNewton() if GramNewton.suits(hessian) else ColumnNewton()
+    return ColumnNewton(solve=by_rows) if suits_rows(penalty, hessian) else ColumnNewton()
 
 
 def _is_bounded(penalty: FlatPenalty) -> bool:
@@ -129,8 +146,8 @@ def _num_slots(
     return min(3 * num_predictions + 8 * BLOCK, num_features)
 
 
-def _on_a_list(task: Task) -> tuple[Run, _Screening]:
-    method, design = _newton(task), cast(Predictor, task.problem.loss.predictor).design
+def _on_a_list(task: Task, method: ColumnNewton) -> tuple[Run, _Screening]:
+    design = cast(Predictor, task.problem.loss.predictor).design
     ranking, num_features = Ranking.of(task), design.shape[1]
     size = _num_slots(
         method, _is_bounded(task.problem.penalty), task.point.image.size, num_features

@@ -63,9 +63,10 @@ def test_a_sweep_over_your_own_loss_with_a_ridge():
 
 
 @pytest.mark.parametrize("kind", ["twins", "large means"])
+@pytest.mark.parametrize("num_empty", [0, 50])
 @pytest.mark.slow
-def test_nearly_dependent_columns(kind):
-    """Plain passes would need millions."""
+def test_nearly_dependent_columns(kind, num_empty):
+    """Plain passes would need millions. Empty columns leave the data too wide for a Gram matrix."""
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(200, 18))
     data = (
@@ -74,18 +75,15 @@ def test_nearly_dependent_columns(kind):
         else noise[:, :9].repeat(2, 1) + 1e-5 * rng.normal(size=(200, 18))
     )
     y = noise @ rng.normal(size=18) + rng.normal(size=200)
-    solution = jaxscl.minimize(losses.squared(scipy.sparse.csr_array(data), y), max_steps=100)
+    matrix = scipy.sparse.csr_array(np.pad(data, [(0, 0), (0, num_empty)]))
+    solution = jaxscl.minimize(losses.squared(matrix, y), max_steps=100)
     residuals = data @ np.linalg.lstsq(data, y)[0] - y
     assert solution.value == pytest.approx(np.mean(residuals**2) / 2, rel=1e-8)
 
 
-@pytest.mark.slow
-@pytest.mark.skipif(not cpu.accelerates(), reason="this JAX gets the plain path")
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("penalty", [prox.l1(0.01), prox.elastic_net(0.01, 0.5) + prox.box(-1, 1)])
-def test_loops_over_single_numbers_are_native_code(penalty, dtype):
+def with_native_loops(data, penalty):
     """XLA's interpreter would run them fifty times slower. Each counts in 32 unsigned bits."""
-    loss = losses.logistic(scipy.sparse.csr_array(X.astype(dtype)), Y, intercept=True)
+    loss = losses.logistic(scipy.sparse.csr_array(data), Y, intercept=True)
     text = as_users_compile(jax.jit(jaxscl.minimize).lower(loss, penalty)).as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?%([\w.-]+) \(.*?\{\n(.*?)^\}", text, re.M | re.S))
     native = re.findall(r"to_apply=%([\w.-]+).*xla_cpu_small_call", text)
@@ -93,6 +91,22 @@ def test_loops_over_single_numbers_are_native_code(penalty, dtype):
         native += {*re.findall(r"%([\w.-]+)", bodies[name])} & bodies.keys() - {*native}
     counted = [name for name, body in bodies.items() if re.search(r"= \(u32\[\].* while\(", body)]
     assert len(counted) >= 8 and set(counted) <= set(native)
+    return bodies
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not cpu.accelerates(), reason="this JAX gets the plain path")
+def test_the_loops_of_a_gram_matrix_are_native_code():
+    bodies = with_native_loops(X[:, :12], prox.ridge(0.01))
+    assert any("shift-right-logical" in body for body in bodies.values())  # its packed entries
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not cpu.accelerates(), reason="this JAX gets the plain path")
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("penalty", [prox.l1(0.01), prox.elastic_net(0.01, 0.5) + prox.box(-1, 1)])
+def test_loops_over_single_numbers_are_native_code(penalty, dtype):
+    bodies = with_native_loops(X.astype(dtype), penalty)
     # A visit to a coordinate holds two loops over its column, and must not copy the rows' vector.
     visits = [b for b in bodies.values() if "dynamic-update-slice" in b and b.count(" call(") == 2]
     assert visits or jax.__version_info__ < (0, 12)

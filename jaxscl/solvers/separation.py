@@ -24,6 +24,7 @@ from jaxscl.solvers.solution import Solution
 from jaxscl.solvers.statuses import Cause, Status
 
 _FAINT = 0.01  # a share that hardly counts
+_LAST_TO_FADE = 400  # times the residual: the share of curvature that a row on a ray may still have
 _SLACK = 0.8  # this power of eps is rounding
 _MOST_STEPS = 400
 
@@ -72,10 +73,9 @@ def _is_level(weights: jax.Array, residual: jax.Array) -> jax.Array:
     """
     total, negated = survey([weights.ravel()], [jnp.where(weights > 0, -weights, -jnp.inf).ravel()])
     mean = total / weights.size
-    # The last row to fade is left with a share of about the residual.
-    last = jnp.maximum(residual, default_tol(mean.dtype)) / _FAINT
+    last = _LAST_TO_FADE * jnp.maximum(residual, default_tol(mean.dtype))
     share = jnp.maximum(jnp.sqrt(-negated / mean), last)
-    return weights <= jnp.minimum(share, _FAINT) * mean
+    return weights <= jnp.minimum(share, 2 * _FAINT) * mean
 
 
 def _about_their_mean(predictor: Predictor, column_sums: jax.Array, steps: jax.Array) -> Product:

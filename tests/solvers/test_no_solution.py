@@ -62,6 +62,13 @@ def test_a_rare_level_with_no_counts_runs_off_whatever_the_other_counts(mean, sp
 
 
 @pytest.mark.slow
+@pytest.mark.has_nan
+def test_a_row_that_fades_late_in_float32_is_on_the_ray():
+    for seed in (910109, 910616, 910924):
+        assert promise.outcome("prox_gradient", "separated", "float32", seed)[0] == promise.SOLVED
+
+
+@pytest.mark.slow
 def test_a_class_that_never_occurs_at_a_level_runs_off():
     labels = np.where(RARE, np.arange(60) % 2, np.arange(60) % 3)
     found = quietly(jaxscl.minimize, losses.multinomial(X, labels, intercept=True))

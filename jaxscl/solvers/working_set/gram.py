@@ -78,9 +78,19 @@ class GramNewton(ColumnNewton):
             return new, (self.next_damping(damping, exact, taken), gram, is_stale)
 
         point, zero = task.point._replace(image=None), jnp.zeros_like(task.point.value)
-        is_kept, blank = isinstance(memory, jax.Array), jnp.zeros((point.x.size,) * 2, zero.dtype)
-        old = Gram(cast(jax.Array, memory) if is_kept else blank, zero, point)
-        run, (_, new, _) = repeat(task, turn, Iterate.at_start(task), (zero, old, jnp.array(True)))
+        first, is_kept = Iterate.at_start(task), isinstance(memory, jax.Array)
+        old, is_stale = (
+            Gram(jnp.zeros((point.x.size,) * 2, zero.dtype), zero, point),
+            jnp.array(True),
+        )
+        if is_kept:  # D serves for the first steps, during which a matrix would go stale
+            is_stale, weight = (
+                task.first_step > 0,
+                first.query(task).hessian.curvature.weights.sum(),
+            )
+            matrix = jnp.where(is_stale, cast(jax.Array, memory), jnp.diag(task.diagonal))
+            old = Gram(matrix, weight, point)
+        run, (_, new, _) = repeat(task, turn, first, (zero, old, is_stale))
         return run, new.matrix if is_kept else memory
 
 

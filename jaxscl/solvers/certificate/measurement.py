@@ -61,7 +61,7 @@ class Check(NamedTuple):
     is_last: jax.Array  # whether no more steps will be taken
     is_wanted: jax.Array  # false for a member of a batch that has ended
     may_descend: bool = True  # whether the certificate may take a step of its own
-    rough_hessian: jax.Array | None = None  # the method's, which only speeds a search
+    rough_hessian: jax.Array | None = None  # the method's, which preconditions the search
 
     @property
     def is_first(self) -> jax.Array:

@@ -79,17 +79,14 @@ class GramNewton(ColumnNewton):
 
         point, zero = task.point._replace(image=None), jnp.zeros_like(task.point.value)
         first, is_kept = Iterate.at_start(task), isinstance(memory, jax.Array)
-        old, is_stale = (
-            Gram(jnp.zeros((point.x.size,) * 2, zero.dtype), zero, point),
-            jnp.array(True),
-        )
         if is_kept:  # D serves for the first steps, during which a matrix would go stale
-            is_stale, weight = (
-                task.first_step > 0,
-                first.query(task).hessian.curvature.weights.sum(),
-            )
+            is_stale = task.first_step > 0
+            weight = task.problem.loss.hessian(task.point).curvature.weights.sum()
             matrix = jnp.where(is_stale, cast(jax.Array, memory), jnp.diag(task.diagonal))
-            old = Gram(matrix, weight, point)
+        else:
+            is_stale, weight = jnp.array(True), zero
+            matrix = jnp.zeros((point.x.size,) * 2, zero.dtype)
+        old = Gram(matrix, weight, point)
         run, (_, new, _) = repeat(task, turn, first, (zero, old, is_stale))
         return run, new.matrix if is_kept else memory
 
